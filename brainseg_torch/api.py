@@ -1,0 +1,96 @@
+"""`segment`: from images to a result."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from brainseg_torch.errors import InputError, SettingsError
+from brainseg_torch.io.inputs import Inputs, read_inputs
+from brainseg_torch.io.models import load_model
+from brainseg_torch.pipeline import Segmenter
+from brainseg_torch.result import Result
+
+
+def find_device(name: str | torch.device) -> torch.device:
+    """Resolve `auto`, `cpu`, `cuda` or `cuda:N` to a device that exists."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise SettingsError(f"Unknown device '{name}'. Use auto, cpu, cuda or cuda:N.")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise SettingsError(
+            f"The device {name} is not available: torch sees {torch.cuda.device_count()} CUDA "
+            "devices. Use --device cpu."
+        )
+    return device
+
+
+@contextmanager
+def _repeatable(seed: int) -> Iterator[None]:
+    """Seed the sampling methods without disturbing the caller, and keep CUDA from using TF32."""
+    cudnn = torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False)
+    with torch.no_grad(), torch.random.fork_rng(devices=[]), cudnn:
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def segment_inputs(inputs: Inputs, model: Segmenter, seed: int) -> Result:
+    """Segment what has been read. Errors name the first image."""
+    name, device = inputs.images[0].name, model.device
+    try:
+        with _repeatable(seed):
+            masks = (None if m is None else m.to(device) for m in (inputs.mask, inputs.lesion))
+            found = model([image.volume.to(device) for image in inputs.images], *masks)
+            if not found.estimate.mask.any() or not found.fractions.sum().isfinite():
+                raise InputError("has no tissue that the model could fit.")
+            return Result(inputs, found, model, seed)
+    except SettingsError:
+        raise
+    except InputError as error:
+        raise InputError(f"{name} {error}") from None
+    except (torch.OutOfMemoryError, MemoryError):
+        advice = "Use --device cpu." if device.type == "cuda" else "Run fewer jobs at once."
+        raise InputError(f"{name} does not fit into the memory of {device}. {advice}") from None
+
+
+def segment(
+    images: Any,
+    *,
+    mask: Any = None,
+    lesion: Any = None,
+    model: Segmenter | str | Path | None = None,
+    method: str | None = None,
+    config: str | Path | Mapping[str, Any] | None = None,
+    device: str | torch.device | None = None,
+    seed: int = 0,
+) -> Result:
+    """Segment one head.
+
+    Args:
+        images: A path, a nibabel image or a torchio image, or a list of them as channels.
+        mask: A brain mask, in place of brain extraction.
+        lesion: Voxels to keep out of every estimate.
+        model: What `load_model` returns, or a model file. The default is the bundled model.
+        method, config: As for `load_model`, unless `model` is already loaded.
+        device: By default a loaded model stays where it is, and any other goes to a GPU if
+            there is one.
+        seed: For the methods that sample.
+
+    Raises:
+        InputError: With the file and the cause.
+    """
+    if not isinstance(model, Segmenter):
+        model, device = load_model(model, method=method, config=config), device or "auto"
+    elif method is not None or config is not None:
+        raise SettingsError("The model is already loaded. Give method and config to load_model.")
+    if device is not None:
+        model.to(find_device(device))
+    channels = images if isinstance(images, Sequence) and not isinstance(images, str) else [images]
+    return segment_inputs(read_inputs(channels, mask, lesion), model, seed)

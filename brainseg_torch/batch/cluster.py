@@ -1,0 +1,78 @@
+"""Run subjects on Dask workers, which must see the same files."""
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import lru_cache
+from threading import Lock
+
+import torch
+
+from brainseg_torch.batch.worker import Outcome, Plan, Worker
+from brainseg_torch.errors import SettingsError
+from brainseg_torch.io.tables import Subject
+
+_ONE_AT_A_TIME = Lock()  # A worker's threads share torch's seed and its cores.
+
+
+@lru_cache(maxsize=1)
+def _worker(plan: Plan) -> Worker:
+    return Worker(plan)
+
+
+def device_for(requested: str, worker_name: object, gpus: int) -> str:
+    """Numbered workers take the visible GPUs in turn."""
+    if requested not in ("auto", "cuda") or not gpus or not str(worker_name).isdigit():
+        return requested
+    return f"cuda:{int(str(worker_name)) % gpus}"
+
+
+def _run(plan: Plan, subject: Subject) -> Outcome:
+    from distributed import get_worker
+
+    device = device_for(plan.device, get_worker().name, torch.cuda.device_count())
+    with _ONE_AT_A_TIME:
+        return _worker(replace(plan, device=device)).run(subject)
+
+
+def run_on_cluster(
+    plan: Plan, subjects: Sequence[Subject], *, jobs: int | None, scheduler: str | None
+) -> Iterator[Outcome]:
+    """Outcomes as they come. Dask hands a dead worker's subject to another."""
+    try:
+        from distributed import Client, LocalCluster, as_completed
+    except ImportError:
+        raise SettingsError(
+            "--jobs and --scheduler need Dask: install the extra 'cluster'."
+        ) from None
+    with ExitStack() as stack:
+        address = scheduler
+        if scheduler is None:
+            gpus = torch.cuda.device_count() if plan.device in ("auto", "cuda") else 0
+            workers = min(jobs or 1, gpus or len(subjects))
+            plan = replace(plan, threads=plan.threads or max((os.cpu_count() or 1) // workers, 1))
+            local = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(local)
+        try:
+            client = stack.enter_context(Client(address, timeout=15))
+        except (OSError, ValueError) as error:
+            raise SettingsError(f"No Dask scheduler answers at {scheduler} ({error}).") from None
+        futures = {client.submit(_run, plan, subject, pure=False): subject for subject in subjects}
+        for future in as_completed(futures):
+            subject = futures[future]
+            try:
+                yield future.result()
+            except Exception as error:
+                yield Outcome(
+                    subject.name, "failed", f"{subject.images[0]} was not finished: {error}"
+                )

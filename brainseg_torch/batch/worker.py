@@ -1,0 +1,156 @@
+"""What happens to one subject in a run: check, read, segment, write."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import torch
+
+from brainseg_torch.api import find_device, segment_inputs
+from brainseg_torch.errors import InputError
+from brainseg_torch.io.folders import read_summary, would_replace
+from brainseg_torch.io.inputs import Inputs, read_inputs
+from brainseg_torch.io.models import digest, load_model
+from brainseg_torch.io.tables import Subject
+from brainseg_torch.pipeline import Segmenter
+from brainseg_torch.result import Result
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is the same for every subject of a run. It can be sent to another machine."""
+
+    out: Path
+    model: Path | None = None
+    method: str | None = None
+    config: str = "{}"  # JSON, which unlike a dict can key a worker's cache.
+    trust: bool = False
+    device: str = "auto"
+    threads: int | None = None
+    seed: int = 0
+    report: bool = True
+    overwrite: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one subject ended. A `stale` one has a result from other inputs or settings."""
+
+    subject: str
+    state: Literal["done", "skipped", "stale", "failed"]
+    message: str
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Job:
+    """A subject that has been read."""
+
+    subject: Subject
+    inputs: Inputs
+    fingerprint: dict[str, str]
+
+
+def _file_digest(path: Path) -> str:
+    """Of a file's content, with its twin if the format has two files, or of a folder's."""
+    twins = {".hdr": ".img", ".img": ".hdr", ".mhd": ".raw", ".nhdr": ".raw"}
+    twin = [path.with_suffix(twins[path.suffix])] if path.suffix in twins else []
+    hasher = hashlib.sha256()
+    for file in sorted(path.iterdir()) if path.is_dir() else [path, *twin]:
+        if file.is_file():
+            with file.open("rb") as stream:
+                hasher.update(hashlib.file_digest(stream, "sha256").digest())
+    return hasher.hexdigest()
+
+
+class Worker:
+    """Holds the model. Each step returns its product, or the subject's final `Outcome`."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, device = plan, find_device(plan.device)
+        if plan.threads:
+            torch.set_num_threads(plan.threads)
+        config = json.loads(plan.config)
+        model = load_model(plan.model, method=plan.method, config=config, trust=plan.trust)
+        self.model: Segmenter = model.to(device)
+
+    def run(self, subject: Subject) -> Outcome:
+        job = self.read(subject)
+        if isinstance(job, Outcome):
+            return job
+        result = self.compute(job)
+        return result if isinstance(result, Outcome) else self.write(job, result)
+
+    def read(self, subject: Subject) -> Job | Outcome:
+        return self._guarded(subject, lambda: self._read(subject))
+
+    def compute(self, job: Job) -> Result | Outcome:
+        return self._guarded(
+            job.subject, lambda: segment_inputs(job.inputs, self.model, self.plan.seed)
+        )
+
+    def write(self, job: Job, result: Result) -> Outcome:
+        return self._guarded(job.subject, lambda: self._write(job, result))
+
+    @cached_property
+    def _settings_digest(self) -> str:
+        described = [self.model.settings, self.plan.seed, digest(self.model.state_dict())]
+        return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
+
+    def _read(self, subject: Subject) -> Job | Outcome:
+        folder = self.plan.out / subject.name
+        files = [*subject.images, subject.mask, subject.lesion]
+        digests = "/".join(_file_digest(path) if path else "" for path in files)
+        inputs = hashlib.sha256(digests.encode()).hexdigest()
+        fingerprint = {"input": inputs, "settings": self._settings_digest}
+        summary = read_summary(folder)
+        if summary is not None and not self.plan.overwrite:
+            return self._existing(subject, summary, fingerprint)
+        for path in subject.inputs():
+            if would_replace(folder, path):
+                raise InputError(
+                    f"{path} lies in {folder} and would be replaced. Choose another -o."
+                )
+        read = read_inputs(subject.images, subject.mask, subject.lesion)
+        return Job(subject, read, fingerprint)
+
+    def _existing(self, subject: Subject, summary: dict[str, Any], now: dict[str, str]) -> Outcome:
+        changed = [key for key in now if summary.get("fingerprint", {}).get(key) != now[key]]
+        if not changed:
+            return Outcome(
+                subject.name, "skipped", "already finished, skipped", (*summary["warnings"],)
+            )
+        cause = f"skipped, but its {' and '.join(changed)} changed since the result was written"
+        return Outcome(subject.name, "stale", f"{cause}. Pass --overwrite to redo it.")
+
+    def _write(self, job: Job, result: Result) -> Outcome:
+        name, folder = job.subject.name, self.plan.out / job.subject.name
+        result.summary |= {"subject": name, "fingerprint": job.fingerprint}
+        try:
+            result.save(folder, report=self.plan.report, overwrite=self.plan.overwrite)
+        except FileExistsError:
+            if (summary := read_summary(folder)) is None:
+                raise
+            return self._existing(job.subject, summary, job.fingerprint)
+        volumes = ", ".join(f"{tissue} {ml:.0f} ml" for tissue, ml in result.volumes_ml.items())
+        return Outcome(name, "done", volumes, (*result.warnings,))
+
+    def _guarded(self, subject: Subject, step: Callable[[], T]) -> T | Outcome:
+        """One subject's failure must not end the run."""
+        try:
+            return step()
+        except InputError as error:
+            cause = str(error)
+        except Exception as error:
+            if os.environ.get("BRAINSEG_DEBUG"):
+                raise
+            reason = error if isinstance(error, OSError) else f"{type(error).__name__}: {error}"
+            cause = f"{subject.images[0]} was not finished: {reason}"
+        return Outcome(subject.name, "failed", " ".join(cause.split("\n")))

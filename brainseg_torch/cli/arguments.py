@@ -1,0 +1,144 @@
+"""The `brainseg` command's arguments. Nothing here imports torch."""
+
+import argparse
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from brainseg_torch.names import METHODS, VERSION
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if not least <= int(text) < 2**31:
+            raise argparse.ArgumentTypeError(f"{text} must be at least {least}, and below 2**31")
+        return int(text)
+
+    return whole_number
+
+
+def _device(text: str) -> str:
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", text):
+        raise argparse.ArgumentTypeError(f"'{text}' is none of auto, cpu, cuda and cuda:N")
+    return text
+
+
+def _add_common(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="change one setting")
+    add("--trust", action="store_true", help="let the model or config import outside classes")
+    add("--device", type=_device, default="auto", help="auto (default), cpu, cuda or cuda:N")
+    add("--threads", type=_at_least(1), metavar="N", help="CPU threads")
+    add("--seed", type=_at_least(0), metavar="N", help="seed of every random choice (default 0)")
+    add("--quiet", action="store_true", help="show warnings and errors only")
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    which = parser.add_mutually_exclusive_group().add_argument
+    which("--method", choices=METHODS, help=f"default: {METHODS[0]}")
+    which("--model", type=Path, metavar="FILE", help="a trained model, with its own method")
+    add = parser.add_argument
+    add("--config", metavar="YAML", help="settings of any stage")
+    add("--no-report", action="store_true", help="write no HTML pages")
+    add("--overwrite", action="store_true", help="redo finished subjects")
+    where = parser.add_mutually_exclusive_group().add_argument
+    where("--jobs", type=_at_least(1), metavar="N", help="run N subjects at once on local Dask")
+    where("--scheduler", metavar="ADDRESS", help="run on an existing Dask cluster")
+    _add_common(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="brainseg",
+        description="Segment brain MRI into CSF, grey and white matter.",
+        epilog="Research software, not a medical device.",
+    )
+    parser.add_argument("--version", action="version", version=f"brainseg-torch {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviations would break as soon as a later release adds a similar option.
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    segment = command("segment", "Segment scans, one subject each.")
+    add = segment.add_argument
+    add("scans", nargs="*", type=Path, metavar="SCAN", help="an image file or a DICOM folder")
+    add("-o", "--out", type=Path, required=True, help="gets one folder per subject")
+    add(
+        "--with",
+        dest="others",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="IMAGE",
+        help="another contrast of the same subject",
+    )
+    add("--cohort", type=Path, metavar="TABLE", help="subjects from a table, in place of SCAN")
+    add("--mask", type=Path, metavar="IMAGE", help="use this brain mask")
+    add("--lesion", type=Path, metavar="IMAGE", help="keep these voxels out of every estimate")
+    _add_running(segment)
+
+    train = command("train", "Train a model on labelled scans, or rebuild the bundled ones.")
+    add = train.add_argument
+    add(
+        "--config",
+        metavar="YAML",
+        help="a recipe (default: train_best, or train_bundled without a cohort)",
+    )
+    add("--cohort", type=Path, metavar="TABLE", help="scans with a 'label' column")
+    add("--headmaps", type=Path, metavar="FOLDER", help="the label maps for train_bundled")
+    add("-o", "--out", type=Path, help="the model file; a folder for train_bundled")
+    add("--validation", type=Path, metavar="TABLE", help="other labelled scans to score on")
+    add("--folds", type=_at_least(2), metavar="N", help="cross-validate by subject first")
+    _add_common(train)
+
+    add = command("evaluate", "Compare labels with the truth.").add_argument
+    add("prediction", type=Path, help="a label map or a result folder")
+    add("truth", type=Path)
+    add(
+        "--fractions",
+        nargs="+",
+        default=[],
+        type=Path,
+        metavar="IMAGE",
+        help="each class's true fractions",
+    )
+    add("--mask", type=Path, metavar="IMAGE", help="score inside this mask only")
+    add("--json", action="store_true", help="print JSON in place of tables")
+
+    add = command("demo", "Simulate a head, segment it and print its scores.").add_argument
+    add("-o", "--out", type=Path, default=Path("out/demo"), help="default: out/demo")
+
+    bids = command("bids", "Run as a BIDS app.")
+    add = bids.add_argument
+    add("dataset", type=Path, metavar="BIDS_DIR")
+    add("out", type=Path, metavar="OUT")
+    add("level", choices=("participant", "group"))
+    add("--participant-label", "--participant_label", nargs="+", default=[], metavar="LABEL")
+    add(
+        "--contrasts",
+        nargs="+",
+        default=["T1w", "T2w", "PDw", "FLAIR"],
+        metavar="SUFFIX",
+        help="those to use, in order (default: T1w T2w PDw FLAIR)",
+    )
+    _add_running(bids)
+    return parser
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    """Parse the words, and exit with status 2 on wrong usage."""
+    parser = build_parser()
+    arguments, extra = parser.parse_known_args(words)
+    if arguments.command == "segment" and not any(word.startswith("-") for word in extra):
+        arguments.scans += map(Path, extra)  # Scans may also follow the options.
+    elif extra:
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    if arguments.command == "segment":
+        if bool(arguments.scans) == bool(arguments.cohort):
+            parser.error("segment needs either SCAN... or --cohort TABLE")
+        if (arguments.others or arguments.mask or arguments.lesion) and len(arguments.scans) != 1:
+            parser.error("--with, --mask and --lesion go with one SCAN. For several, use a table")
+    if arguments.command == "train" and arguments.cohort and not (arguments.out or arguments.folds):
+        parser.error("train needs -o MODEL.safetensors, or --folds N")
+    return arguments

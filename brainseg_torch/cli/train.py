@@ -1,0 +1,59 @@
+"""`brainseg train`."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from statistics import fmean
+
+import torch
+
+from brainseg_torch.cli.columns import print_table
+from brainseg_torch.cli.process import say
+from brainseg_torch.errors import SettingsError
+from brainseg_torch.io.configs import read_config, with_overrides
+from brainseg_torch.settings import Settings
+from brainseg_torch.training.bundled import train_bundled
+from brainseg_torch.training.cohort_training import Scores, cross_validate, score, train
+
+
+def _print_scores(title: str, scores: Scores) -> None:
+    names = list(next(iter(scores.values())))
+    means = [fmean(each[name] for each in scores.values()) for name in names]
+    rows = [[subject, *each.values()] for subject, each in scores.items()]
+    print_table([[title, *names], *rows, ["mean", *means]])
+
+
+def _bundled(arguments: Namespace, recipe: Settings) -> None:
+    data = Path(os.environ.get("BRAINSEG_DATA", "../shared/data"))
+    out = arguments.out or Path("out/bundled")
+    headmaps = arguments.headmaps or data / "headmaps"
+    train_bundled(recipe, headmaps, out, device=arguments.device, progress=not arguments.quiet)
+    say(f"Wrote the bundled models into {out}")
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.threads:
+        torch.set_num_threads(arguments.threads)
+    source = arguments.config or ("train_best" if arguments.cohort else "train_bundled")
+    seed = [] if arguments.seed is None else [f"training.seed={arguments.seed}"]
+    recipe = with_overrides(read_config(source), [*arguments.set, *seed])
+    if ("bundled" in recipe) == bool(arguments.cohort):
+        need = "learns from label maps and takes no" if arguments.cohort else "needs"
+        raise SettingsError(f"{source} {need} --cohort.")
+    if "bundled" in recipe:
+        _bundled(arguments, recipe)
+        return 0
+    shared = {"device": arguments.device, "trust": arguments.trust, "progress": not arguments.quiet}
+    if arguments.folds:
+        near = arguments.out or Path("folds")
+        _print_scores(
+            "Dice", cross_validate(recipe, arguments.cohort, arguments.folds, near, **shared)
+        )
+    if arguments.out:
+        model = train(
+            recipe, arguments.cohort, arguments.out, validation=arguments.validation, **shared
+        )
+        say(f"Wrote {arguments.out}")
+        if arguments.validation:
+            _print_scores("Validation Dice", score(model, recipe, arguments.validation))
+    return 0

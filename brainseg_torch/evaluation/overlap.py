@@ -1,0 +1,14 @@
+"""Overlap between two label maps, all read off their confusion matrix."""
+
+from torch import Tensor
+
+
+def confusion_matrix(prediction: Tensor, truth: Tensor, classes: int) -> Tensor:
+    """Voxel counts (classes, classes), with the truth in rows. The background is a class."""
+    pairs = truth.flatten().int() * classes + prediction.flatten()
+    return pairs.bincount(minlength=classes**2).view(classes, classes)
+
+
+def dice(counts: Tensor) -> Tensor:
+    """Per class. It is NaN where neither map has the class."""
+    return 2 * counts.diagonal().double() / (counts.sum(0) + counts.sum(1))

@@ -1,0 +1,91 @@
+"""Separable linear filters. Each is one small matrix per axis, so it runs as a matrix product."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Spacing = tuple[float, float, float]
+
+
+def along_axes(data: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Multiply the last three axes of `data` by three (new size, old size) matrices."""
+    x, y, z = (matrix.to(data) for matrix in matrices)
+
+    def first(volume: Tensor) -> Tensor:
+        return (x @ volume.flatten(-2)).unflatten(-1, volume.shape[-2:])
+
+    if x.shape[0] < x.shape[1]:  # The product along the first axis is the fastest per voxel.
+        return y @ first(data) @ z.T
+    return first(y @ (data @ z.T))
+
+
+def interpolation_matrix(old: int, new: int, step: float, start: float) -> Tensor:
+    """Weights of samples at the old indices `start + step * i`.
+
+    Linear interpolation when the step is under 1, and the mean over each new voxel when it is
+    over. The edge value continues outside the grid.
+    """
+    centres = (start + step * torch.arange(new, dtype=torch.float64)).clamp(0, old - 1)
+    distance = (centres[:, None] - torch.arange(old)).abs()
+    weights = ((max(step, 1) + 1) / 2 - distance).clamp(0, 1)
+    return weights / weights.sum(1, keepdim=True)
+
+
+def resize(data: Tensor, shape: Sequence[int]) -> Tensor:
+    """Resample (..., X, Y, Z) to another shape that covers the same field of view."""
+    if tuple(data.shape[-3:]) == tuple(shape):
+        return data
+    pairs = zip(data.shape[-3:], shape, strict=True)
+    return along_axes(data, [interpolation_matrix(o, n, o / n, (o / n - 1) / 2) for o, n in pairs])
+
+
+def gaussian_blur(data: Tensor, sigma_voxels: Sequence[float]) -> Tensor:
+    """Blur (..., X, Y, Z), with the weights renormalised at the edges."""
+    matrices = []
+    for size, sigma in zip(data.shape[-3:], sigma_voxels, strict=True):
+        index = torch.arange(size, dtype=torch.float64)
+        weights = (-0.5 * ((index[:, None] - index) / max(sigma, 1e-3)) ** 2).softmax(1)
+        matrices.append(weights * (weights > 1e-8))  # Denormal numbers would slow the product.
+    return along_axes(data, matrices)
+
+
+def gradient_magnitude(data: Tensor, spacing_mm: Spacing) -> Tensor:
+    """The length of the central-difference gradient of (..., X, Y, Z), per millimetre."""
+    parts = torch.gradient(data, spacing=list(spacing_mm), dim=(-3, -2, -1))
+    return (parts[0] ** 2 + parts[1] ** 2 + parts[2] ** 2 + 1e-12).sqrt()
+
+
+def pick(data: Tensor, shape: Sequence[int]) -> Tensor:
+    """Like `resize`, but take the nearest voxel, so that no intensities are mixed."""
+    for axis, new in zip((-3, -2, -1), shape, strict=True):
+        old = data.shape[axis]
+        if old != new:
+            index = (2 * torch.arange(new, device=data.device) + 1) * old // (2 * new)
+            data = data.index_select(axis, index)
+    return data
+
+
+def coarser(shape: Sequence[int], spacing_mm: Spacing, resolution_mm: float) -> list[int]:
+    """The shape of the same view with voxels no smaller than about `resolution_mm`."""
+    return [
+        size if mm > 0.8 * resolution_mm else max(round(size * mm / resolution_mm), min(size, 2))
+        for size, mm in zip(shape, spacing_mm, strict=True)
+    ]
+
+
+def neighbour_mean(data: Tensor) -> Tensor:
+    """The mean of each voxel of (..., X, Y, Z) and its six neighbours, with zeros outside."""
+    total = data.clone()
+    for axis in (-3, -2, -1):
+        length = data.shape[axis] - 1
+        total.narrow(axis, 1, length).add_(data.narrow(axis, 0, length))
+        total.narrow(axis, 0, length).add_(data.narrow(axis, 1, length))
+    return total.div_(7)
+
+
+def in_chunks(function: Callable[..., Tensor], *columns: Tensor, size: int = 1 << 16) -> Tensor:
+    """Apply a per-voxel function to (..., N) tensors in pieces that stay in the CPU's cache."""
+    size *= 1 if columns[0].is_cpu else 32
+    pieces = zip(*(column.split(size, -1) for column in columns), strict=True)
+    return torch.cat([function(*piece) for piece in pieces], -1)

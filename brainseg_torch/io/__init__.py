@@ -1,0 +1,1 @@
+"""Images, tables, configs, model files and result folders."""

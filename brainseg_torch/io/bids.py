@@ -1,0 +1,106 @@
+"""Find anatomical scans in a BIDS dataset, and write results as BIDS derivatives."""
+
+import gzip
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from brainseg_torch.errors import SettingsError
+from brainseg_torch.io.atomic import replace_file
+from brainseg_torch.io.folders import read_summary
+from brainseg_torch.io.tables import Subject
+from brainseg_torch.names import VERSION
+
+BIDS_INDEX = {"gm": 1, "wm": 2, "csf": 3}
+FIRST_OWN_INDEX = 100  # BIDS gives the low numbers meanings of its own.
+
+
+def find_subjects(
+    root: Path, participants: Sequence[str], contrasts: Sequence[str]
+) -> list[Subject]:
+    """One `Subject` per scan of each session's first contrast, with the other contrasts beside it.
+
+    Another contrast is taken from the same run if there is one, and otherwise from its first run.
+    """
+    try:
+        from bids import BIDSLayout
+    except ImportError:
+        raise SettingsError("brainseg bids needs pybids: install the extra 'bids'.") from None
+    try:
+        layout = BIDSLayout(root)
+    except ValueError as error:
+        raise SettingsError(f"{root} is no BIDS dataset: {str(error).splitlines()[0]}") from None
+    files = layout.get(datatype="anat", suffix=list(contrasts), extension=[".nii", ".nii.gz"])
+    wanted = {label.removeprefix("sub-") for label in participants}
+    sessions: dict[tuple[str, str], list[Any]] = {}
+    for file in sorted(files, key=lambda file: file.path):
+        entities = file.entities
+        if entities.get("part", "mag") == "mag" and (not wanted or entities["subject"] in wanted):
+            sessions.setdefault((entities["subject"], entities.get("session")), []).append(file)
+    missing = sorted(wanted - {participant for participant, _ in sessions})
+    if missing or not sessions:
+        whom = f" of {', '.join(missing)}" if missing else ""
+        raise SettingsError(f"{root} has no {', '.join(contrasts)} scan{whom}.")
+    subjects = []
+    for found in sessions.values():
+        groups = ([f for f in found if f.entities["suffix"] == suffix] for suffix in contrasts)
+        first, *others = filter(None, groups)
+        for file in first:
+            run = file.entities.get("run")
+            beside = [min(group, key=lambda f: f.entities.get("run") != run) for group in others]
+            paths = tuple(Path(each.path) for each in (file, *beside))
+            subjects.append(Subject(paths[0].name.split(".")[0], paths))
+    return subjects
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    replace_file(path, (json.dumps(content, indent=2) + "\n").encode())
+
+
+def describe_dataset(out: Path) -> None:
+    """Mark a folder as this tool's derivative dataset. Anyone else's dataset is refused."""
+    path = out / "dataset_description.json"
+    if path.exists() and "brainseg-torch" not in path.read_text(errors="replace"):
+        raise SettingsError(f"{out} holds another dataset. Choose a folder of its own for OUT.")
+    out.mkdir(parents=True, exist_ok=True)
+    description = {
+        "Name": "brainseg-torch tissue segmentation",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "brainseg-torch", "Version": VERSION}],
+    }
+    _write_json(path, description)
+    replace_file(out / ".bidsignore", b"index.html\nvolumes.tsv\n")
+
+
+def export_derivatives(result: Path, out: Path, *, overwrite: bool) -> None:
+    """Copy a result folder, which is named after its BIDS scan, to BIDS names and numbers."""
+    stem, _, suffix = result.name.rpartition("_")
+    anat = out.joinpath(*(p for p in stem.split("_") if p.startswith(("sub-", "ses-"))), "anat")
+    summary, dseg = read_summary(result), anat / f"{stem}_dseg.nii.gz"
+    if summary is None or (dseg.exists() and not overwrite):
+        return
+    anat.mkdir(parents=True, exist_ok=True)
+    dseg.unlink(missing_ok=True)  # It is written last, and marks the set as whole.
+    index = {
+        n: BIDS_INDEX.get(n, FIRST_OWN_INDEX + label) for n, label in summary["labels"].items()
+    }
+    names = {n: n.upper() if n in BIDS_INDEX else "".join(filter(str.isalnum, n)) for n in index}
+    copies = {"mask": "desc-brain_mask", "corrected": f"desc-preproc_{suffix}"}
+    copies |= {f"pve_{name}": f"label-{names[name]}_probseg" for name in summary["volumes_ml"]}
+    for ours, theirs in copies.items():
+        replace_file(anat / f"{stem}_{theirs}.nii.gz", (result / f"{ours}.nii.gz").read_bytes())
+    _write_json(anat / f"{stem}_desc-preproc_{suffix}.json", {"SkullStripped": False})
+    _write_json(anat / f"{stem}_desc-brain_mask.json", {"Type": "Brain"})
+    rows = sorted((number, names[name]) for name, number in index.items())
+    table = "".join(f"{number}\t{name}\n" for number, name in [("index", "name"), *rows]).encode()
+    for path in (out / "dseg.tsv", anat / f"{stem}_dseg.tsv"):
+        replace_file(path, table)
+    labels = nib.load(result / "labels.nii.gz")
+    renumbered = np.array([0, *index.values()], np.uint8)[np.asarray(labels.dataobj)]
+    image = type(labels)(renumbered, None, labels.header)
+    replace_file(dseg, gzip.compress(image.to_bytes(), 1, mtime=0))

@@ -1,0 +1,64 @@
+"""YAML configs: the user's, and the ones that ship with the package."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from brainseg_torch.errors import InputError, SettingsError
+from brainseg_torch.io.text import read_text
+from brainseg_torch.settings import Settings, merged
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the configs inside the package, and a checkout beside it.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        keys = [str(key.value) for key, _ in node.value]
+        for key, _ in node.value:
+            if keys.count(str(key.value)) > 1:
+                raise yaml.MarkedYAMLError(
+                    None, None, f"'{key.value}' is set twice", key.start_mark
+                )
+        return super().construct_mapping(node, deep)
+
+
+def _parse(text: str, source: object) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f", line {mark.line + 1}," if mark else ""
+        problem = getattr(error, "problem", None) or "it holds control characters"
+        raise SettingsError(f"{source}{place} is not valid YAML: {problem}.") from None
+
+
+def read_config(source: str | Path) -> Settings:
+    """Read a file, or a shipped config by its name, such as `train_best`."""
+    path = Path(source)
+    shipped = CONFIGS / f"{path.stem}.yaml"
+    if not path.exists() and str(path.parent) in (".", "configs") and shipped.exists():
+        path = shipped
+    try:
+        settings = _parse(read_text(path).replace("\xa0", " "), path) or {}
+    except InputError as error:
+        raise SettingsError(str(error)) from None
+    if not isinstance(settings, dict):
+        raise SettingsError(f"{path} must hold 'name: value' settings.")
+    return settings
+
+
+def with_overrides(settings: Settings, overrides: Iterable[str]) -> Settings:
+    """Apply changes that are written as `method.spatial.beta=0.5`."""
+    for override in overrides:
+        name, equals, text = override.partition("=")
+        if not equals:
+            raise SettingsError(f"'{override}' must look like method.spatial.beta=0.5.")
+        change = _parse(text, override)
+        for key in reversed(name.strip().split(".")):
+            change = {key: change}
+        settings = merged(settings, change)
+    return settings

@@ -1,0 +1,175 @@
+"""Images on disk or in memory, to and from tensors in right-anterior-superior order."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import torch
+from isal import isal_zlib
+from nibabel import orientations
+from nibabel.spatialimages import SpatialImage
+from torch import Tensor
+
+from brainseg_torch.errors import InputError
+from brainseg_torch.filters import along_axes
+from brainseg_torch.io.formats import check_shape, open_image
+from brainseg_torch.volume import Volume
+
+MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns.
+GEOMETRY_FIELDS = (
+    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+    *("sform_code", "srow_x", "srow_y", "srow_z", "xyzt_units"),
+)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """How a file lays out its voxels, so that results can be laid out the same way."""
+
+    header: nib.Nifti1Header
+    axes: tuple[int, ...]  # The file's axis for each of right, anterior and superior.
+    flipped: tuple[int, ...]  # Those of the three that the file stores backwards.
+
+    def from_file(self, voxels: Tensor) -> Tensor:
+        voxels = voxels.permute(self.axes)
+        return (voxels.flip(self.flipped) if self.flipped else voxels).contiguous()
+
+    def to_file(self, voxels: Tensor) -> Tensor:
+        voxels = voxels.flip(self.flipped) if self.flipped else voxels
+        return voxels.permute([self.axes.index(axis) for axis in range(3)])
+
+    def place(self, voxels: Tensor, box: tuple[slice, ...]) -> Tensor:
+        """A box of voxels among zeros, in the file's grid and memory order."""
+        shape = self.header.get_data_shape()
+        whole = voxels.new_zeros(shape[::-1]).permute(2, 1, 0)
+        parts = [
+            slice(shape[axis] - part.stop, shape[axis] - part.start) if i in self.flipped else part
+            for i, (axis, part) in enumerate(zip(self.axes, box, strict=True))
+        ]
+        whole[tuple(parts[self.axes.index(axis)] for axis in range(3))] = self.to_file(voxels)
+        return whole
+
+    def interpolate(self, coarse: Volume, scan: Volume) -> Tensor:
+        """A coarse map on the scan's whole grid, computed straight into the file's memory order."""
+        matrices = [
+            m.flip(0) if i in self.flipped else m for i, m in enumerate(coarse.matrices_to(scan))
+        ]
+        order = [self.axes.index(axis) for axis in (2, 1, 0)]
+        values = along_axes(coarse.data[0].permute(order), [matrices[i] for i in order])
+        return values.permute(2, 1, 0)
+
+    def encode(self, voxels: Tensor, *, compress: bool = True) -> bytes:
+        """The NIfTI file of voxels that are in the file's grid. They keep their own type."""
+        array = voxels.permute(2, 1, 0).contiguous().cpu().numpy()
+        header = self.header.copy()
+        header.set_data_dtype(array.dtype)
+        header.set_slope_inter(1, 0)
+        header.set_data_offset(header.single_vox_offset)
+        start = header.binaryblock + bytes(4)
+        if not compress:
+            return start + array.tobytes()
+        packer = isal_zlib.compressobj(1, wbits=31)
+        return b"".join([packer.compress(start), packer.compress(array.data), packer.flush()])
+
+
+@dataclass(frozen=True)
+class Image:
+    """A finite float32 volume, with its name, its file's grid and doubts about its header."""
+
+    name: str
+    volume: Volume
+    grid: Grid
+    warnings: tuple[str, ...]
+
+
+def _usable(affine: Any) -> bool:
+    if affine is None or not np.isfinite(affine).all():
+        return False
+    lengths = np.linalg.norm(affine[:3, :3], axis=0)
+    return bool(lengths.min() > 0 and abs(np.linalg.det(affine[:3, :3] / lengths)) > 0.3)
+
+
+def _geometry(image: SpatialImage, name: str) -> tuple[np.ndarray, nib.Nifti1Header, list[str]]:
+    """The affine in millimetres, and a clean header with the image's qform and sform.
+
+    The sform rules if its code is set, then the qform, as in nibabel, FSL and SPM.
+    """
+    source, affine, warnings = image.header, image.affine, []
+    is_large = isinstance(source, nib.Nifti2Header)
+    header = nib.Nifti2Header() if is_large else nib.Nifti1Header()
+    header.set_data_shape(image.shape[:3])
+    unplaced = f"{name} does not record its orientation, so left and right may be swapped."
+    if isinstance(source, nib.Nifti1Header):
+        if affine is not None and not np.allclose(affine, source.get_best_affine(), equal_nan=True):
+            source = type(image)(image.dataobj, affine, source).header  # Changed in memory.
+        for field in GEOMETRY_FIELDS:
+            header[field] = source[field]
+        header["pixdim"][:4] = source["pixdim"][:4]
+        forms = [f for f in (source.get_sform(True)[0], source.get_qform(True)[0]) if _usable(f)]
+        if len(forms) == 2 and nib.aff2axcodes(forms[0]) != nib.aff2axcodes(forms[1]):
+            warnings.append(f"{name} has a qform and an sform that disagree. The sform was used.")
+        if not forms:
+            warnings.append(unplaced)
+        affine = (forms[0] if forms else source.get_base_affine()).copy()
+        scale = MM_PER_UNIT.get(int(source["xyzt_units"]) % 8, 1.0)
+        extent = np.linalg.norm(affine[:3, :3], axis=0) @ image.shape[:3] / 3
+        if scale != 1 and 50 < extent < 1000:
+            warnings.append(f"{name} has a wrong unit in its header. Millimetres were assumed.")
+        else:
+            affine[:3] *= scale
+    elif _usable(affine):
+        header.set_sform(affine, 1)
+        header.set_qform(affine, 1)
+        header.set_xyzt_units("mm")
+        if isinstance(source, nib.AnalyzeHeader):
+            warnings.append(unplaced)
+    if not _usable(affine):
+        raise InputError(f"{name} has a header without a usable voxel size or orientation.")
+    return np.array(affine, float), header, warnings
+
+
+def _voxels(image: SpatialImage, name: str) -> Tensor:
+    if image.get_data_dtype().kind not in "uifb":
+        raise InputError(f"{name} holds colour or complex values. Pass a magnitude image.")
+    array = np.asarray(image.dataobj).reshape(image.shape[:3], order="A")
+    with np.errstate(over="ignore"):
+        voxels = torch.from_numpy(array.astype(np.float32))
+    return voxels.nan_to_num_(0, 0, 0) if array.dtype.kind == "f" else voxels
+
+
+def _as_nibabel(source: Any) -> tuple[SpatialImage, str]:
+    if isinstance(source, SpatialImage):
+        return source, source.get_filename() or "The image"
+    if hasattr(source, "affine") and hasattr(source, "data"):  # torchio and MONAI: channel first.
+        array = torch.as_tensor(source.data).detach().float().cpu().numpy()
+        array = np.moveaxis(array, 0, -1) if array.ndim == 4 else array
+        name = str(getattr(source, "path", None) or "The image")
+        return nib.Nifti1Image(array, np.asarray(source.affine, float)), name
+    raise InputError(f"Expected a path, a nibabel or a torchio image, not {type(source).__name__}.")
+
+
+def read_image(source: Any) -> Image:
+    """Read a path, a nibabel image, a torchio image or a MONAI tensor."""
+    name = str(source) if isinstance(source, str | os.PathLike) else "The image"
+    try:
+        if isinstance(source, str | os.PathLike):
+            image = open_image(Path(source))
+        else:
+            image, name = _as_nibabel(source)
+        check_shape(image.shape, name)
+        affine, header, warnings = _geometry(image, name)
+        voxels = _voxels(image, name)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each format's library has errors of its own.
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[-1].rstrip(".")
+        raise InputError(f"{name} is damaged, cut off or not an image ({cause}).") from None
+    layout = orientations.io_orientation(affine)
+    axes = tuple(np.argsort(layout[:, 0]).tolist())
+    grid = Grid(header, axes, tuple(i for i in range(3) if layout[axes[i], 1] < 0))
+    affine = affine @ orientations.inv_ornt_aff(layout, voxels.shape)
+    volume = Volume(grid.from_file(voxels)[None], torch.from_numpy(affine))
+    return Image(name, volume, grid, tuple(warnings))

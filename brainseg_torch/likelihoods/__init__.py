@@ -1,0 +1,1 @@
+"""Which intensities each class has."""

@@ -1,0 +1,90 @@
+"""A fitted mixture of Gaussians per class, with a flat outlier class beside them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.filters import in_chunks
+from brainseg_torch.likelihoods.moments import gaussian_coefficients, monomials
+from brainseg_torch.scan import Scan
+from brainseg_torch.tissues import GM
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """J Gaussians that K classes share.
+
+    Attributes:
+        means: (J, C).
+        covariances: (J, C, C).
+        weights: (K, J) each class's share of each Gaussian.
+        anchors: (J,) how much each Gaussian says about the bias field.
+        outlier_density: Added to every class, so that voxels that fit none move no estimate.
+        logarithmic: Whether the Gaussians are over log intensities.
+        deep_grey: Whether the last Gaussian is deep grey, which takes `scan.deep_share` of GM.
+    """
+
+    means: Tensor
+    covariances: Tensor
+    weights: Tensor
+    anchors: Tensor
+    outlier_density: float
+    logarithmic: bool
+    deep_grey: bool = False
+
+    def log_density(self, scan: Scan) -> Tensor:
+        def evaluate(values: Tensor, *deep: Tensor) -> Tensor:
+            return self._classes(self._gaussians(values), *deep).log()
+
+        density = in_chunks(evaluate, self.values(scan), *self._deep(scan), size=1 << 15)
+        return density.unflatten(1, scan.mask.shape)
+
+    def values(self, scan: Scan) -> Tensor:
+        return (scan.image.log() if self.logarithmic else scan.image).flatten(1)
+
+    def responsibilities(self, scan: Scan, posterior: Tensor) -> Tensor:
+        """Share each voxel's posterior (K, X, Y, Z) out among the Gaussians (J, N)."""
+        gaussians, deep = self._gaussians(self.values(scan)), self._deep(scan)
+        share = posterior.flatten(1) / self._classes(gaussians, *deep)
+        if not deep:
+            return gaussians * (self.weights.T @ share)
+        in_deep = share[GM] * deep[0]
+        rows = torch.cat([share, in_deep[None]])
+        return gaussians * (self._with_deep_row.T @ rows)
+
+    def residual(self, scan: Scan, posterior: Tensor) -> tuple[Tensor, Tensor]:
+        """The log gain (C, X, Y, Z) that each voxel asks for, and its precision.
+
+        Wels 2011, eqs. 14 and 15, with each channel's own variance.
+        """
+        weights = self.responsibilities(scan, posterior)
+        slope = torch.ones_like(self.means) if self.logarithmic else self.means
+        pull = self.anchors[:, None] * slope / self.covariances.diagonal(dim1=1, dim2=2)
+        precision = (pull * slope).T @ weights
+        gradient = self.values(scan) * (pull.T @ weights) - (pull * self.means).T @ weights
+        return (gradient / (precision + 1e-6)).view_as(scan.image), precision.view_as(scan.image)
+
+    @cached_property
+    def _coefficients(self) -> Tensor:
+        return gaussian_coefficients(self.means, self.covariances)
+
+    @cached_property
+    def _with_deep_row(self) -> Tensor:
+        """`weights`, and below it the change to GM's row where all grey is deep."""
+        last = torch.eye(len(self.means), dtype=self.means.dtype, device=self.means.device)[-1]
+        return torch.cat([self.weights, (last - self.weights[GM])[None]])
+
+    def _deep(self, scan: Scan) -> list[Tensor]:
+        return [scan.deep_share().flatten()] if self.deep_grey else []
+
+    def _gaussians(self, values: Tensor) -> Tensor:
+        # The clamp avoids denormal numbers, which are slow.
+        return (self._coefficients @ monomials(values)).clamp_min_(-40).exp_()
+
+    def _classes(self, gaussians: Tensor, deep: Tensor | None = None) -> Tensor:
+        density = self.weights @ gaussians + (self.outlier_density + 1e-15)
+        if deep is not None:
+            density[GM] += deep * (self._with_deep_row[-1] @ gaussians)
+        return density

@@ -1,0 +1,95 @@
+"""Clustering by optimum-path forest (Cappabianco 2010, sections 3.2 and 3.4)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.filters import in_chunks
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Samples (n, D) with each one's root, path value and distance to its k-th neighbour."""
+
+    samples: Tensor
+    root: Tensor
+    value: Tensor
+    radius: Tensor
+
+    def propagate(self, points: Tensor, labels: Tensor) -> Tensor:
+        """Give points (D, N) the label (n,) of the best-connected sample that reaches them (eq. 9).
+
+        A point that none reaches takes the label of the sample that comes closest to it.
+        """
+        order = self.value.argsort(descending=True, stable=True)
+        samples, rank = self.samples[order], torch.linspace(0, 1e-6, len(order)).to(points)
+        limit = self.radius[order] ** 2 - samples.square().sum(1)
+
+        def winner(some: Tensor) -> Tensor:
+            excess = torch.addmm(-limit, some.T, -2 * samples.T).add_(some.square().sum(0)[:, None])
+            # The rank is small enough to matter only among the samples that do reach the point.
+            return excess.clamp_min_(0).add_(rank).min(1).indices
+
+        return labels[order][in_chunks(winner, points, size=1 << 11)]
+
+
+def optimum_paths(density: Tensor, arcs: Tensor) -> tuple[Tensor, Tensor]:
+    """Each node's path value (eq. 7) and root, given arcs (n, n) from rows to columns.
+
+    All nodes relax at once until nothing changes, which gives the values of algorithm 1.
+    """
+    source, target = arcs.nonzero().T
+    count, node = len(density), torch.arange(len(density), device=density.device)
+
+    def relaxed(value: Tensor) -> Tensor:
+        while True:
+            offer = value[source].minimum(density[target])
+            better = value.scatter_reduce(0, target, offer, "amax")
+            if torch.equal(better, value):
+                return value
+            value = better
+
+    # A node is a root if no path offers it more than its own density less delta, which is 1.
+    is_root = relaxed(density - 1) <= density - 1
+    while True:
+        value = relaxed(density.where(is_root, density - 1))
+        root = node.where(is_root, count)
+        optimal = (value[source].minimum(density[target]) == value[target]) & ~is_root[target]
+        while True:  # Labels spread along optimal arcs, first come first served.
+            offered = root.scatter_reduce(0, target[optimal], root[source[optimal]], "amin")
+            spread = root.where(root < count, offered)
+            if torch.equal(spread, root):
+                break
+            root = spread
+        # One root per maximum: a root that an earlier, equally high one reaches gives way.
+        conquers = (value[source] > density[target] - 1) & is_root[target] & (root[source] < target)
+        if not conquers.any():
+            return value, root.where(root < count, node)
+        is_root[target[conquers]] = False
+
+
+def normalised_cut(distance: Tensor, arcs: Tensor, root: Tensor) -> Tensor:
+    """Eqs. 4 to 6."""
+    weight = arcs / distance.clamp_min(1e-6)
+    crossing = (weight * (root[:, None] != root)).sum(1)
+    outer, both = (torch.zeros_like(w).index_add(0, root, w) for w in (crossing, weight.sum(1)))
+    return (outer / both.clamp_min(1e-12)).sum()
+
+
+def cluster(samples: Tensor, neighbours: range) -> Clusters:
+    """Cluster samples (n, D) on the k-nearest-neighbour graph with the least normalised cut."""
+    distance = torch.cdist(samples, samples).fill_diagonal_(torch.inf)
+    near, index = distance.topk(min(max(neighbours), len(samples) - 1), largest=False)
+    candidates = []
+    for k in neighbours:
+        sigma = near[:, :k].max().clamp_min(1e-6) / 3
+        density = (-0.5 * (near[:, :k] / sigma) ** 2).exp().mean(1)  # Eq. 3.
+        spread = (density.max() - density.min()).clamp_min(1e-12)
+        density = 1 + 999 * (density - density.min()) / spread
+        arcs = torch.zeros_like(distance, dtype=torch.bool).scatter_(1, index[:, :k], True)
+        arcs = arcs | (arcs.T & (density[:, None] == density))
+        value, root = optimum_paths(density, arcs)
+        found = Clusters(samples, root, value, near[:, :k].amax(1))
+        candidates.append((float(normalised_cut(distance, arcs, root)), found))
+    return min(candidates, key=lambda candidate: candidate[0])[1]

@@ -1,0 +1,107 @@
+"""Bias correction and optimum-path forest clustering (Cappabianco 2010)."""
+
+from itertools import product
+
+import torch
+from pydantic import PositiveFloat, PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional
+
+from brainseg_torch.bias.reference import WhiteMatterReference
+from brainseg_torch.filters import coarser, in_chunks, resize
+from brainseg_torch.likelihoods.optimum_path import cluster
+from brainseg_torch.scan import Estimate, Scan
+from brainseg_torch.tissues import CSF, GM, WM
+
+CUBE = [step for step in product((-1, 0, 1), repeat=3) if any(step)]
+FACES = [step for step in CUBE if sum(map(abs, step)) == 1]
+
+
+def voxel_features(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Section 3.1: the features that find CSF (3, N), and those that part GM from WM (7, N)."""
+    padded = functional.pad(image.masked_fill(~mask, torch.nan), (1,) * 6, value=torch.nan)
+    voxels = functional.pad(mask, (1,) * 6).flatten().nonzero()[:, 0]
+    strides = torch.tensor(padded.stride())
+
+    def features(some: Tensor) -> Tensor:
+        own = padded.take(some)[:, None]
+        faces, cube = (
+            padded.take(some[:, None] + (torch.tensor(steps) @ strides).to(some.device))
+            for steps in (FACES, CUBE)
+        )
+        faces, cube = faces.where(~faces.isnan(), own), cube.where(~cube.isnan(), own)
+        closest = faces.gather(1, (faces - own).abs().topk(2, largest=False).indices)
+        return torch.cat([own, closest, own, cube.sort().values[:, 10:16]], 1).T
+
+    table = in_chunks(features, voxels)
+    return table[:3], table[3:]
+
+
+class OptimumPathForest(nn.Module):
+    """Split off CSF and then part GM from WM, by clustering a sample of the first channel.
+
+    The posterior is the share of `votes` runs. Only the bias correction has a gradient.
+    """
+
+    def __init__(
+        self,
+        *,
+        bias: WhiteMatterReference | None = None,
+        samples: PositiveInt = 500,
+        fewest_neighbours: PositiveInt = 10,
+        most_neighbours: PositiveInt = 30,
+        votes: PositiveInt = 3,
+        tolerance: PositiveFloat = 0.05,
+    ) -> None:
+        super().__init__()
+        self.bias, self.samples, self.votes, self.tolerance = bias, samples, votes, tolerance
+        self.neighbours = range(fewest_neighbours, max(fewest_neighbours, most_neighbours) + 1, 4)
+
+    def forward(self, scan: Scan) -> Estimate:
+        levels, log_bias = scan.levels[:, 0], self._field(scan)
+        image = scan.corrected(log_bias).image[0].detach()
+        subtle, smooth = voxel_features(image, scan.mask)
+        # The first pass tells the order of the tissues, and how much of each to expect.
+        shares = scan.subsampled(3).first_posterior().detach().sum((1, 2, 3))
+        shares = shares / shares.sum()
+        votes = image.new_zeros(3, subtle.shape[1])
+        for _ in range(self.votes):
+            csf = self._split(subtle * (levels[GM] - levels[CSF]).sign(), float(shares[CSF]))
+            grey = torch.zeros_like(csf)
+            rest = smooth[:, ~csf] * (levels[WM] - levels[GM]).sign()
+            grey[~csf] = self._split(rest, float(shares[GM] / shares[1:].sum()))
+            votes += torch.stack([csf, grey, ~csf & ~grey])
+        posterior = image.new_zeros(3, *image.shape)
+        posterior[:, scan.mask] = votes / self.votes
+        return Estimate(posterior, scan.mask, log_bias)
+
+    def _field(self, scan: Scan) -> Tensor:
+        """The reference's log, for the first channel. The others keep the first pass's field."""
+        if self.bias is None:
+            return torch.zeros_like(scan.log_bias)
+        sign = (scan.levels[WM, 0] - scan.levels[GM, 0]).sign()
+        # Section 2 asks that nothing be whiter than white matter, such as fat or vessels.
+        plausible = scan.mask & (scan.on_grid(scan.sketch[-1]) > 0.5)
+        reference = (sign * self.bias(sign * scan.image[0], plausible, scan.spacing_mm)).log()
+        reference = reference - (reference * scan.mask).sum() / scan.mask.sum()
+        shape = coarser(scan.mask.shape, scan.spacing_mm, 3)
+        return torch.cat([resize(reference[None], shape), resize(scan.log_bias[1:], shape)])
+
+    def _split(self, features: Tensor, share: float) -> Tensor:
+        """Which voxels (N,) belong to the darkest clusters that hold about `share` (section 3.3)."""
+        if features.shape[1] <= max(self.neighbours):
+            return torch.ones_like(features[0], dtype=torch.bool)
+        attempt = 0
+        while True:
+            drawn = torch.randint(features.shape[1], (self.samples + 8000,)).to(features.device)
+            found = cluster(features[:, drawn[: self.samples]].T, self.neighbours)
+            _, group = found.root.unique(return_inverse=True)
+            sizes = group.bincount()
+            order = (group.bincount(found.samples[:, 0]) / sizes).argsort()
+            # A larger sample than the clustered one says how the labels would spread.
+            spread = found.propagate(features[:, drawn[self.samples :]], group)
+            darker = spread.bincount(minlength=len(sizes))[order].cumsum(0) / len(spread)
+            miss, last = (darker - share).abs().min(0)
+            if miss <= self.tolerance * max(share, 0.2) * (1 + attempt // 20) ** 2:
+                return found.propagate(features, torch.isin(group, order[: int(last) + 1]))
+            attempt += 1

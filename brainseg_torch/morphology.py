@@ -1,0 +1,45 @@
+"""Binary shapes on a voxel grid."""
+
+import torch
+from torch import Tensor
+
+Box = tuple[slice, slice, slice]
+
+
+def dilate(mask: Tensor, steps: int = 1) -> Tensor:
+    """Grow a boolean (X, Y, Z) mask. Every third step takes corners too, which rounds it."""
+    for step in range(steps):
+        grown = mask.clone()
+        for axis, size in enumerate(mask.shape):
+            source = grown.clone() if step % 3 == 1 else mask
+            grown.narrow(axis, 1, size - 1).logical_or_(source.narrow(axis, 0, size - 1))
+            grown.narrow(axis, 0, size - 1).logical_or_(source.narrow(axis, 1, size - 1))
+        mask = grown
+    return mask
+
+
+def erode(mask: Tensor, steps: int = 1) -> Tensor:
+    """Shrink a mask. The edge of the grid is no border."""
+    return ~dilate(~mask, steps)
+
+
+def largest_component(mask: Tensor) -> Tensor:
+    """The biggest connected piece of a coarse mask, with its holes filled."""
+    import cc3d
+
+    piece = cc3d.largest_k(mask.cpu().numpy(), k=1, connectivity=6) > 0
+    padded = torch.nn.functional.pad(torch.from_numpy(piece), (1,) * 6)
+    outside = cc3d.connected_components((~padded).numpy(), connectivity=6)
+    return torch.from_numpy(outside != outside[0, 0, 0])[1:-1, 1:-1, 1:-1].to(mask.device)
+
+
+def bounding_box(mask: Tensor, margin: tuple[int, ...] = (0, 0, 0)) -> Box:
+    """The slices that hold every true voxel of a mask that has some, plus a margin in voxels."""
+    counts = mask.view(torch.uint8)
+    plane = counts.amax(0)
+    slices = []
+    profiles = counts.amax((1, 2)), plane.amax(1), plane.amax(0)
+    for profile, extra in zip(profiles, margin, strict=True):
+        first, last = profile.nonzero()[[0, -1], 0].tolist()
+        slices.append(slice(max(first - extra, 0), min(last + 1 + extra, len(profile))))
+    return slices[0], slices[1], slices[2]

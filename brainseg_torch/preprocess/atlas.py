@@ -1,0 +1,90 @@
+"""A probabilistic atlas, and its alignment to a sketch."""
+
+from dataclasses import dataclass
+
+import torch
+from pydantic import PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from brainseg_torch.filters import resize
+from brainseg_torch.preprocess.registration import (
+    jacobian_determinant,
+    register_linear,
+    register_nonrigid,
+)
+from brainseg_torch.tissues import SKETCH_CLASSES
+from brainseg_torch.volume import Volume, transform
+
+ATLAS_SHAPE, ATLAS_MM = (84, 104, 88), 2.0
+
+
+def in_atlas_space(data: Tensor) -> Volume:
+    """Maps (C, *ATLAS_SHAPE) on the atlas's grid, whose origin is its middle."""
+    affine = torch.diag(torch.tensor([ATLAS_MM] * 3 + [1], dtype=torch.float64))
+    affine[:3, 3] = -(torch.tensor(ATLAS_SHAPE) - 1) * ATLAS_MM / 2
+    return Volume(data, affine)
+
+
+class Registration(nn.Module):
+    """Affine, and optionally non-rigid, alignment of a template to a sketch."""
+
+    def __init__(
+        self,
+        *,
+        nonrigid: bool = False,
+        smoothness_mm: PositiveFloat = 6.0,
+        iterations: PositiveInt = 20,
+    ) -> None:
+        super().__init__()
+        self.nonrigid, self.smoothness_mm, self.iterations = nonrigid, smoothness_mm, iterations
+
+    def forward(self, sketch: Volume, template: Volume) -> tuple[Tensor, Tensor]:
+        """Each voxel's position in the template (3, ...) on a 4 mm grid, and the affine."""
+        sketch, template = sketch.resampled(4), template.resampled(4)
+        matrix = register_linear(sketch, template)
+        linear = transform(matrix, sketch.points_mm())
+        if not self.nonrigid:
+            return linear, matrix
+        warped = register_nonrigid(
+            sketch, template, matrix, smoothness_mm=self.smoothness_mm, iterations=self.iterations
+        )
+        unfolded = jacobian_determinant(sketch.holding(warped)).min() > 0
+        return torch.where(unfolded, warped, linear), matrix
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """An atlas on a scan: its maps and positions, the affine to it, and how well it fits."""
+
+    probabilities: Tensor
+    position: Tensor
+    matrix: Tensor
+    fit: Tensor
+
+
+class Atlas(nn.Module):
+    """A `template` of sketch classes to register, and the `probabilities` of a model's classes."""
+
+    template: Tensor
+    probabilities: Tensor
+
+    def __init__(self, classes: int) -> None:
+        super().__init__()
+        self.register_buffer("template", torch.zeros(len(SKETCH_CLASSES), *ATLAS_SHAPE))
+        self.register_buffer("probabilities", torch.zeros(1 + classes, *ATLAS_SHAPE))
+
+    def forward(self, sketch: Volume, registration: nn.Module) -> Alignment:
+        template = in_atlas_space(self.template)
+        position, matrix = registration(sketch, template)
+        # The fit is judged on the affine alone: a warp could hide a wrong orientation.
+        coarse = sketch.resampled(6)
+        expected = template.resampled(6).sample(transform(matrix, coarse.points_mm()))
+        # Ventricles differ too much between people, and outer CSF between skull strippers.
+        fit = nn.functional.cosine_similarity(coarse.data[3:].flatten(1), expected[3:].flatten(1))
+        return Alignment(read_atlas(self.probabilities, position), position, matrix, fit.mean())
+
+
+def read_atlas(probabilities: Tensor, position: Tensor) -> Tensor:
+    """Maps in atlas space at a scan's positions (3, ...), on a 3 mm grid."""
+    points = resize(position, [size * 4 // 3 for size in position.shape[1:]])
+    return in_atlas_space(probabilities).sample(points)

@@ -1,0 +1,67 @@
+"""Brain extraction: one network locates the brain, and a second outlines it."""
+
+import torch
+from torch import Tensor, nn
+
+from brainseg_torch.errors import InputError
+from brainseg_torch.morphology import bounding_box, dilate, largest_component
+from brainseg_torch.preprocess.network import SketchNet, network_input
+from brainseg_torch.tissues import SKETCH_CLASSES
+from brainseg_torch.volume import Volume
+
+LOCATOR_MM, SKETCH_MM = 6.0, 2.0
+SMALLEST_BRAIN_ML = 50
+
+
+class BrainFinder(nn.Module):
+    """Finds the brain with its CSF in any contrast, with or without a skull around it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.locator = SketchNet(widths=(8, 16, 32, 48), classes=2)
+        self.sketcher = SketchNet(widths=(16, 32, 48, 80), classes=len(SKETCH_CLASSES))
+
+    def forward(self, image: Volume, region: Tensor) -> Volume:
+        """Probabilities of `SKETCH_CLASSES` at 2 mm, given roughly where (X, Y, Z) the brain is."""
+        coarse = Volume(torch.cat([image.data[:1], region[None]]), image.affine).resampled(
+            SKETCH_MM
+        )
+        views = network_input(coarse.data[0], coarse.data[1])
+        return coarse.holding(self.sketcher(views[None])[0].contiguous().softmax(0))
+
+    def locate(self, image: Volume) -> Volume:
+        """A rough mask at 6 mm, as zeros and ones."""
+        coarse = image.resampled(LOCATOR_MM)
+        values = coarse.data[0]
+        logits = self.locator(network_input(values, values > values.mean())[None])[0]
+        brain = logits[1] > logits[0]
+        if brain.sum() * LOCATOR_MM**3 / 1000 < SMALLEST_BRAIN_ML:
+            raise InputError("shows no brain. Check that it is a head MRI, and its voxel size.")
+        return coarse.holding(largest_component(brain)[None].float())
+
+    def extract(self, image: Volume) -> tuple[Tensor, Volume]:
+        """The brain's mask (X, Y, Z) on the image's grid, and its sketch."""
+        rough = self.locate(image)
+        region = rough.onto(image).data[0]
+        box = bounding_box(region > 0.3, tuple(round(9 / mm) for mm in image.spacing_mm))
+        near = image.crop(box)
+        sketch = self(near, region[box])
+        allowed = rough.holding(dilate(rough.data[0] > 0, 2)[None].float()).onto(sketch).data[0]
+        brain = 1 - sketch.data[0].detach()
+        core = largest_component((brain > 0.5) & (allowed > 0.3))
+        if core.sum() * SKETCH_MM**3 / 1000 < SMALLEST_BRAIN_ML:
+            raise InputError("shows no brain. Check that it is a head MRI, and its orientation.")
+        holes = core & ~dilate(~core)
+        brain = torch.maximum(brain * dilate(core), holes.float())
+        mask = torch.zeros_like(region, dtype=torch.bool)
+        mask[box] = self._outline(near, sketch.holding(brain[None]), core)
+        return mask, sketch
+
+    def _outline(self, image: Volume, brain: Volume, core: Tensor) -> Tensor:
+        """Threshold the probability. A stripped scan keeps its own edge where that is near."""
+        probability, signal = brain.onto(image).data[0], image.data[0] > 0
+        shell = dilate(core, 3) & ~dilate(core, 2)
+        lit = image.holding(signal[None].float()).onto(brain).data[0]
+        if (lit * shell).sum() > 0.3 * shell.sum():
+            return probability > 0.5
+        return (signal & (probability > 0.25)) | (probability > 0.95)

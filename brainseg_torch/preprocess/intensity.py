@@ -1,0 +1,22 @@
+"""Bring any scanner's numbers to one convention: zero is no signal, and nothing is extreme."""
+
+import torch
+from torch import Tensor
+
+
+def standardise(image: Tensor) -> Tensor:
+    """Shift and scale a finite (X, Y, Z) image into about 0 to 1, and clip stray voxels.
+
+    The result is the same for any positive linear change of the intensities, such as z-scoring.
+    """
+    values = image.flatten()[:: max(image.numel() // 100_000, 1) | 1].sort().values
+    if values[0] < 0 < values[-1] and (values == 0).float().mean() > 0.2:
+        signal = values[values != 0]
+        if (signal < 0).float().mean() > 0.25:  # Z-scored inside a mask, with zeros around it.
+            lowest = signal[len(signal) // 1000]
+            return standardise(torch.where(image == 0, 0, (image - 1.02 * lowest).clamp_min(1e-6)))
+        values = values.clamp_min(0)  # Ringing from interpolation.
+    low = values[len(values) // 1000]
+    signal = values[values > low]
+    high = signal[len(signal) * 995 // 1000] if len(signal) else image.max()
+    return ((image - low) / (high - low).clamp_min(1e-30)).clamp(0, 1.5)

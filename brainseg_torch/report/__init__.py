@@ -1,0 +1,1 @@
+"""Quality figures, pictures and pages."""

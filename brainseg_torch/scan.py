@@ -1,0 +1,119 @@
+"""What the stages pass to each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.filters import Spacing, coarser, pick, resize
+from brainseg_torch.morphology import Box
+from brainseg_torch.tissues import SKETCH_CLASSES, merge_sketch
+
+
+class TissueModel(Protocol):
+    """What a likelihood has learned about one scan's intensities."""
+
+    def log_density(self, scan: "Scan") -> Tensor:
+        """The log density (K, X, Y, Z) of `scan.image` under each class."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The box around one brain, with its axes towards right, anterior and superior.
+
+    Every map covers the same field of view, but may be coarser than the image: see `on_grid`.
+
+    Attributes:
+        image: (C, X, Y, Z) positive intensities, with a mean near 1 in the brain.
+        mask: (X, Y, Z) true where a voxel is to be labelled.
+        spacing_mm: The image's voxel size.
+        sketch: (6, ...) the brain finder's probabilities of `SKETCH_CLASSES`.
+        atlas: (1 + K, ...) the aligned atlas's probabilities, background first.
+        position: (3, ...) where each voxel lies in the atlas, in millimetres.
+        log_bias: (C, ...) the first pass's estimate of the log bias field.
+        levels: (3, C) the first pass's mean corrected intensity of CSF, GM and WM.
+        tissues: The first pass's model of those three tissues.
+    """
+
+    image: Tensor
+    mask: Tensor
+    spacing_mm: Spacing
+    sketch: Tensor
+    atlas: Tensor
+    position: Tensor
+    log_bias: Tensor
+    levels: Tensor
+    tissues: TissueModel | None = None
+
+    def on_grid(self, values: Tensor) -> Tensor:
+        """Interpolate a map to the image's grid."""
+        return resize(values, self.mask.shape)
+
+    def corrected(self, log_bias: Tensor | None = None) -> "Scan":
+        """The scan divided by a field: the first pass's, unless another is given."""
+        log_bias = self.log_bias if log_bias is None else log_bias
+        image = self.image * self.on_grid((-log_bias).exp())
+        return replace(self, image=image, log_bias=torch.zeros_like(self.log_bias))
+
+    def subsampled(self, resolution_mm: float) -> "Scan":
+        """A scattering of the voxels, about that far apart."""
+        shape = coarser(self.mask.shape, self.spacing_mm, resolution_mm)
+        scan = self._with(pick(self.image, shape), shape)
+        return replace(scan, sketch=scan.on_grid(self.sketch))
+
+    def averaged(self, resolution_mm: float) -> "Scan":
+        """The scan as it would be with larger voxels."""
+        shape = coarser(self.mask.shape, self.spacing_mm, resolution_mm)
+        return self._with(resize(self.image, shape), shape)
+
+    def crop(self, box: Box) -> "Scan":
+        maps = ("image", "sketch", "atlas", "position", "log_bias")
+        cropped = {name: self.on_grid(getattr(self, name))[(..., *box)] for name in maps}
+        return replace(self, mask=self.mask[box], **cropped)  # type: ignore[arg-type]
+
+    def deep_share(self) -> Tensor:
+        """How much (X, Y, Z) of the grey matter expected at each voxel is deep grey."""
+        cortex, deep = (self.sketch[SKETCH_CLASSES.index(name)] for name in ("cortex", "deep_gm"))
+        return self.on_grid(deep / (deep + cortex + 0.1))
+
+    def first_posterior(self) -> Tensor:
+        """The probabilities (3, X, Y, Z) of CSF, GM and WM under the sketch and the first pass."""
+        logits = (self.on_grid(merge_sketch(self.sketch)[1:]) + 0.02).log()
+        if self.tissues is not None:
+            logits = logits + self.tissues.log_density(self.corrected())
+        return logits.softmax(0) * self.mask
+
+    def _with(self, image: Tensor, shape: Sequence[int]) -> "Scan":
+        sizes = zip(self.spacing_mm, self.mask.shape, shape, strict=True)
+        x, y, z = (mm * old / new for mm, old, new in sizes)
+        return replace(self, image=image, mask=pick(self.mask, shape), spacing_mm=(x, y, z))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a method returns.
+
+    Attributes:
+        posterior: (K, X, Y, Z), which sums to 1 in `mask` and is 0 elsewhere.
+        mask: (X, Y, Z) the labelled voxels.
+        log_bias: (C, ...) over the scan's field of view.
+        change: The share of the labels that the last iteration still moved, if it iterates.
+        fractions: (K, X, Y, Z), if the method has a partial-volume model of its own.
+    """
+
+    posterior: Tensor
+    mask: Tensor
+    log_bias: Tensor
+    change: Tensor | None = None
+    fractions: Tensor | None = None
+
+
+def most_probable(scores: Tensor) -> Tensor:
+    """`scores.argmax(0)` as uint8. Torch's own is slow along a short first axis."""
+    best, index = scores[0], torch.zeros_like(scores[0], dtype=torch.uint8)
+    for row in range(1, len(scores)):
+        index = torch.maximum(index, (scores[row] > best).view(torch.uint8) * row)
+        best = torch.maximum(best, scores[row])
+    return index

@@ -1,0 +1,36 @@
+"""A Hilbert-Peano scan of any 3D shape."""
+
+import torch
+from torch import Tensor
+
+
+def hilbert_keys(coordinates: Tensor, bits: int) -> Tensor:
+    """How far along the curve of a cube of side 2 ** bits each voxel (3, N) lies.
+
+    Skilling (2004): undo each level's rotation, Gray-code the axes and interleave their bits.
+    """
+    axes = list(coordinates.int())
+    for level in range(bits - 1, 0, -1):
+        below = (1 << level) - 1
+        for axis in range(3):
+            is_set = (axes[axis] >> level) & 1
+            swap = ((axes[0] ^ axes[axis]) & below) * (1 - is_set)
+            axes[axis] = axes[axis] ^ swap
+            axes[0] = axes[0] ^ swap ^ (below * is_set)
+    axes[1] = axes[1] ^ axes[0]
+    axes[2] = axes[2] ^ axes[1]
+    flip = torch.zeros_like(axes[0])
+    for level in range(bits - 1, 0, -1):
+        flip ^= ((axes[2] >> level) & 1) * ((1 << level) - 1)
+    keys = torch.zeros_like(flip, dtype=torch.long)
+    x, y, z = (values ^ flip for values in axes)
+    for level in range(bits - 1, -1, -1):
+        keys = keys * 8 + ((x >> level & 1) * 4 + (y >> level & 1) * 2 + (z >> level & 1))
+    return keys
+
+
+def hilbert_scan(mask: Tensor) -> Tensor:
+    """Flat indices of a mask's voxels, in the order of the curve through an enclosing cube."""
+    bits = max((max(mask.shape) - 1).bit_length(), 1)
+    order = hilbert_keys(mask.nonzero().T.contiguous(), bits).argsort()
+    return mask.flatten().nonzero()[order, 0]

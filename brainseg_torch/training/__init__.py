@@ -1,0 +1,1 @@
+"""Lightning modules, training data and the head simulator."""

@@ -1,0 +1,149 @@
+"""Training by gradient: a network as the prior, or the whole method with EM unrolled."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from monai.losses import DiceLoss
+from torch import Tensor, nn
+
+from brainseg_torch.evaluation.overlap import confusion_matrix, dice
+from brainseg_torch.methods.em import ExpectationMaximisation
+from brainseg_torch.morphology import Box
+from brainseg_torch.pipeline import Segmenter
+from brainseg_torch.priors.trees import Trees
+from brainseg_torch.scan import Scan, most_probable
+from brainseg_torch.training.examples import Example, normalised
+
+STEPS_PER_EPOCH = 10
+
+
+@contextmanager
+def softened(module: nn.Module, temperature: float) -> Iterator[None]:
+    """Give every tree in a module its soft pass."""
+    ensembles = [part for part in module.modules() if isinstance(part, Trees)]
+    for trees in ensembles:
+        trees.temperature, trees.beam = temperature, 2
+    try:
+        yield
+    finally:
+        for trees in ensembles:
+            trees.temperature = 0.0
+
+
+def random_box(scan: Scan, size_mm: float, rng: torch.Generator) -> Box:
+    """A cube around a random voxel of the mask."""
+    inside = scan.mask[::4, ::4, ::4].nonzero()
+    centre = (4 * inside[torch.randint(len(inside), (), generator=rng)]).tolist()
+    parts = []
+    for middle, size, mm in zip(centre, scan.mask.shape, scan.spacing_mm, strict=True):
+        width = min(round(size_mm / mm), size)
+        start = min(max(middle - width // 2, 0), size - width)
+        parts.append(slice(start, start + width))
+    return parts[0], parts[1], parts[2]
+
+
+def segmentation_loss(probabilities: Tensor, example: Example) -> Tensor:
+    """Cross-entropy plus soft Dice of probabilities (1 + K, X, Y, Z), within the mask."""
+    mask, truth = example.scan.mask, example.one_hot()
+    entropy = -(truth * (probabilities + 1e-4).log() * mask).sum() / mask.sum()
+    overlap = DiceLoss(include_background=False, smooth_nr=20, smooth_dr=20)
+    return entropy + overlap((probabilities * mask)[None], (truth * mask)[None])
+
+
+def unrolled(method: Any, scan: Scan, logits: Tensor) -> Tensor:
+    """A method's probabilities (1 + K, X, Y, Z) under a prior's logits on the scan's grid."""
+    joint = logits.softmax(0)
+    if not isinstance(method, ExpectationMaximisation):
+        return joint
+    # The hard choice of the background has no gradient, so its probability stands in for it.
+    posterior = method.given(scan, logits, unlabelled=False).posterior
+    background = joint[:1] * method.unlabelled
+    return torch.cat([background, (1 - background) * posterior])
+
+
+class GradientTraining(pl.LightningModule):
+    """Adam on random cubes of the examples.
+
+    With `end_to_end`, the loss is on the method's posterior and moves all of its parameters.
+    Otherwise it is on the prior alone.
+    """
+
+    def __init__(
+        self,
+        model: Segmenter,
+        paths: Sequence[Path],
+        validation: Sequence[Path],
+        *,
+        end_to_end: bool,
+        steps: int,
+        learning_rate: float,
+        patch_mm: float,
+        temperature: float,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.model, self.paths, self.validation = model, paths, validation
+        self.method: Any = model.method
+        self.end_to_end, self.steps, self.learning_rate = end_to_end, steps, learning_rate
+        self.patch_mm, self.temperature, self.seed = patch_mm, temperature, seed
+        self.loaded: tuple[Path, Example] | None = None
+
+    def training_step(self, batch: Tensor) -> Tensor:
+        serial = int(batch)
+        path = self.paths[serial // 2 % len(self.paths)]  # Loading costs as much as a step.
+        if self.loaded is None or self.loaded[0] != path:
+            self.loaded = path, normalised(self.model, path)
+        whole = self.loaded[1]
+        rng = torch.Generator().manual_seed(self.seed * 100_003 + serial)
+        box = random_box(whole.scan, self.patch_mm, rng)
+        loss = segmentation_loss(*self._predict(whole, box))
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def _predict(self, whole: Example, box: Box) -> tuple[Tensor, Example]:
+        patch, prior = Example(whole.scan.crop(box), whole.labels[box]), self.method.prior
+        if prior is None:
+            posterior = self.method(patch.scan).posterior
+            return nn.functional.pad(posterior, (0,) * 6 + (1, 0)), patch
+        if any(isinstance(part, Trees) for part in prior.modules()):  # They see beyond the cube.
+            mask = torch.zeros_like(whole.scan.mask)
+            mask[box] = patch.scan.mask
+            with softened(prior, self.temperature):
+                joint = whole.scan.on_grid(prior(replace(whole.scan, mask=mask)).softmax(0))
+            joint = joint[(..., *box)]
+        else:
+            joint = patch.scan.on_grid(prior(patch.scan).softmax(0))
+        if self.end_to_end:
+            joint = unrolled(self.method, patch.scan, (joint + 1e-8).log())
+        return joint, patch
+
+    @torch.no_grad()
+    def on_train_epoch_end(self) -> None:
+        last = self.current_epoch + 1 == self.trainer.max_epochs
+        if self.validation and (last or self.current_epoch % 10 == 9):
+            self.model.eval()
+            scores = [self._dice(normalised(self.model, path)) for path in self.validation]
+            self.model.train()
+            self.log("val_dice", torch.stack(scores).nanmean().float(), prog_bar=True)
+
+    def _dice(self, example: Example) -> Tensor:
+        estimate = self.method(example.scan)
+        labels = (most_probable(estimate.posterior) + 1) * estimate.mask
+        return dice(confusion_matrix(labels, example.labels, len(example.scan.atlas)))[1:]
+
+    def configure_optimizers(self) -> Any:
+        trained = self.method if self.end_to_end else self.method.prior
+        # Gains are few and have far to go. A threshold should move by a fraction of a bin.
+        pace = {"log_gain": 15, "log_gains": 15, "leaves": 3, "threshold": 0.2}
+        groups = [
+            {"params": [weight], "lr": self.learning_rate * pace.get(name.rpartition(".")[2], 1)}
+            for name, weight in trained.named_parameters()
+        ]
+        optimizer = torch.optim.Adam(groups)
+        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, self.steps)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -1,0 +1,41 @@
+"""Muon (Jordan et al. 2024) for convolutions.
+
+`torch.optim.Muon` takes only 2D weights and works in bfloat16, which most CPUs emulate slowly.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    matrix = matrix / (matrix.norm() + 1e-9)
+    for _ in range(5):  # Newton-Schulz steps.
+        gram = matrix @ matrix.T
+        matrix = 3.4445 * matrix + (2.0315 * gram @ gram - 4.775 * gram) @ matrix
+    return matrix
+
+
+class Muon(torch.optim.Optimizer):
+    """Momentum whose update is orthogonalised per kernel, and normalised per bias vector."""
+
+    def __init__(self, parameters: Iterable[Tensor], *, lr: float) -> None:
+        super().__init__(parameters, {"lr": lr})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure() if closure else None
+        with torch.no_grad():
+            for group in self.param_groups:
+                for weight in group["params"]:
+                    momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
+                    update = weight.grad.lerp(momentum.lerp_(weight.grad, 0.07), 0.93)
+                    if weight.ndim > 1:
+                        update = _orthogonalised(update.flatten(1)).reshape(weight.shape)
+                    else:
+                        update = 0.5 * update / (update.norm() + 1e-9)
+                    weight.mul_(1 - 0.03 * group["lr"]).sub_(update, alpha=group["lr"])
+        return loss

@@ -1,0 +1,24 @@
+"""The `training` section of a recipe."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions:
+    """docs/training.md explains each."""
+
+    seed: NonNegativeInt = 0
+    voxels: PositiveInt = 600_000
+    augmented_copies: NonNegativeInt = 0
+    mirror: bool = False
+    network_steps: PositiveInt = 1000
+    fine_tune_steps: NonNegativeInt = 0
+    learning_rate: PositiveFloat = 0.003
+    patch_mm: PositiveFloat = 64.0
+    temperature: PositiveFloat = 0.01
+    devices: PositiveInt = 1
+    logger: Literal["csv", "tensorboard"] = "csv"
+    checkpoint_seconds: NonNegativeFloat = 10.0

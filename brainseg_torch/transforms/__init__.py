@@ -1,0 +1,1 @@
+"""Steps for torchio and MONAI pipelines. Import `.torchio` or `.monai`."""

@@ -1,0 +1,9 @@
+# What every method and every training recipe starts from.
+registration: {type: registration, nonrigid: false}
+first_pass:
+  type: em
+  likelihood: {type: mixels}
+  bias: {type: cosine}
+  iterations: 8
+  sample_mm: 3.0
+partial_volume: {type: two_tissues}

@@ -1,0 +1,8 @@
+# Bricq 2008.
+name: hmc
+registration: {nonrigid: true}
+method:
+  type: hmc
+  prior: {type: atlas, floor: 0.02}
+  likelihood: {type: gaussian}
+  bias: {type: polynomial, degree: 4}

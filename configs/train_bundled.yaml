@@ -1,0 +1,8 @@
+# The bundled models, from the SynthSeg label maps alone. Their trees are set in dmc-em.yaml and
+# forest.yaml. Copy the three files that this writes into brainseg_torch/bundled/.
+bundled:
+  locator_steps: 2000
+  sketcher_steps: 5000
+  heads: 38
+training:
+  voxels: 600000
