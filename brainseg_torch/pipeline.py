@@ -102,7 +102,7 @@ class Segmenter(nn.Module):
         """Find the brain, crop to it, and align the other channels and the atlas."""
         if self.channels and len(images) != self.channels:
             raise InputError(
-                f"comes with {len(images)} channel(s), and the model was trained on {self.channels}."
+                f"has {len(images)} channel(s), and the model was trained on {self.channels}."
             )
         images = [image.holding(standardise(image.data[0])[None]) for image in images]
         first, sketch = images[0], None

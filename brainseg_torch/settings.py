@@ -89,7 +89,7 @@ class Builder:
         }
         arguments = {name: value for name, value in self.context.items() if name in named}
         ours = make.__module__.startswith("brainseg_torch.")
-        hints = get_type_hints(make.__init__, include_extras=True) if ours else {}  # type: ignore[misc]
+        hints = get_type_hints(make.__init__, include_extras=True) if ours else {}
         open_ended = len(named) < len(parameters)
         settings: Settings = {}
         for name in given:

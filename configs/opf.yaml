@@ -2,4 +2,4 @@
 name: opf
 method:
   type: opf
-  bias: {type: white_matter}
+  reference: {type: white_matter}

@@ -27,7 +27,7 @@ class WhiteMatterReference(nn.Module):
         cells = values.unfold(0, cell[0], cell[0]).unfold(1, cell[1], cell[1])
         cells = cells.unfold(2, cell[2], cell[2]).flatten(3)
         best = cells.topk(min(self.count, cells.shape[3])).values
-        cell_mm = torch.tensor(cell) * torch.tensor(spacing_mm)
+        cell_mm = torch.tensor(cell).float() * torch.tensor(spacing_mm)
         reach = int(self.radius_mm / cell_mm.min())
         around = functional.pad(best, (0, 0) + (reach,) * 6, value=-torch.inf)
         offsets = torch.cartesian_prod(*[torch.arange(2 * reach + 1)] * 3)

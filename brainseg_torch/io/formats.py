@@ -8,6 +8,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
+from nibabel.affines import from_matvec
 from nibabel.spatialimages import SpatialImage
 
 from brainseg_torch.errors import InputError
@@ -39,7 +40,7 @@ def from_itk(image: Any, name: object) -> nib.Nifti1Image:
     check_shape((*image.GetSize(), image.GetNumberOfComponentsPerPixel()), name)
     rank = image.GetDimension()
     linear = np.reshape(image.GetDirection(), (rank, rank))[:3, :3] * image.GetSpacing()[:3]
-    affine = LPS_TO_RAS @ nib.affines.from_matvec(linear, image.GetOrigin()[:3])
+    affine = LPS_TO_RAS @ from_matvec(linear, image.GetOrigin()[:3])
     voxels = SimpleITK.GetArrayFromImage(image).T
     return nib.Nifti1Image(voxels, affine, dtype=voxels.dtype)
 

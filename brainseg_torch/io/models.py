@@ -33,7 +33,8 @@ def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmente
     classes = checked(settings.get("classes", TISSUES), list[str], "classes")
     channels = checked(settings.get("channels", 0), int, "channels")
     builder = Builder(n_classes=len(classes), n_channels=max(channels, 1), trust=trust)
-    model, model.settings = builder.build(Segmenter, settings)
+    model, complete = builder.build(Segmenter, settings)
+    model.settings = complete
     return model.eval()
 
 

@@ -3,14 +3,17 @@
 from typing import Annotated
 
 import torch
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from brainseg_torch.errors import SettingsError
 from brainseg_torch.likelihoods.mixture import Mixture
 from brainseg_torch.likelihoods.moments import moments
 from brainseg_torch.scan import Scan
 from brainseg_torch.tissues import GM
+
+TAIL_SHARE, TAIL_WIDTH = 0.02, 3
 
 
 def mixel_fractions(shares: Tensor) -> Tensor:
@@ -24,55 +27,59 @@ class MixelLikelihood(nn.Module):
 
     Free Gaussians let the widest class swallow the mixed voxels. Here the border between two
     tissues falls where a voxel is half of each. Signals mix linearly, so this is not in logs.
+
+    Args:
+        mixed_odds: How common mixed voxels are at each of a tissue's borders, against pure ones.
+        widest: No tissue's variance exceeds that of GM and WM by more than this factor.
+        outlier_density: See `Mixture`.
+        deep_grey: Give deep grey matter a mean of its own, where the sketch expects it.
     """
 
     def __init__(
         self,
         *,
-        mixed_share: Annotated[float, Field(gt=0, lt=1)] = 0.3,
+        mixed_odds: PositiveFloat = 0.3,
+        widest: Annotated[float, Field(ge=1)] = 3.0,
         outlier_density: NonNegativeFloat = 1e-3,
         deep_grey: bool = True,
     ) -> None:
         super().__init__()
-        self.mixed_share, self.outlier_density = mixed_share, outlier_density
-        self.deep_grey = deep_grey
+        self.mixed_odds, self.widest = mixed_odds, widest
+        self.outlier_density, self.deep_grey = outlier_density, deep_grey
 
     def forward(self, scan: Scan, posterior: Tensor, previous: Mixture | None = None) -> Mixture:
-        """One M step. The pure tissues place the mixed ones."""
+        """One M step. The pure tissues place all the other components."""
         if len(posterior) != 3:
             raise SettingsError("The mixels likelihood needs three tissues. Use type: gaussian.")
-        values = scan.image.flatten(1)
         if previous is None:
-            sure = posterior.flatten(1) ** 4
+            sure = posterior.flatten(1).square().square()
             pure = torch.cat([sure, (sure[GM] * scan.deep_share().flatten())[None]])
         else:
             shared = previous.responsibilities(scan, posterior)
             pure = torch.cat([shared[:3], shared[-1:]])
-        _, means, covariances = moments(values, pure)
-        if previous is None:
-            covariances = covariances / 2
-        shares = torch.linspace(0.125, 0.875, 4, dtype=values.dtype, device=values.device)
-        fractions = mixel_fractions(shares)
-        is_pure = fractions.amax(1) == 1
-        mixed = (fractions.T > 0.5) * ~is_pure * (self.mixed_share / 2)
-        mixed = (mixed / (1 + self.mixed_share * (mixed > 0).sum(1, keepdim=True) / 4)).to(values)
-        weights = mixed + fractions.T * is_pure * (1 - mixed.sum(1, keepdim=True))
-        anchors = is_pure * (1 - fractions[:, 0])
-        all_means = fractions @ means[:3]
+        _, means, covariances = moments(scan.image.flatten(1), pure)
+        covariances = covariances[:3] / (2 if previous is None else 1)
+        variances = covariances.diagonal(dim1=1, dim2=2)
+        shrink = (self.widest * variances[GM:].mean(0) / variances).clamp_max(1).sqrt()
+        return self._mixture(means, covariances * shrink[:, None] * shrink[:, :, None])
+
+    def _mixture(self, means: Tensor, covariances: Tensor) -> Mixture:
+        """Components: 3 pure, 8 mixed, 3 wide tails, and deep grey from the fourth of `means`."""
+        fractions = mixel_fractions(torch.linspace(0.125, 0.875, 4).to(means))
         # Each mixel stands for a range of shares a quarter wide, which adds to its variance.
         step = (means[1:3] - means[:2]).repeat_interleave(4, 0) / 4
-        smear = torch.nn.functional.pad(step[:, :, None] * step[:, None] / 12, (0, 0, 0, 0, 3, 0))
-        all_covariances = torch.tensordot(fractions, covariances[:3], 1) + smear
-        if self.deep_grey:  # Its own mean, but no wider than cortex, or it would swallow WM.
-            all_means = torch.cat([all_means, means[3:]])
-            all_covariances = torch.cat([all_covariances, covariances[GM][None]])
-            weights, anchors = (torch.nn.functional.pad(t, (0, 1)) for t in (weights, anchors))
+        smear = pad(step[:, :, None] * step[:, None] / 12, (0, 0, 0, 0, 3, 0))
+        mixed = torch.tensordot(fractions, covariances, 1) + smear
+        pure = fractions[:3]
+        odds = [pure, (fractions[3:].T > 0.5).to(means) * self.mixed_odds / 2, TAIL_SHARE * pure]
+        weights = pad(torch.cat(odds, 1), (0, 1))
         return Mixture(
-            all_means,
-            all_covariances,
-            weights,
-            anchors,
-            self.outlier_density,
+            means=torch.cat([fractions @ means[:3], means]),
+            # Deep grey is no wider than cortex, or it would swallow white matter.
+            covariances=torch.cat([mixed, TAIL_WIDTH**2 * covariances, covariances[GM][None]]),
+            weights=weights / weights.sum(1, keepdim=True),
+            anchors=pad(1 - pure[0], (0, 12)),
+            outlier_density=self.outlier_density,
             logarithmic=False,
             deep_grey=self.deep_grey,
         )

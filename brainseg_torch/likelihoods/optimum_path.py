@@ -40,33 +40,26 @@ def optimum_paths(density: Tensor, arcs: Tensor) -> tuple[Tensor, Tensor]:
     All nodes relax at once until nothing changes, which gives the values of algorithm 1.
     """
     source, target = arcs.nonzero().T
-    count, node = len(density), torch.arange(len(density), device=density.device)
 
     def relaxed(value: Tensor) -> Tensor:
         while True:
-            offer = value[source].minimum(density[target])
-            better = value.scatter_reduce(0, target, offer, "amax")
+            offer = value[..., source].minimum(density[target])
+            better = value.scatter_reduce(-1, target.expand_as(offer), offer, "amax")
             if torch.equal(better, value):
                 return value
             value = better
 
-    # A node is a root if no path offers it more than its own density less delta, which is 1.
-    is_root = relaxed(density - 1) <= density - 1
-    while True:
-        value = relaxed(density.where(is_root, density - 1))
-        root = node.where(is_root, count)
-        optimal = (value[source].minimum(density[target]) == value[target]) & ~is_root[target]
-        while True:  # Labels spread along optimal arcs, first come first served.
-            offered = root.scatter_reduce(0, target[optimal], root[source[optimal]], "amin")
-            spread = root.where(root < count, offered)
-            if torch.equal(spread, root):
-                break
-            root = spread
-        # One root per maximum: a root that an earlier, equally high one reaches gives way.
-        conquers = (value[source] > density[target] - 1) & is_root[target] & (root[source] < target)
-        if not conquers.any():
-            return value, root.where(root < count, node)
-        is_root[target[conquers]] = False
+    # A node is a root unless a higher root offers it more than its density less delta, which is 1.
+    peaks = (relaxed(density - 1) <= density - 1).nonzero()[:, 0]
+    peaks = peaks[density[peaks].argsort(descending=True, stable=True)]
+    nodes = torch.arange(len(density), device=density.device)
+    reach = relaxed(density.where(nodes == peaks[:, None], -torch.inf))
+    conquers = (reach[:, peaks] > density[peaks] - 1).triu(1)
+    is_root = torch.ones_like(peaks, dtype=torch.bool)
+    while not torch.equal(is_root, settled := ~conquers[is_root].any(0)):
+        is_root = settled
+    value, best = reach[is_root].max(0)
+    return value, peaks[is_root][best]
 
 
 def normalised_cut(distance: Tensor, arcs: Tensor, root: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ class OptimumPathForest(nn.Module):
     def __init__(
         self,
         *,
-        bias: WhiteMatterReference | None = None,
+        reference: WhiteMatterReference | None = None,
         samples: PositiveInt = 500,
         fewest_neighbours: PositiveInt = 10,
         most_neighbours: PositiveInt = 30,
@@ -54,8 +54,9 @@ class OptimumPathForest(nn.Module):
         tolerance: PositiveFloat = 0.05,
     ) -> None:
         super().__init__()
-        self.bias, self.samples, self.votes, self.tolerance = bias, samples, votes, tolerance
-        self.neighbours = range(fewest_neighbours, max(fewest_neighbours, most_neighbours) + 1, 4)
+        self.reference, self.samples = reference, samples
+        self.votes, self.tolerance = votes, tolerance
+        self.neighbours = sorted((fewest_neighbours, most_neighbours))
 
     def forward(self, scan: Scan) -> Estimate:
         levels, log_bias = scan.levels[:, 0], self._field(scan)
@@ -77,24 +78,26 @@ class OptimumPathForest(nn.Module):
 
     def _field(self, scan: Scan) -> Tensor:
         """The reference's log, for the first channel. The others keep the first pass's field."""
-        if self.bias is None:
+        if self.reference is None:
             return torch.zeros_like(scan.log_bias)
         sign = (scan.levels[WM, 0] - scan.levels[GM, 0]).sign()
         # Section 2 asks that nothing be whiter than white matter, such as fat or vessels.
         plausible = scan.mask & (scan.on_grid(scan.sketch[-1]) > 0.5)
-        reference = (sign * self.bias(sign * scan.image[0], plausible, scan.spacing_mm)).log()
+        reference = (sign * self.reference(sign * scan.image[0], plausible, scan.spacing_mm)).log()
         reference = reference - (reference * scan.mask).sum() / scan.mask.sum()
         shape = coarser(scan.mask.shape, scan.spacing_mm, 3)
         return torch.cat([resize(reference[None], shape), resize(scan.log_bias[1:], shape)])
 
     def _split(self, features: Tensor, share: float) -> Tensor:
-        """Which voxels (N,) belong to the darkest clusters that hold about `share` (section 3.3)."""
+        """Which voxels (N,) are in the darkest clusters, up to about `share` (section 3.3)."""
         if features.shape[1] <= max(self.neighbours):
             return torch.ones_like(features[0], dtype=torch.bool)
         attempt = 0
         while True:
             drawn = torch.randint(features.shape[1], (self.samples + 8000,)).to(features.device)
-            found = cluster(features[:, drawn[: self.samples]].T, self.neighbours)
+            # Tissues that keep merging into one cluster come apart with fewer neighbours.
+            fewest, most = (max(k // (1 + attempt // 4), 3) for k in self.neighbours)
+            found = cluster(features[:, drawn[: self.samples]].T, range(fewest, most + 1, 4))
             _, group = found.root.unique(return_inverse=True)
             sizes = group.bincount()
             order = (group.bincount(found.samples[:, 0]) / sizes).argsort()

@@ -15,14 +15,14 @@ from brainseg_torch.preprocess.registration import (
 from brainseg_torch.tissues import SKETCH_CLASSES
 from brainseg_torch.volume import Volume, transform
 
-ATLAS_SHAPE, ATLAS_MM = (84, 104, 88), 2.0
+EXTENT_MM = (168, 204, 180)
+TEMPLATE_SHAPE, ATLAS_SHAPE = (42, 51, 45), (56, 68, 60)  # At 4 mm and at 3 mm.
 
 
 def in_atlas_space(data: Tensor) -> Volume:
-    """Maps (C, *ATLAS_SHAPE) on the atlas's grid, whose origin is its middle."""
-    affine = torch.diag(torch.tensor([ATLAS_MM] * 3 + [1], dtype=torch.float64))
-    affine[:3, 3] = -(torch.tensor(ATLAS_SHAPE) - 1) * ATLAS_MM / 2
-    return Volume(data, affine)
+    """Maps (C, X, Y, Z) over the atlas's field of view, whose origin is its middle."""
+    one_voxel = torch.diag(torch.tensor([*EXTENT_MM, 1], dtype=torch.float64))
+    return Volume(torch.empty(0, 1, 1, 1), one_voxel).holding(data)
 
 
 class Registration(nn.Module):
@@ -40,7 +40,7 @@ class Registration(nn.Module):
 
     def forward(self, sketch: Volume, template: Volume) -> tuple[Tensor, Tensor]:
         """Each voxel's position in the template (3, ...) on a 4 mm grid, and the affine."""
-        sketch, template = sketch.resampled(4), template.resampled(4)
+        sketch = sketch.resampled(4)
         matrix = register_linear(sketch, template)
         linear = transform(matrix, sketch.points_mm())
         if not self.nonrigid:
@@ -70,7 +70,7 @@ class Atlas(nn.Module):
 
     def __init__(self, classes: int) -> None:
         super().__init__()
-        self.register_buffer("template", torch.zeros(len(SKETCH_CLASSES), *ATLAS_SHAPE))
+        self.register_buffer("template", torch.zeros(len(SKETCH_CLASSES), *TEMPLATE_SHAPE))
         self.register_buffer("probabilities", torch.zeros(1 + classes, *ATLAS_SHAPE))
 
     def forward(self, sketch: Volume, registration: nn.Module) -> Alignment:

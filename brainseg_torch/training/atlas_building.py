@@ -23,7 +23,7 @@ def build_template(maps: Sequence[Volume]) -> Tensor:
         mean = (mean + mean.flip(1)) / 2
         if aligning:
             matrices = [register_linear(grid.holding(mean), each) for each in maps]
-    return gaussian_blur(mean, (0.5,) * 3)
+    return mean
 
 
 def splat(fractions: Tensor, position: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ def splat(fractions: Tensor, position: Tensor) -> Tensor:
 
     This is the transpose of reading the atlas, so it needs no inverse of the registration.
     """
-    shape = [3 * size for size in position.shape[1:]]
+    shape = [2 * size for size in position.shape[1:]]
     points, fractions = resize(position, shape), resize(fractions, shape)
     with torch.enable_grad():
         atlas = fractions.new_zeros(len(fractions), *ATLAS_SHAPE, requires_grad=True)
@@ -41,7 +41,7 @@ def splat(fractions: Tensor, position: Tensor) -> Tensor:
 
 def probabilities_from(counts: Tensor, scans: int) -> Tensor:
     """Normalise summed `splat`s. The fewer the scans, the more they are blurred."""
-    counts = gaussian_blur(counts.clamp_min(0), (0.5 + 2 / scans,) * 3)
+    counts = gaussian_blur(counts.clamp_min(0), (0.2 + 1.3 / scans,) * 3)
     counts = counts + functional.pad(
         torch.full_like(counts[:1], 1e-3), (0,) * 6 + (0, len(counts) - 1)
     )

@@ -7,14 +7,16 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import torch
+from nibabel.affines import from_matvec
 from pydantic import PositiveInt
 from tqdm import tqdm
 
 from brainseg_torch.api import find_device
 from brainseg_torch.errors import InputError
+from brainseg_torch.filters import resize
 from brainseg_torch.io.models import build_model, method_settings, save_model
 from brainseg_torch.pipeline import Segmenter
-from brainseg_torch.preprocess.atlas import ATLAS_MM
+from brainseg_torch.preprocess.atlas import TEMPLATE_SHAPE
 from brainseg_torch.scan import most_probable
 from brainseg_torch.settings import Builder, Settings
 from brainseg_torch.tissues import merge_sketch
@@ -38,20 +40,20 @@ class BundledOptions:
 
 
 def _centred(data: torch.Tensor, spacing_mm: float, centre: torch.Tensor) -> Volume:
-    affine = nib.affines.from_matvec(spacing_mm * np.eye(3), -spacing_mm * centre.numpy())
+    affine = from_matvec(spacing_mm * np.eye(3), -spacing_mm * centre.numpy())
     return Volume(data, torch.from_numpy(affine))
 
 
 def _true_fractions(head: HeadMap) -> Volume:
     classes = most_probable(class_fractions(torch.eye(len(MATERIAL))))[head.materials().long()]
     one_hot = classes == torch.arange(6)[:, None, None, None]
-    return _centred(one_hot.float(), 1, head.centre).resampled(ATLAS_MM)
+    return _centred(one_hot.float(), 1, head.centre).resampled(2.5)
 
 
 def build_atlas(model: Segmenter, heads: Sequence[HeadMap]) -> None:
     """Average the heads. Half precision is ample, and halves the file."""
     template = build_template([_true_fractions(head) for head in heads])
-    model.atlas.template.copy_(template.half())
+    model.atlas.template.copy_(resize(template, TEMPLATE_SHAPE).half())
     model.atlas.probabilities.copy_(merge_sketch(template).half())
 
 

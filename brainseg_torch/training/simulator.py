@@ -97,7 +97,7 @@ class HeadSimulator:
     def _sample(self, head: HeadMap, shape: Shape, spacing_mm: float, offset: np.ndarray) -> Tensor:
         """Material fractions (M, X, Y, Z), from eight points in each voxel of a warped grid."""
         rng = self.rng
-        angles = rng.normal(0, 1 if self.tidy else [14, 7, 7])
+        angles = rng.normal(0, [2, 2, 2] if self.tidy else [14, 7, 7])
         scale = 1 if self.tidy else rng.uniform(0.88, 1.2) * rng.uniform(0.92, 1.08, 3)
         linear = Rotation.from_euler("xyz", angles, degrees=True).as_matrix() * scale
         linear[0] *= rng.choice([-1, 1])

@@ -1,0 +1,133 @@
+"""Whole processes side by side with N4 + Atropos. Run it on an otherwise idle machine."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import nibabel as nib
+import numpy as np
+from cases import BRAINSEG, DATA, ROOT, dice, heading, phantom, row, text, timed, voxels
+from scipy import ndimage
+
+from brainseg_torch.cli.process import heavy_imports
+from brainseg_torch.names import METHODS
+
+
+def ours(*words: object) -> tuple[float, float]:
+    options = [
+        "--overwrite",
+        "--quiet",
+        "--device",
+        arguments.device,
+        "--threads",
+        arguments.threads,
+    ]
+    return timed([*BRAINSEG, "segment", *words, "-o", out, *options])
+
+
+def show(name: str, seconds: float, gigabytes: float, note: str = "") -> None:
+    row(name, f"{seconds:.1f}", f"{gigabytes:.2f}", note)
+
+
+def peer() -> None:
+    """Our runs lie on both sides of the peer's, because a shared machine's speed drifts."""
+    runs = [ours(scan, "--no-report") for _ in range(2)]
+    theirs = timed([sys.executable, ROOT / "benchmarks/peer.py", scan, mask, out / "peer.nii.gz"])
+    runs.append(ours(scan, "--no-report"))
+    one, six = median(run[0] for run in runs), ours(*[scan] * 6, "--no-report")
+    floor = float(
+        subprocess.check_output([sys.executable, ROOT / "benchmarks/floor.py", scan, out / "T1w"])
+    )
+    heading("Against N4 + Atropos", "Run", "Seconds", "Peak GB", "Ratio")
+    show("N4 + Atropos", *theirs)
+    show("One scan", one, max(run[1] for run in runs), f"{theirs[0] / one:.1f}x faster")
+    show("Six scans, per scan", six[0] / 6, six[1], f"{6 * theirs[0] / six[0]:.1f}x faster")
+    show("One scan with its page", *ours(scan))
+    row(
+        "Import, read and write alone",
+        f"{floor:.1f}",
+        "",
+        f"one scan takes {one / floor:.1f}x this",
+    )
+    ours(scan, "--mask", mask, "--no-report")
+    truth = voxels(scan.with_name("truth.nii.gz"))
+    for name, labels in (("ours", "T1w/labels.nii.gz"), ("the peer's", "peer.nii.gz")):
+        print(f"Dice with the true mask, {name}: {text(dice(voxels(out / labels), truth))}")
+
+
+def stages() -> None:
+    with heavy_imports():
+        import torch
+
+        from brainseg_torch.api import find_device, segment_inputs
+        from brainseg_torch.io.inputs import read_inputs
+        from brainseg_torch.io.models import load_model
+    torch.set_num_threads(arguments.threads)
+    model, seconds = load_model().to(find_device(arguments.device)), {}
+
+    def clocked(name: str, function: object) -> object:
+        def run(*args: object, **kwargs: object) -> object:
+            started = time.perf_counter()
+            value = function(*args, **kwargs)
+            if model.device.type == "cuda":
+                torch.cuda.synchronize()
+            seconds[name] = time.perf_counter() - started
+            return value
+
+        return run
+
+    for name, owner, attribute in (
+        ("find the brain", model.finder, "extract"),
+        ("align the atlas", model.atlas, "forward"),
+        ("first pass", model, "normalise"),
+        ("trees", model.method.prior, "forward"),
+        ("EM and labelling", model.method, "given"),
+        ("partial volumes", model.partial_volume, "forward"),
+    ):
+        setattr(owner, attribute, clocked(name, getattr(owner, attribute)))
+    for _ in range(2):
+        result = clocked("all computing", segment_inputs)(
+            clocked("read", read_inputs)([scan]), model, 0
+        )
+        clocked("write", result.save)(out / "stages", report=False, overwrite=True)
+    heading("Stages", "Stage", "Seconds")
+    for name, value in seconds.items():
+        row(name, f"{value:.2f}")
+
+
+def scaling() -> None:
+    heading("Scaling", "Run", "Seconds", "Peak GB", "Million voxels")
+    image, zoom = nib.load(scan), 10 ** (1 / 3)
+    large = ndimage.zoom(voxels(scan), zoom, order=1)
+    nib.save(
+        nib.Nifti1Image(large, image.affine @ np.diag([1 / zoom] * 3 + [1])), out / "x10.nii.gz"
+    )
+    for path in (scan, out / "x10.nii.gz", DATA / "scans/hires_T1w.nii.gz"):
+        show(path.name, *ours(path, "--no-report"), f"{np.prod(nib.load(path).shape) / 1e6:.0f}")
+    show("50 scans in one command", *ours(*[scan] * 50, "--no-report"))
+
+
+def methods() -> None:
+    heading("Methods on a 1 mm head", "Method", "Seconds", "Peak GB", "")
+    for method in METHODS:
+        show(method, *ours(scan, "--no-report", "--method", method))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peer, stages, scaling, methods)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=2)
+    arguments = parser.parse_args()
+    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(arguments.threads)
+    scan, mask = phantom() / "T1w.nii.gz", phantom() / "mask.nii.gz"
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder)
+        for part in arguments.only:
+            parts[part]()

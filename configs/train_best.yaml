@@ -1,0 +1,31 @@
+# Two stages of gradient-boosted trees. The second also reads the first one's probabilities.
+classes: {csf: 1, gm: 2, wm: 3}
+model:
+  name: best
+  registration: {nonrigid: true}
+  method:
+    type: classifier
+    unlabelled: true
+    prior:
+      type: trees
+      resolution_mm: 1.0
+      previous:
+        type: trees
+        resolution_mm: 1.0
+        features:
+          type: boxes
+          maps: [intensity, gradient, atlas, position, sketch, likelihood]
+          stars:
+            intensity: [[0, 1], [0, 2], [3, 3], [6, 6], [13, 0]]
+            likelihood: [[3, 0], [7, 0]]
+            sketch: [[9, 0]]
+        trees: {type: gradient_trees, trees: 64, depth: 7, learning_rate: 0.3}
+      features:
+        type: boxes
+        maps: [intensity, gradient, atlas, position, sketch, previous]
+        stars:
+          intensity: [[0, 1], [3, 0], [7, 0]]
+          previous: [[2, 1.5], [5, 4], [13, 0]]
+      trees: {type: gradient_trees, trees: 80, depth: 7, learning_rate: 0.2}
+training:
+  voxels: 1000000

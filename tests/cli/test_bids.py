@@ -1,0 +1,43 @@
+import shutil
+
+import numpy as np
+from bids import BIDSLayout
+from helpers import summary_of, voxels
+
+from brainseg_torch.cli.main import main
+
+
+def test_derivatives_read_back_with_bids_numbers(scan_file, result, tmp_path, capsys):
+    raw, out = tmp_path / "raw", tmp_path / "out"
+    for name in (
+        "01_ses-a_run-1_T1w",
+        "01_ses-a_run-2_T1w",
+        "01_ses-b_T1w",
+        "01_ses-b_FLAIR",
+        "02_ses-a_T1w",
+    ):
+        anat = raw / f"sub-{name[:2]}" / name[3:8] / "anat"
+        anat.mkdir(parents=True, exist_ok=True)
+        shutil.copy(scan_file, anat / f"sub-{name}.nii.gz")
+    (raw / "dataset_description.json").write_text('{"Name": "test", "BIDSVersion": "1.10.0"}')
+    app = ["bids", str(raw), str(out)]
+    assert main([*app, "participant", "--participant-label", "sub-01"]) == 0
+    assert main([*app, "group"]) == 0
+
+    layout = BIDSLayout(raw, derivatives=out)
+    assert len(layout.get(scope="derivatives", suffix="dseg", extension=".nii.gz")) == 3
+    where = {"scope": "derivatives", "session": "a", "run": 2, "extension": ".nii.gz"}
+    dseg = voxels(layout.get(suffix="dseg", **where)[0].path)
+    assert (dseg == np.array([0, 3, 1, 2])[result.labels]).all()
+    assert voxels(layout.get(suffix="probseg", label="WM", **where)[0].path)[dseg == 2].min() > 0.5
+    assert layout.get(desc="preproc", **where)[0].get_metadata()["SkullStripped"] is False
+    assert (out / "dseg.tsv").read_text() == "index\tname\n1\tGM\n2\tWM\n3\tCSF\n"
+    assert summary_of(out / "sourcedata/brainseg/sub-01_ses-b_T1w")["quality"][
+        "channel_coverage"
+    ] == [1]
+    assert len((out / "volumes.tsv").read_text().splitlines()) == 4
+    assert "sourcedata/brainseg/sub-01_ses-b_T1w/report.html" in (out / "index.html").read_text()
+
+    assert main([*app, "participant", "--participant-label", "03"]) == 2
+    assert main(["bids", str(raw), str(raw), "participant"]) == 2
+    assert "holds another dataset" in capsys.readouterr().err

@@ -1,0 +1,60 @@
+import os
+from pathlib import Path
+
+import nibabel as nib
+import pytest
+import torch
+
+import brainseg_torch as bs
+from brainseg_torch.training.demo_head import simulate_demo
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("BRAINSEG_DATA", Path(__file__).parents[2] / "shared/data"))
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"{folder} is missing: set BRAINSEG_DATA"
+        )
+    return folder
+
+
+@pytest.fixture(scope="session")
+def head():
+    """A simulated T1 head at 2.5 mm, and its true labels."""
+    return simulate_demo(2.5)
+
+
+@pytest.fixture(scope="session")
+def scan_file(head, tmp_path_factory):
+    path = tmp_path_factory.mktemp("head") / "head.nii.gz"
+    nib.save(head[0], path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def model():
+    return bs.load_model()
+
+
+@pytest.fixture(scope="session")
+def result(head, model):
+    return bs.segment(head[0], model=model)
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """A table of two labelled heads with different voxel sizes and orientations."""
+    folder = tmp_path_factory.mktemp("cohort")
+    for seed, mm in ((1, 3.0), (2, 3.5)):
+        for name, image in zip(("scan", "label"), simulate_demo(mm, seed=seed), strict=True):
+            turned = image.as_reoriented([[2, 1], [0, -1], [1, 1]]) if seed == 2 else image
+            nib.save(turned, folder / f"{name}{seed}.nii")
+    table = folder / "cohort.csv"
+    table.write_text("image,label\nscan1.nii,label1.nii\nscan2.nii,label2.nii\n")
+    return table

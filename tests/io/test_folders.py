@@ -1,0 +1,57 @@
+import errno
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from brainseg_torch.io.folders import read_summary, sweep, write_folder
+
+
+def files(version):
+    summary = f'{{"volumes_ml": {version}}}'.encode()
+    return {"labels.nii.gz": lambda: summary, "summary.json": lambda: summary}
+
+
+def test_a_full_disk_keeps_the_old_result_and_leaves_nothing_else(tmp_path):
+    def full():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    write_folder(tmp_path / "a", files(1), overwrite=False)
+    for name in "ab":
+        with pytest.raises(OSError, match="No space"):
+            write_folder(tmp_path / name, files(2) | {"mask.nii.gz": full}, overwrite=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
+    assert read_summary(tmp_path / "a") == {"volumes_ml": 1}
+
+
+def test_overwriting_needs_permission_and_keeps_a_users_files(tmp_path):
+    write_folder(tmp_path / "a", files(1), overwrite=False)
+    with pytest.raises(FileExistsError):
+        write_folder(tmp_path / "a", files(2), overwrite=False)
+    (tmp_path / "a/notes.txt").write_text("mine")
+    write_folder(tmp_path / "a", files(3), overwrite=True)
+    assert read_summary(tmp_path / "a") == {"volumes_ml": 3}
+    assert (tmp_path / "a/notes.txt").read_text() == "mine"
+
+
+def test_a_result_that_a_killed_overwrite_set_aside_comes_back(tmp_path):
+    write_folder(tmp_path / ".partial-1/old/a", files(1), overwrite=False)
+    (tmp_path / ".partial-1/lock").touch()
+    sweep(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
+
+
+def test_sweeping_spares_a_write_in_progress(tmp_path):
+    sweeping = {"mask.nii.gz": lambda: sweep(tmp_path) or b""}
+    write_folder(tmp_path / "a", files(1) | sweeping, overwrite=False)
+    assert read_summary(tmp_path / "a") == {"volumes_ml": 1}
+
+
+def test_of_racing_writers_exactly_one_wins_whole(tmp_path):
+    with ThreadPoolExecutor(6) as pool:
+        runs = [
+            pool.submit(write_folder, tmp_path / "a", files(n), overwrite=False) for n in range(6)
+        ]
+    assert (
+        sorted(isinstance(run.exception(), FileExistsError) for run in runs) == [False] + [True] * 5
+    )
+    assert (tmp_path / "a/labels.nii.gz").read_bytes() == (tmp_path / "a/summary.json").read_bytes()

@@ -1,0 +1,55 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from helpers import LEVELS, toy_scan
+
+from brainseg_torch.bias.basis import PolynomialBiasField, SmoothBiasField
+from brainseg_torch.bias.lowpass import LowPassBiasField
+from brainseg_torch.likelihoods.fractions import PartialVolume
+from brainseg_torch.likelihoods.gaussian import GaussianLikelihood
+from brainseg_torch.likelihoods.histogram import HistogramLikelihood
+from brainseg_torch.likelihoods.mixels import MixelLikelihood
+from brainseg_torch.methods.em import ExpectationMaximisation
+from brainseg_torch.priors.maps import AtlasPrior
+from brainseg_torch.spatial.mrf import IteratedModes, MeanField
+
+PARTS = [
+    (MixelLikelihood, MeanField, SmoothBiasField),
+    (GaussianLikelihood, IteratedModes, LowPassBiasField),
+    (HistogramLikelihood, MeanField, PolynomialBiasField),
+]
+
+
+def em(likelihood, spatial, bias, **options):
+    parts = {"likelihood": likelihood(), "spatial": spatial(), "bias": bias()}
+    return ExpectationMaximisation(prior=AtlasPrior(), **parts, **options)
+
+
+@pytest.mark.parametrize("parts", PARTS)
+def test_em_recovers_known_means_and_a_known_field(parts):
+    field = torch.linspace(-0.15, 0.15, 32)[:, None, None].expand(32, 32, 32)
+    scan, truth = toy_scan(32, field=field)
+    estimate = em(*parts, iterations=12)(scan)
+    corrected = scan.corrected(estimate.log_bias).image
+    means = (corrected * estimate.posterior).sum((1, 2, 3)) / estimate.posterior.sum((1, 2, 3))
+    torch.testing.assert_close(means, LEVELS, atol=0.02, rtol=0)
+    assert (estimate.log_bias - field).abs().mean() < 0.015
+    assert (estimate.posterior.argmax(0) == truth.argmax(0)).float().mean() > 0.995
+
+
+@pytest.mark.parametrize("parts", PARTS)
+def test_em_and_partial_volumes_run_on_the_meta_device(parts):
+    scan, _ = toy_scan(device="meta", channels=2)
+    posterior = em(*parts, iterations=2).to("meta")(scan).posterior
+    assert PartialVolume()(scan, posterior).shape == (3, 16, 16, 16)
+
+
+def test_unrolled_em_passes_gradcheck():
+    scan, _ = toy_scan(5, noise=0.1, dtype=torch.float64)
+    method = em(*PARTS[0], iterations=2, tolerance=0).double()
+
+    def run(image):
+        return method(replace(scan, image=image)).posterior
+
+    assert torch.autograd.gradcheck(run, scan.image.requires_grad_(), fast_mode=True, atol=1e-4)

@@ -1,0 +1,53 @@
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from brainseg_torch.preprocess.atlas import in_atlas_space
+from brainseg_torch.preprocess.network import SketchNet, network_input
+from brainseg_torch.preprocess.registration import (
+    jacobian_determinant,
+    register_linear,
+    register_nonrigid,
+)
+from brainseg_torch.volume import Volume, transform
+
+
+@pytest.fixture
+def template(model):
+    return in_atlas_space(model.atlas.template).resampled(4)
+
+
+@pytest.mark.parametrize("scale", [(1, 1, 1), (1.1, 1.05, 1.15)])
+def test_a_known_affine_is_recovered_wherever_the_origin_is(template, scale):
+    true = torch.eye(4, dtype=torch.float64)
+    turn = Rotation.from_euler("xyz", [25, -10, 8], degrees=True).as_matrix()
+    true[:3, :3], true[:3, 3] = torch.from_numpy(turn * scale), torch.tensor([900.0, -500, 70])
+    moved = Volume(template.data, true.inverse() @ template.affine)
+    found = register_linear(moved, template, rigid=scale[0] == 1)
+    points = moved.points_mm()[:, template.data[0] < 0.5]
+    assert (transform(found, points) - transform(true, points)).norm(dim=0).mean() < 0.7
+
+
+def test_the_warp_lowers_the_error_without_folds_and_has_a_gradient(template):
+    points = template.points_mm()
+    true = points + 4 * torch.sin(points.roll(1, 0) / 25)
+    fixed = template.holding(template.sample(true).requires_grad_())
+    found = register_nonrigid(fixed, template, torch.eye(4), smoothness_mm=6, iterations=20)
+    brain = fixed.data[0] < 0.5
+    before, after = ((each - true).norm(dim=0)[brain].mean() for each in (points, found))
+    assert after < 0.6 * before
+    assert jacobian_determinant(template.holding(found)).min() > 0
+    assert torch.autograd.grad(after, fixed.data)[0].abs().sum() > 0
+
+
+def test_the_jacobian_finds_a_fold(template):
+    mirrored = template.points_mm() * torch.tensor([-1, 1, 1])[:, None, None, None]
+    assert jacobian_determinant(template.holding(mirrored)).max() < 0
+
+
+def test_registration_and_the_network_run_on_the_meta_device(template):
+    volume = template.to("meta")
+    matrix = register_linear(volume, volume)
+    assert register_nonrigid(volume, volume, matrix, smoothness_mm=6, iterations=1).is_meta
+    views = network_input(*volume.data[:2])[None]
+    assert SketchNet(widths=(4, 8), classes=2).to("meta")(views).shape == (1, 2, *volume.shape)
