@@ -1,6 +1,7 @@
 """Separable linear filters. Each is one small matrix per axis, so it runs as a matrix product."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -12,12 +13,16 @@ def along_axes(data: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Multiply the last three axes of `data` by three (new size, old size) matrices."""
     x, y, z = (matrix.to(data) for matrix in matrices)
 
+    def left(matrix: Tensor, values: Tensor) -> Tensor:
+        # A plain `@` would transpose the batch into the matrix, at the cost of two copies.
+        return matrix.expand(*values.shape[:-2], -1, -1) @ values
+
     def first(volume: Tensor) -> Tensor:
-        return (x @ volume.flatten(-2)).unflatten(-1, volume.shape[-2:])
+        return left(x, volume.flatten(-2)).unflatten(-1, volume.shape[-2:])
 
     if x.shape[0] < x.shape[1]:  # The product along the first axis is the fastest per voxel.
-        return y @ first(data) @ z.T
-    return first(y @ (data @ z.T))
+        return left(y, first(data)) @ z.T
+    return first(left(y, data @ z.T))
 
 
 def interpolation_matrix(old: int, new: int, step: float, start: float) -> Tensor:
@@ -32,12 +37,21 @@ def interpolation_matrix(old: int, new: int, step: float, start: float) -> Tenso
     return weights / weights.sum(1, keepdim=True)
 
 
-def resize(data: Tensor, shape: Sequence[int]) -> Tensor:
-    """Resample (..., X, Y, Z) to another shape that covers the same field of view."""
+@lru_cache(maxsize=64)
+def _resize_matrix(old: int, new: int) -> Tensor:
+    return interpolation_matrix(old, new, old / new, (old / new - 1) / 2)
+
+
+def resize(data: Tensor, shape: Sequence[int], box: Sequence[slice] | None = None) -> Tensor:
+    """Resample (..., X, Y, Z) to another shape over the same field of view, or to a box of that."""
     if tuple(data.shape[-3:]) == tuple(shape):
-        return data
-    pairs = zip(data.shape[-3:], shape, strict=True)
-    return along_axes(data, [interpolation_matrix(o, n, o / n, (o / n - 1) / 2) for o, n in pairs])
+        return data if box is None else data[(..., *box)]
+    matrices = [_resize_matrix(old, new) for old, new in zip(data.shape[-3:], shape, strict=True)]
+    for axis, part in enumerate(box or ()):
+        used = matrices[axis][part].any(0).nonzero()[:, 0].tolist()
+        matrices[axis] = matrices[axis][part, used[0] : used[-1] + 1]
+        data = data.narrow(axis - 3, used[0], used[-1] + 1 - used[0])
+    return along_axes(data, matrices)
 
 
 def gaussian_blur(data: Tensor, sigma_voxels: Sequence[float]) -> Tensor:

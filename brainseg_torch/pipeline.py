@@ -117,7 +117,7 @@ class Segmenter(nn.Module):
         lesion = torch.zeros_like(brain) if lesion is None else lesion[box]
         healthy = brain & ~lesion
         if sketch is None:
-            sketch = self.finder(first, healthy.to(first.data.dtype))
+            sketch = self.finder(first, first.holding(healthy[None].to(first.data.dtype)))
         else:
             sketch = sketch.onto(first.resampled(2))
         aligned = [align_channel(self.finder, first, healthy, sketch, o) for o in images[1:]]

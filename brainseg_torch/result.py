@@ -96,19 +96,18 @@ class Result:
         for source in self._images:
             if would_replace(Path(folder), Path(source.name)):
                 raise InputError(f"Writing to {folder} would replace the input {source.name}.")
-        images: dict[str, Callable[[], Tensor]] = {}
-        for channel in range(len(self._images)):
-            number = channel + 1 if channel else ""
-            images[f"corrected{number}"] = partial(self._corrected, channel)
-            images[f"bias{number}"] = partial(self._bias, channel)
+        boxed = {"labels": self._labels, "mask": self._labels.clamp_max(1)}
         for row, name in enumerate(self.classes):
-            images[f"prob_{name}"] = partial(self._placed, self._found.estimate.posterior[row])
-            images[f"pve_{name}"] = partial(self._placed, self._found.fractions[row])
-        images["labels"] = partial(self._placed, self._labels)
-        images["mask"] = partial(self._placed, self._labels.clamp_max(1))
-        files: dict[str, Callable[[], bytes]] = {
-            f"{name}.nii.gz": partial(self._encoded, make) for name, make in images.items()
-        }
+            boxed[f"prob_{name}"] = self._found.estimate.posterior[row]
+            boxed[f"pve_{name}"] = self._found.fractions[row]
+        files: dict[str, Callable[[], bytes]] = {}
+        for channel in range(len(self._images)):
+            for name, make in (("corrected", self._corrected), ("bias", self._bias)):
+                files[f"{name}{channel + 1 if channel else ''}.nii.gz"] = partial(
+                    self._encoded, make, channel
+                )
+        for name, voxels in boxed.items():
+            files[f"{name}.nii.gz"] = partial(self._grid.encode, voxels, self._found.prepared.box)
         files[SUMMARY] = lambda: (json.dumps(self.summary, indent=2) + "\n").encode()
         files["labels.txt"] = self._colour_table
         if report:
@@ -117,8 +116,8 @@ class Result:
             Path(folder), files, overwrite=overwrite, threads=min(torch.get_num_threads(), 4)
         )
 
-    def _encoded(self, make: Callable[[], Tensor]) -> bytes:
-        return self._grid.encode(make())
+    def _encoded(self, make: Callable[[int], Tensor], channel: int) -> bytes:
+        return self._grid.encode(make(channel))
 
     def _placed(self, voxels: Tensor) -> Tensor:
         return self._grid.place(voxels, self._found.prepared.box)

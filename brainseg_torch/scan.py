@@ -1,6 +1,6 @@
 """What the stages pass to each other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.filters import Spacing, coarser, pick, resize
-from brainseg_torch.morphology import Box
+from brainseg_torch.morphology import Box, bounding_box
 from brainseg_torch.tissues import SKETCH_CLASSES, merge_sketch
+
+SLAB_VOXELS = 500_000
 
 
 class TissueModel(Protocol):
@@ -46,10 +48,39 @@ class Scan:
     log_bias: Tensor
     levels: Tensor
     tissues: TissueModel | None = None
+    _window: tuple[torch.Size, Box] | None = None
 
     def on_grid(self, values: Tensor) -> Tensor:
         """Interpolate a map to the image's grid."""
-        return resize(values, self.mask.shape)
+        return resize(values, *self._window) if self._window else resize(values, self.mask.shape)
+
+    def _slabs(self, halo: int) -> Iterator[tuple["Scan", Box]]:
+        """Pieces that cover the mask, each with its place. They overlap by twice `halo` planes.
+
+        A piece fits the CPU's cache. Its maps stay whole, and its `on_grid` reads its part of them.
+        """
+        shape = self.mask.shape
+        planes = max(SLAB_VOXELS // (shape[1] * shape[2]), 4 * halo, 1)
+        for start in range(0, shape[0], planes):
+            across = slice(max(start - halo, 0), min(start + planes + halo, shape[0]))
+            if self.mask[across].any():
+                box = (across, *bounding_box(self.mask[across])[1:])
+                image, mask = self.image[(..., *box)].contiguous(), self.mask[box].contiguous()
+                yield replace(self, image=image, mask=mask, _window=(shape, box)), box
+
+    def by_slab(self, function: Callable[["Scan"], Tensor], halo: int) -> Tensor:
+        """`function(self)`, for one that is zero outside the mask and sees `halo` voxels far."""
+        if not self.image.is_cpu or torch.is_grad_enabled() or not self.mask.any():
+            return function(self)
+        whole = None
+        for piece, (across, *rest) in self._slabs(halo):
+            values = function(piece)
+            whole = values.new_zeros(len(values), *self.mask.shape) if whole is None else whole
+            first = halo * (across.start > 0)
+            last = values.shape[1] - halo * (across.stop < self.mask.shape[0])
+            whole[:, across.start + first : across.start + last, *rest] = values[:, first:last]
+        assert whole is not None
+        return whole
 
     def corrected(self, log_bias: Tensor | None = None) -> "Scan":
         """The scan divided by a field: the first pass's, unless another is given."""

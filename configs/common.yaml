@@ -5,5 +5,5 @@ first_pass:
   likelihood: {type: mixels}
   bias: {type: cosine}
   iterations: 8
-  sample_mm: 3.0
+  sample_mm: 4.0
 partial_volume: {type: two_tissues}

@@ -13,3 +13,5 @@ method:
   likelihood: {type: mixels}
   spatial: {type: mean_field}
   bias: {type: cosine}
+  prior_weight: 0.8
+  iterations: 5

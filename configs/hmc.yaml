@@ -4,5 +4,5 @@ registration: {nonrigid: true}
 method:
   type: hmc
   prior: {type: atlas, floor: 0.02}
-  likelihood: {type: gaussian}
+  likelihood: {type: mixels}
   bias: {type: polynomial, degree: 4}

@@ -3,6 +3,6 @@
 bundled:
   locator_steps: 2000
   sketcher_steps: 5000
-  heads: 38
+  heads: 30
 training:
   voxels: 600000

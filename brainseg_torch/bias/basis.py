@@ -40,7 +40,7 @@ class SmoothBiasField(nn.Module):
     """
 
     def __init__(
-        self, *, cutoff_mm: PositiveFloat = 45.0, stiffness_mm: NonNegativeFloat = 15.0
+        self, *, cutoff_mm: PositiveFloat = 45.0, stiffness_mm: NonNegativeFloat = 17.0
     ) -> None:
         super().__init__()
         self.cutoff_mm, self.stiffness_mm = cutoff_mm, stiffness_mm

@@ -1,7 +1,9 @@
 """Images on disk or in memory, to and from tensors in right-anterior-superior order."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from torch import Tensor
 from brainseg_torch.errors import InputError
 from brainseg_torch.filters import along_axes
 from brainseg_torch.io.formats import check_shape, open_image
+from brainseg_torch.morphology import Box
 from brainseg_torch.volume import Volume
 
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns.
@@ -41,15 +44,10 @@ class Grid:
         voxels = voxels.flip(self.flipped) if self.flipped else voxels
         return voxels.permute([self.axes.index(axis) for axis in range(3)])
 
-    def place(self, voxels: Tensor, box: tuple[slice, ...]) -> Tensor:
-        """A box of voxels among zeros, in the file's grid and memory order."""
-        shape = self.header.get_data_shape()
-        whole = voxels.new_zeros(shape[::-1]).permute(2, 1, 0)
-        parts = [
-            slice(shape[axis] - part.stop, shape[axis] - part.start) if i in self.flipped else part
-            for i, (axis, part) in enumerate(zip(self.axes, box, strict=True))
-        ]
-        whole[tuple(parts[self.axes.index(axis)] for axis in range(3))] = self.to_file(voxels)
+    def place(self, voxels: Tensor, box: Box) -> Tensor:
+        """A box of voxels among zeros, in the file's grid."""
+        whole = voxels.new_zeros(self.header.get_data_shape())
+        whole[self._file_box(box)] = self.to_file(voxels)
         return whole
 
     def interpolate(self, coarse: Volume, scan: Volume) -> Tensor:
@@ -61,18 +59,41 @@ class Grid:
         values = along_axes(coarse.data[0].permute(order), [matrices[i] for i in order])
         return values.permute(2, 1, 0)
 
-    def encode(self, voxels: Tensor, *, compress: bool = True) -> bytes:
-        """The NIfTI file of voxels that are in the file's grid. They keep their own type."""
-        array = voxels.permute(2, 1, 0).contiguous().cpu().numpy()
+    def encode(self, voxels: Tensor, box: Box | None = None, *, compress: bool = True) -> bytes:
+        """The NIfTI file of voxels in the file's grid, or of what `place` makes of a box of them.
+
+        They keep their own type.
+        """
         header = self.header.copy()
-        header.set_data_dtype(array.dtype)
+        header.set_data_dtype(voxels[:0].cpu().numpy().dtype)
         header.set_slope_inter(1, 0)
         header.set_data_offset(header.single_vox_offset)
-        start = header.binaryblock + bytes(4)
+        pieces = chain([header.binaryblock + bytes(4)], self._planes(voxels.cpu(), box))
         if not compress:
-            return start + array.tobytes()
+            return b"".join(map(bytes, pieces))
         packer = isal_zlib.compressobj(1, wbits=31)
-        return b"".join([packer.compress(start), packer.compress(array.data), packer.flush()])
+        return b"".join([*map(packer.compress, pieces), packer.flush()])
+
+    def _planes(self, voxels: Tensor, box: Box | None) -> Iterator[Any]:
+        """The file's bytes, a few planes at a time, so that no whole copy is made."""
+        wide, high, deep = self.header.get_data_shape()
+        x, y, z = self._file_box(box) if box else (slice(None), slice(None), slice(0, deep))
+        voxels = (self.to_file(voxels) if box else voxels).permute(2, 1, 0)
+        buffer = voxels.new_zeros(16, high, wide)
+        empty = bytes(buffer[0].nbytes)
+        yield from repeat(empty, z.start)
+        for planes in voxels.split(len(buffer)):
+            buffer[: len(planes), y, x] = planes
+            yield buffer[: len(planes)].numpy().data
+        yield from repeat(empty, deep - z.stop)
+
+    def _file_box(self, box: Box) -> tuple[slice, ...]:
+        shape = self.header.get_data_shape()
+        parts = [
+            slice(shape[axis] - part.stop, shape[axis] - part.start) if i in self.flipped else part
+            for i, (axis, part) in enumerate(zip(self.axes, box, strict=True))
+        ]
+        return tuple(parts[self.axes.index(axis)] for axis in range(3))
 
 
 @dataclass(frozen=True)

@@ -35,8 +35,8 @@ class PartialVolume(nn.Module):
 
     def forward(self, scan: Scan, posterior: Tensor) -> Tensor:
         """Fractions (K, X, Y, Z) from a corrected scan and its posterior."""
-        classes, around = len(posterior), neighbour_mean(posterior)
-        shape = coarser(scan.mask.shape, scan.spacing_mm, 2)
+        classes, shape = len(posterior), coarser(scan.mask.shape, scan.spacing_mm, 3)
+        around = scan.by_slab(lambda part: neighbour_mean(part.on_grid(posterior)) * part.mask, 1)
         interior = pick(around, shape).flatten(1).clamp_min(0.05) ** 16
         interior = interior * pick(scan.mask, shape).flatten()
         counts, means, covariances = moments(pick(scan.image, shape).flatten(1), interior)

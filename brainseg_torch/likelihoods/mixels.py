@@ -38,7 +38,7 @@ class MixelLikelihood(nn.Module):
     def __init__(
         self,
         *,
-        mixed_odds: PositiveFloat = 0.3,
+        mixed_odds: PositiveFloat = 0.6,
         widest: Annotated[float, Field(ge=1)] = 3.0,
         outlier_density: NonNegativeFloat = 1e-3,
         deep_grey: bool = True,

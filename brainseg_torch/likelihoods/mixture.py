@@ -11,6 +11,8 @@ from brainseg_torch.likelihoods.moments import gaussian_coefficients, monomials
 from brainseg_torch.scan import Scan
 from brainseg_torch.tissues import GM
 
+TABLE_SIZE, BRIGHTEST = 1 << 13, 4.0  # Intensities are in units of the brain's mean.
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -35,11 +37,29 @@ class Mixture:
     deep_grey: bool = False
 
     def log_density(self, scan: Scan) -> Tensor:
+        needs_gradient = scan.image.requires_grad or self.means.requires_grad
+        if len(scan.image) == 1 and scan.mask.numel() > 4 * TABLE_SIZE and not needs_gradient:
+            return self._looked_up(scan)
+
         def evaluate(values: Tensor, *deep: Tensor) -> Tensor:
             return self._classes(self._gaussians(values), *deep).log()
 
         density = in_chunks(evaluate, self.values(scan), *self._deep(scan), size=1 << 15)
         return density.unflatten(1, scan.mask.shape)
+
+    def _looked_up(self, scan: Scan) -> Tensor:
+        """One channel has so few distinguishable intensities that a table is faster."""
+        step = BRIGHTEST / TABLE_SIZE
+        levels = (torch.arange(TABLE_SIZE).to(scan.image)[None] + 0.5) * step
+        gaussians = self._gaussians(levels.log() if self.logarithmic else levels)
+        table = self._classes(gaussians)
+        index = (scan.image.flatten() / step).clamp_(0, TABLE_SIZE - 1).int()
+        density = table.new_empty(len(table), len(index))
+        for row, into in zip(table, density, strict=True):
+            torch.index_select(row, 0, index, out=into)
+        for deep in self._deep(scan):
+            density[GM].addcmul_(deep, (self._with_deep_row[-1] @ gaussians).index_select(0, index))
+        return density.log_().unflatten(1, scan.mask.shape)
 
     def values(self, scan: Scan) -> Tensor:
         return (scan.image.log() if self.logarithmic else scan.image).flatten(1)

@@ -19,4 +19,4 @@ class Classifier(nn.Module):
 
     def forward(self, scan: Scan) -> Estimate:
         posterior, mask = resolve_prior(scan, self.prior(scan), unlabelled=self.unlabelled)
-        return Estimate(posterior * mask, mask, scan.log_bias)
+        return Estimate(scan.on_grid(posterior) * mask, mask, scan.log_bias)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.bias.residual import update_field
 from brainseg_torch.filters import pick
+from brainseg_torch.likelihoods.mixture import Mixture
 from brainseg_torch.likelihoods.moments import moments
 from brainseg_torch.priors.resolve import resolve_prior
 from brainseg_torch.scan import Estimate, Scan, TissueModel
@@ -80,11 +81,20 @@ class ExpectationMaximisation(nn.Module):
         prior, mask = resolve_prior(scan, logits, unlabelled=unlabelled)
         scan = replace(scan, mask=mask)
         sample = scan.subsampled(self.sample_mm)
-        start = _start(sample, len(prior)) if logits is None else pick(prior, sample.mask.shape)
-        log_prior = self.log_prior(prior)
-        fit = self.fit(sample, pick(log_prior, sample.mask.shape), start * sample.mask)
+        is_fine = prior.shape[1:] == mask.shape
+        sampled = pick(prior, sample.mask.shape) if is_fine else sample.on_grid(prior)
+        start = _start(sample, len(prior)) if logits is None else sampled
+        fit = self.fit(sample, self.log_prior(sampled), start * sample.mask)
         variance = _noise_variance(sample.corrected(fit.log_bias), fit.posterior)
-        posterior = self._expect(scan.corrected(fit.log_bias), log_prior, fit.tissues, variance)
+
+        def label(part: Scan) -> Tensor:
+            log_prior = self.log_prior(part.on_grid(prior))
+            return self._expect(part.corrected(fit.log_bias), log_prior, fit.tissues, variance)
+
+        # Only our own parts are known to look no further than a few voxels.
+        reach = 0 if self.spatial is None else getattr(self.spatial, "reach_voxels", None)
+        is_local = reach is not None and isinstance(fit.tissues, Mixture)
+        posterior = scan.by_slab(label, reach or 0) if is_local else label(scan)
         return Estimate(posterior, mask, fit.log_bias, fit.change)
 
     def log_prior(self, prior: Tensor) -> Tensor:

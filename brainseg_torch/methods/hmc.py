@@ -58,7 +58,7 @@ class HiddenMarkovChain(nn.Module):
     def forward(self, scan: Scan) -> Estimate:
         order, sample = hilbert_scan(scan.mask), scan.subsampled(self.sample_mm)
         logits = None if self.prior is None else self.prior(scan)
-        prior = resolve_prior(scan, logits, unlabelled=False)[0]
+        prior = scan.on_grid(resolve_prior(scan, logits, unlabelled=False)[0])
         sensor = self.prior_weight * prior.flatten(1)[:, order].log()
         transition, initial = _sticky(len(prior), prior)
         log_bias, tissues = sample.on_grid(scan.log_bias) * (self.bias is not None), None

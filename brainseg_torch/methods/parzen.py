@@ -26,10 +26,10 @@ class ParzenClassifier(nn.Module):
         self,
         *,
         prior: nn.Module,
-        samples: PositiveInt = 500,
+        samples: PositiveInt = 300,
         spread_mm: PositiveFloat = 15.0,
         width_factor: PositiveFloat = 4.0,
-        prior_share: NonNegativeFloat = 0.5,
+        prior_share: NonNegativeFloat = 0.9,
         iterations: PositiveInt = 6,
         tolerance: NonNegativeFloat = 1e-3,
     ) -> None:
@@ -40,7 +40,8 @@ class ParzenClassifier(nn.Module):
 
     def forward(self, scan: Scan) -> Estimate:
         inside = scan.mask.flatten()
-        posterior = resolve_prior(scan, self.prior(scan), unlabelled=False)[0].flatten(1).T
+        atlas = resolve_prior(scan, self.prior(scan), unlabelled=False)[0]
+        posterior = scan.on_grid(atlas).flatten(1).T
         prior = (1 - self.prior_share) / 4 + self.prior_share * posterior  # Eq. 18.
         vectors = neighbourhoods(scan.corrected())
         tiles = draw_tiles(scan, self.samples, self.spread_mm, torch.default_generator)

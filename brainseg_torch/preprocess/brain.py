@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from brainseg_torch.errors import InputError
+from brainseg_torch.filters import pick
 from brainseg_torch.morphology import bounding_box, dilate, largest_component
 from brainseg_torch.preprocess.network import SketchNet, network_input
 from brainseg_torch.tissues import SKETCH_CLASSES
@@ -21,12 +22,10 @@ class BrainFinder(nn.Module):
         self.locator = SketchNet(widths=(8, 16, 32, 48), classes=2)
         self.sketcher = SketchNet(widths=(16, 32, 48, 80), classes=len(SKETCH_CLASSES))
 
-    def forward(self, image: Volume, region: Tensor) -> Volume:
-        """Probabilities of `SKETCH_CLASSES` at 2 mm, given roughly where (X, Y, Z) the brain is."""
-        coarse = Volume(torch.cat([image.data[:1], region[None]]), image.affine).resampled(
-            SKETCH_MM
-        )
-        views = network_input(coarse.data[0], coarse.data[1])
+    def forward(self, image: Volume, region: Volume) -> Volume:
+        """Probabilities of `SKETCH_CLASSES` at 2 mm, given roughly where the brain is."""
+        coarse = image.resampled(SKETCH_MM)
+        views = network_input(coarse.data[0], region.onto(coarse).data[0])
         return coarse.holding(self.sketcher(views[None])[0].contiguous().softmax(0))
 
     def locate(self, image: Volume) -> Volume:
@@ -42,10 +41,15 @@ class BrainFinder(nn.Module):
     def extract(self, image: Volume) -> tuple[Tensor, Volume]:
         """The brain's mask (X, Y, Z) on the image's grid, and its sketch."""
         rough = self.locate(image)
-        region = rough.onto(image).data[0]
-        box = bounding_box(region > 0.3, tuple(round(9 / mm) for mm in image.spacing_mm))
-        near = image.crop(box)
-        sketch = self(near, region[box])
+        cells = zip(bounding_box(rough.data[0] > 0), image.shape, rough.shape, strict=True)
+        x, y, z = (
+            slice(
+                max(round((part.start - 1.3) * n / m), 0), min(round((part.stop + 1.3) * n / m), n)
+            )
+            for part, n, m in cells
+        )
+        near = image.crop(box := (x, y, z))
+        sketch = self(near, rough)
         allowed = rough.holding(dilate(rough.data[0] > 0, 2)[None].float()).onto(sketch).data[0]
         brain = 1 - sketch.data[0].detach()
         core = largest_component((brain > 0.5) & (allowed > 0.3))
@@ -53,7 +57,7 @@ class BrainFinder(nn.Module):
             raise InputError("shows no brain. Check that it is a head MRI, and its orientation.")
         holes = core & ~dilate(~core)
         brain = torch.maximum(brain * dilate(core), holes.float())
-        mask = torch.zeros_like(region, dtype=torch.bool)
+        mask = torch.zeros_like(image.data[0], dtype=torch.bool)
         mask[box] = self._outline(near, sketch.holding(brain[None]), core)
         return mask, sketch
 
@@ -61,7 +65,7 @@ class BrainFinder(nn.Module):
         """Threshold the probability. A stripped scan keeps its own edge where that is near."""
         probability, signal = brain.onto(image).data[0], image.data[0] > 0
         shell = dilate(core, 3) & ~dilate(core, 2)
-        lit = image.holding(signal[None].float()).onto(brain).data[0]
+        lit = pick(signal, core.shape)
         if (lit * shell).sum() > 0.3 * shell.sum():
-            return probability > 0.5
+            return probability > 0.4  # The network is shy of the outermost CSF.
         return (signal & (probability > 0.25)) | (probability > 0.95)

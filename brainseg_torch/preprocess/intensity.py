@@ -19,4 +19,4 @@ def standardise(image: Tensor) -> Tensor:
     low = values[len(values) // 1000]
     signal = values[values > low]
     high = signal[len(signal) * 995 // 1000] if len(signal) else image.max()
-    return ((image - low) / (high - low).clamp_min(1e-30)).clamp(0, 1.5)
+    return (image - low).div_((high - low).clamp_min(1e-30)).clamp_(0, 1.5)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -20,14 +21,36 @@ def network_input(image: Tensor, region: Tensor) -> Tensor:
     return torch.stack([1.5 * centred.clamp(-1, 2), 1.5 * torch.tanh(centred / (2.5 * spread))])
 
 
+class _Conv(nn.Conv3d):
+    """For a batch of one with few channels or slices, torch picks a slow kernel on the CPU."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if input.is_cpu and input.dtype == torch.float32 and torch.backends.mkldnn.is_available():
+            geometry: Any = self.padding, self.stride, self.dilation, self.groups
+            return torch.mkldnn_convolution(input, self.weight, self.bias, *geometry)
+        return super().forward(input)
+
+
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first = nn.Conv3d(width, width, 3, padding=1)
-        self.second = nn.Conv3d(width, width, 3, padding=1)
+        self.first = _Conv(width, width, 3, padding=1)
+        self.second = _Conv(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (self.second(self.first(x).relu_()) + x).relu_()
+        return self.second(self.first(x).relu_()).add_(x).relu_()
+
+
+def _enlarged_onto(skip: Tensor, coarse: Tensor, up: nn.ConvTranspose3d) -> Tensor:
+    """`skip + up(coarse)`. With its kernel as wide as its stride, `up` is one matrix product."""
+    batch, _, x, y, z = coarse.shape
+    kernel = up.weight.permute(2, 3, 4, 1, 0).flatten(0, 3)
+    bias = None if up.bias is None else up.bias.repeat(8)
+    blocks = functional.linear(coarse.movedim(1, 4), kernel, bias).view(batch, x, y, z, 2, 2, -1)
+    cells = skip.movedim(1, 4).reshape(batch, x, 2, y, 2, z, -1)
+    cells = cells.clone() if torch.is_grad_enabled() else cells
+    cells += blocks.permute(0, 1, 4, 2, 5, 3, 6)
+    return cells.view(batch, 2 * x, 2 * y, 2 * z, -1).movedim(4, 1)
 
 
 class SketchNet(nn.Module):
@@ -36,15 +59,15 @@ class SketchNet(nn.Module):
     def __init__(self, *, widths: Sequence[int], classes: int) -> None:
         super().__init__()
         pairs = list(pairwise(widths))
-        self.stem = nn.Conv3d(2, widths[0], 3, padding=1)
-        self.down = nn.ModuleList(nn.Conv3d(a, b, 2, stride=2) for a, b in pairs)
+        self.stem = _Conv(2, widths[0], 3, padding=1)
+        self.down = nn.ModuleList(_Conv(a, b, 2, stride=2) for a, b in pairs)
         self.encode = nn.ModuleList(_Residual(width) for width in widths[1:])
         self.up = nn.ModuleList(nn.ConvTranspose3d(b, a, 2, stride=2) for a, b in pairs)
         self.decode = nn.ModuleList(
-            [nn.Sequential(nn.Conv3d(widths[0], widths[0], 3, padding=1), nn.LeakyReLU(0.1, True))]
+            [nn.Sequential(_Conv(widths[0], widths[0], 3, padding=1), nn.LeakyReLU(0.1, True))]
             + [_Residual(width) for width in widths[1:-1]]
         )
-        self.head = nn.Conv3d(widths[0], classes, 1)
+        self.head = _Conv(widths[0], classes, 1)
 
     def forward(self, views: Tensor) -> Tensor:
         """Logits (B, K, X, Y, Z) from a batch of `network_input`s of any size."""
@@ -57,6 +80,11 @@ class SketchNet(nn.Module):
         for down, encode in zip(self.down, self.encode, strict=True):
             levels.append(encode(down(levels[-1])))
         features = levels.pop()
-        for up, decode in zip(reversed(self.up), reversed(self.decode), strict=True):
-            features = decode(up(features) + levels.pop())
-        return self.head(features)[..., :x, :y, :z]
+        for up, decode in reversed(list(zip(self.up, self.decode, strict=True))):
+            features = decode(_enlarged_onto(levels.pop(), features, cast(nn.ConvTranspose3d, up)))
+        logits = torch.baddbmm(
+            self.head.bias[:, None],  # type: ignore[index]
+            self.head.weight.flatten(1).expand(len(features), -1, -1),
+            features.flatten(2),
+        )
+        return logits.unflatten(2, features.shape[2:])[..., :x, :y, :z]

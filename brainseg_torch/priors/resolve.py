@@ -7,13 +7,13 @@ from brainseg_torch.scan import Scan
 
 
 def resolve_prior(scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> tuple[Tensor, Tensor]:
-    """Probabilities (K, X, Y, Z) on the image's grid, and the mask that is left.
+    """Probabilities (K, ...) at the prior's resolution, and the mask that is left.
 
     `logits` is (1 + K, ...) at any resolution with the background first, or None for no prior.
     """
     classes = len(scan.atlas) - 1
     if logits is None:
-        return scan.image.new_full((classes, *scan.mask.shape), 1 / classes), scan.mask
+        return scan.image.new_full((classes, 1, 1, 1), 1 / classes), scan.mask
     if logits.ndim != 4 or len(logits) != 1 + classes:
         raise SettingsError(
             f"The prior returned the shape {tuple(logits.shape)}. It must be "
@@ -23,4 +23,4 @@ def resolve_prior(scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> tup
     if unlabelled:
         joint = scan.on_grid(logits.softmax(0))
         mask = mask & (joint[0] < joint[1:].amax(0))
-    return scan.on_grid(logits[1:].softmax(0)), mask
+    return logits[1:].softmax(0), mask

@@ -32,8 +32,8 @@ class _PairField(nn.Module):
     def __init__(
         self,
         *,
-        beta: NonNegativeFloat = 0.8,
-        edge_width: PositiveFloat = 2.0,
+        beta: NonNegativeFloat = 0.9,
+        edge_width: PositiveFloat = 4.0,
         iterations: NonNegativeInt = 2,
     ) -> None:
         super().__init__()
@@ -48,6 +48,10 @@ class _PairField(nn.Module):
 
 class MeanField(_PairField):
     """Neighbours pass on their probabilities. `edge_width` is in standard deviations."""
+
+    @property
+    def reach_voxels(self) -> int:
+        return self.iterations
 
     def forward(self, logits: Tensor, scan: Scan, variance: Tensor) -> Tensor:
         """The posterior (K, X, Y, Z), given each voxel's own evidence and the noise (C,)."""

@@ -1,3 +1,4 @@
+import gzip
 import shutil
 
 import nibabel as nib
@@ -29,6 +30,8 @@ def test_any_order_of_axes_reads_as_the_same_volume_and_writes_back(seed):
     expected = torch.zeros(8, 9, 10)
     expected[box] = plain.data[0][box]
     assert torch.equal(read.grid.from_file(read.grid.place(plain.data[0][box], box)), expected)
+    boxed = nib.Nifti1Image.from_bytes(gzip.decompress(read.grid.encode(plain.data[0][box], box)))
+    assert torch.equal(read_image(boxed).volume.data[0], expected)
     again = read.grid.interpolate(read.volume, read.volume)
     written = nib.Nifti1Image.from_bytes(read.grid.encode(again, compress=False))
     np.testing.assert_allclose(voxels(written), voxels(turned), atol=1e-6)

@@ -46,6 +46,14 @@ def test_likelihoods_pass_gradcheck(likelihood):
     assert torch.autograd.gradcheck(run, scan.image.requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.parametrize("likelihood", LIKELIHOODS[:2])
+def test_the_look_up_table_agrees_with_the_differentiable_pass(likelihood):
+    scan, truth = toy_scan(60, noise=0.05)
+    tissues = likelihood(scan, truth)
+    exact = tissues.log_density(replace(scan, image=scan.image.clone().requires_grad_()))
+    assert 0 < (tissues.log_density(scan) - exact).abs().max() < 0.05
+
+
 def test_outliers_do_not_drag_a_tissue():
     scan, truth = toy_scan()
     scan.image[:, :4, :6, :6] = 2.5

@@ -53,3 +53,15 @@ def test_unrolled_em_passes_gradcheck():
         return method(replace(scan, image=image)).posterior
 
     assert torch.autograd.gradcheck(run, scan.image.requires_grad_(), fast_mode=True, atol=1e-4)
+
+
+@pytest.mark.parametrize("slab_voxels", [1, 11 * 24 * 24])
+def test_labelling_in_slabs_agrees_with_the_differentiable_pass(slab_voxels, monkeypatch):
+    monkeypatch.setattr("brainseg_torch.scan.SLAB_VOXELS", slab_voxels)
+    scan, _ = toy_scan(24, noise=0.15)
+    ball = (scan.position - 12).norm(dim=0) < 11
+    scan = replace(scan, mask=ball, atlas=scan.atlas[:, ::2, ::2, ::2], spacing_mm=(1.0, 1.0, 1.0))
+    method = em(*PARTS[0], tolerance=0, iterations=2)
+    whole = method(scan).posterior
+    with torch.no_grad():
+        torch.testing.assert_close(method(scan).posterior, whole, atol=1e-4, rtol=0)

@@ -3,7 +3,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from brainseg_torch.preprocess.atlas import in_atlas_space
-from brainseg_torch.preprocess.network import SketchNet, network_input
+from brainseg_torch.preprocess.network import SketchNet, _enlarged_onto, network_input
 from brainseg_torch.preprocess.registration import (
     jacobian_determinant,
     register_linear,
@@ -43,6 +43,15 @@ def test_the_warp_lowers_the_error_without_folds_and_has_a_gradient(template):
 def test_the_jacobian_finds_a_fold(template):
     mirrored = template.points_mm() * torch.tensor([-1, 1, 1])[:, None, None, None]
     assert jacobian_determinant(template.holding(mirrored)).max() < 0
+
+
+def test_the_networks_matrix_product_is_a_transposed_convolution():
+    up, coarse, skip = (
+        torch.nn.ConvTranspose3d(3, 2, 2, 2),
+        torch.rand(2, 3, 2, 3, 4),
+        torch.rand(2, 2, 4, 6, 8),
+    )
+    torch.testing.assert_close(_enlarged_onto(skip, coarse, up), skip + up(coarse))
 
 
 def test_registration_and_the_network_run_on_the_meta_device(template):
