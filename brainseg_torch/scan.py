@@ -9,7 +9,7 @@ from torch import Tensor
 
 from brainseg_torch.filters import Spacing, coarser, pick, resize
 from brainseg_torch.morphology import Box, bounding_box
-from brainseg_torch.tissues import SKETCH_CLASSES, merge_sketch
+from brainseg_torch.tissues import CORTEX, DEEP_GM, merge_sketch
 
 SLAB_VOXELS = 500_000
 
@@ -106,7 +106,7 @@ class Scan:
 
     def deep_share(self) -> Tensor:
         """How much (X, Y, Z) of the grey matter expected at each voxel is deep grey."""
-        cortex, deep = (self.sketch[SKETCH_CLASSES.index(name)] for name in ("cortex", "deep_gm"))
+        cortex, deep = self.sketch[CORTEX], self.sketch[DEEP_GM]
         return self.on_grid(deep / (deep + cortex + 0.1))
 
     def first_posterior(self) -> Tensor:

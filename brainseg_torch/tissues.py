@@ -5,6 +5,7 @@ from torch import Tensor, stack
 TISSUES = ("csf", "gm", "wm")
 CSF, GM, WM = range(3)  # Rows of a posterior. A label is its row plus one.
 SKETCH_CLASSES = ("background", "outer_csf", "ventricle", "cortex", "deep_gm", "wm")
+VENTRICLE, CORTEX, DEEP_GM = 2, 3, 4
 
 
 def merge_sketch(sketch: Tensor) -> Tensor:

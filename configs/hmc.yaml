@@ -6,3 +6,4 @@ method:
   prior: {type: atlas, floor: 0.02}
   likelihood: {type: mixels}
   bias: {type: polynomial, degree: 4}
+  iterations: 5

@@ -2,7 +2,7 @@
 name: parzen
 registration: {nonrigid: true}
 first_pass:
-  bias: {type: polynomial, degree: 4}
+  bias: {stiffness_mm: 25}
 method:
   type: parzen
   prior: {type: atlas}

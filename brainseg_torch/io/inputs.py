@@ -48,7 +48,7 @@ def screen(image: Image) -> list[str]:
     here, there = ranks[..., :-1].flatten(), ranks[..., 1:].flatten()
     if torch.corrcoef(torch.stack([here, there]))[0, 1] < 0.08:
         raise InputError(f"{name} is pure noise: neighbouring voxels are unrelated.")
-    signal = ranks[..., 3:] != ranks.median()
+    signal = ranks[..., 3:] > ranks.mean()
     flat = (ranks[..., 3:] == ranks[..., :-3]) & signal
     if flat.sum() > 0.45 * signal.sum():
         return [f"{name} is made of flat patches, like a label map. Check that it is a scan."]

@@ -11,7 +11,7 @@ from brainseg_torch.errors import SettingsError
 from brainseg_torch.likelihoods.mixture import Mixture
 from brainseg_torch.likelihoods.moments import moments
 from brainseg_torch.scan import Scan
-from brainseg_torch.tissues import GM
+from brainseg_torch.tissues import GM, VENTRICLE
 
 TAIL_SHARE, TAIL_WIDTH = 0.02, 3
 
@@ -31,6 +31,7 @@ class MixelLikelihood(nn.Module):
     Args:
         mixed_odds: How common mixed voxels are at each of a tissue's borders, against pure ones.
         widest: No tissue's variance exceeds that of GM and WM by more than this factor.
+        sulcal_weight: How much CSF outside the ventricles counts towards pure CSF's intensity.
         outlier_density: See `Mixture`.
         deep_grey: Give deep grey matter a mean of its own, where the sketch expects it.
     """
@@ -40,11 +41,12 @@ class MixelLikelihood(nn.Module):
         *,
         mixed_odds: PositiveFloat = 0.6,
         widest: Annotated[float, Field(ge=1)] = 3.0,
+        sulcal_weight: PositiveFloat = 0.03,
         outlier_density: NonNegativeFloat = 1e-3,
         deep_grey: bool = True,
     ) -> None:
         super().__init__()
-        self.mixed_odds, self.widest = mixed_odds, widest
+        self.mixed_odds, self.widest, self.sulcal_weight = mixed_odds, widest, sulcal_weight
         self.outlier_density, self.deep_grey = outlier_density, deep_grey
 
     def forward(self, scan: Scan, posterior: Tensor, previous: Mixture | None = None) -> Mixture:
@@ -57,6 +59,9 @@ class MixelLikelihood(nn.Module):
         else:
             shared = previous.responsibilities(scan, posterior)
             pure = torch.cat([shared[:3], shared[-1:]])
+        # CSF in the sulci is rarely pure, and shares its space with vessels and membranes.
+        in_ventricle = scan.on_grid(scan.sketch[VENTRICLE]).flatten() ** 2
+        pure = torch.cat([pure[:1] * (in_ventricle + self.sulcal_weight), pure[1:]])
         _, means, covariances = moments(scan.image.flatten(1), pure)
         covariances = covariances[:3] / (2 if previous is None else 1)
         variances = covariances.diagonal(dim1=1, dim2=2)

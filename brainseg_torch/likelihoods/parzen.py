@@ -11,14 +11,14 @@ from brainseg_torch.scan import Scan
 TILE = 10  # Voxels along a side of the cubes that share one random sample.
 
 
-def neighbourhoods(scan: Scan) -> Tensor:
+def neighbourhoods(scan: Scan, neighbour_weight: float) -> Tensor:
     """Each voxel with its six neighbours (X * Y * Z, 7 C), weighted as in section 5.6.1."""
     rows = [scan.image]
     for axis, mm in enumerate(scan.spacing_mm, 1):
         for shift in (-1, 1):
             inside = scan.mask.roll(shift, axis - 1)
             neighbour = scan.image.roll(shift, axis).where(inside, scan.image)
-            rows.append(neighbour / max(mm, 1) ** 0.5)
+            rows.append(neighbour * (neighbour_weight / max(mm, 1)) ** 0.5)
     return torch.cat(rows).flatten(1).T.contiguous()
 
 

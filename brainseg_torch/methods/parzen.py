@@ -19,7 +19,8 @@ class ParzenClassifier(nn.Module):
     """Relabel voxels by their neighbourhood's density in each class, while the entropy falls.
 
     The prior gives the first labels. After that it acts with the strength `prior_share` (the
-    paper's v). The kernel is `width_factor` (its alpha) times the likeliest width.
+    paper's v). The kernel is `width_factor` (its alpha) times the likeliest width. In a
+    distance, a neighbour counts `neighbour_weight` times as much as the voxel itself.
     """
 
     def __init__(
@@ -28,14 +29,16 @@ class ParzenClassifier(nn.Module):
         prior: nn.Module,
         samples: PositiveInt = 300,
         spread_mm: PositiveFloat = 15.0,
-        width_factor: PositiveFloat = 4.0,
-        prior_share: NonNegativeFloat = 0.9,
-        iterations: PositiveInt = 6,
+        width_factor: PositiveFloat = 3.0,
+        prior_share: NonNegativeFloat = 0.75,
+        neighbour_weight: PositiveFloat = 0.25,
+        iterations: PositiveInt = 4,
         tolerance: NonNegativeFloat = 1e-3,
     ) -> None:
         super().__init__()
         self.prior, self.samples, self.spread_mm = prior, samples, spread_mm
         self.width_factor, self.prior_share = width_factor, min(prior_share, 1)
+        self.neighbour_weight = neighbour_weight
         self.iterations, self.tolerance = iterations, tolerance
 
     def forward(self, scan: Scan) -> Estimate:
@@ -43,7 +46,7 @@ class ParzenClassifier(nn.Module):
         atlas = resolve_prior(scan, self.prior(scan), unlabelled=False)[0]
         posterior = scan.on_grid(atlas).flatten(1).T
         prior = (1 - self.prior_share) / 4 + self.prior_share * posterior  # Eq. 18.
-        vectors = neighbourhoods(scan.corrected())
+        vectors = neighbourhoods(scan.corrected(), self.neighbour_weight)
         tiles = draw_tiles(scan, self.samples, self.spread_mm, torch.default_generator)
         width = self.width_factor * self._width(vectors.detach(), tiles)
         entropy = torch.inf

@@ -6,41 +6,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainseg_torch.filters import gaussian_blur, pick
+from brainseg_torch.filters import pick
 from brainseg_torch.likelihoods.moments import moments
-from brainseg_torch.morphology import erode
 from brainseg_torch.pipeline import Segmentation
+from brainseg_torch.report.lesions import abnormal_ml
 from brainseg_torch.scan import Scan
 from brainseg_torch.tissues import CSF, GM, TISSUES, WM, merge_sketch
 
 SIDES = ("left", "right", "back", "front", "bottom", "top")
 
 
-def _contrast_to_noise(sample: Scan, posterior: Tensor) -> Tensor:
-    """How many within-tissue standard deviations GM and WM lie apart."""
+def _contrast_to_noise(sample: Scan, posterior: Tensor, other: int) -> Tensor:
+    """How many within-tissue standard deviations another tissue lies from GM."""
     _, means, covariances = moments(sample.corrected().image.flatten(1), posterior.flatten(1))
-    step = means[WM] - means[GM]
+    step = means[other] - means[GM]
     return (step @ torch.linalg.solve((covariances[GM] + covariances[WM]) / 2, step)).sqrt()
 
 
-def _abnormal_ml(sample: Scan, posterior: Tensor) -> Tensor:
-    """The volume of thick patches whose intensity no tissue expected there could have."""
-    corrected = sample.corrected().image
-    _, means, covariances = moments(corrected.flatten(1), posterior.flatten(1) ** 2)
-    spread = covariances.diagonal(dim1=1, dim2=2).sqrt()[GM:].mean(0)
-    smooth = gaussian_blur(corrected, (0.5,) * 3)
-    expected = gaussian_blur(
-        sample.on_grid(sample.atlas) if len(sample.atlas) == 4 else merge_sketch(sample.sketch),
-        (0.5,) * 3,
-    )
-    shape = (-1, 1, 1, 1)
-    # In deep white matter, anything far from white matter that the sketch takes for no ventricle.
-    odd = ((smooth - means[WM].view(shape)).abs() > 3 * spread.view(shape)).any(0)
-    odd &= (expected[1 + WM] > 0.5) & (sample.sketch[2] < 0.2) & (sample.sketch[4] < 0.5)
-    # Anywhere, what lies beyond all three tissues.
-    beyond = (smooth > (means.amax(0) + 3 * spread).view(shape)).any(0) & (posterior[CSF] < 0.5)
-    patches = erode((odd | beyond) & sample.mask)
-    return patches.sum() * math.prod(sample.spacing_mm) / 1000
+def _sharpness(sample: Scan) -> Tensor:
+    """How much voxels one sample apart differ, against voxels three apart. Blur lowers it."""
+
+    def change(lag: int) -> Tensor:
+        image, mask = sample.image[0], sample.mask
+        steps = [(image - image.roll(lag, axis))[mask & mask.roll(lag, axis)] for axis in range(3)]
+        return torch.cat(steps).square().mean()
+
+    return change(1) / change(3)
 
 
 def _cut_sides(segmentation: Segmentation, shape: torch.Size) -> list[str]:
@@ -68,7 +59,9 @@ def measure_quality(
     linear = prepared.alignment.matrix[:3, :3]
     left, stretch, right = torch.linalg.svd(linear)
     figures = {
-        "contrast_to_noise": _contrast_to_noise(sample, first),
+        "contrast_to_noise": _contrast_to_noise(sample, first, WM),
+        "csf_contrast_to_noise": _contrast_to_noise(sample, first, CSF),
+        "sharpness": _sharpness(sample),
         "bias_range": gain[len(gain) * 99 // 100] / gain[len(gain) // 100],
         "atlas_fit": prepared.alignment.fit,
         "atlas_rotation_degrees": (((left @ right).trace() - 1) / 2).clamp(-1, 1).acos().rad2deg(),
@@ -79,10 +72,13 @@ def measure_quality(
         ).min(),
         "mask_in_brain": sketch.sum() / sample.mask.sum(),
         "last_change": torch.zeros(()) if estimate.change is None else estimate.change,
-        "abnormal_ml": _abnormal_ml(sample, first),
+        "abnormal_ml": abnormal_ml(prepared.scan),
         "brain_ml": prepared.brain.sum() * math.prod(prepared.scan.spacing_mm) / 1000,
     }
-    quality: dict[str, Any] = {name: round(float(value), 4) for name, value in figures.items()}
+    quality: dict[str, Any] = {
+        name: round(float(value), 4) if math.isfinite(value) else 0.0
+        for name, value in figures.items()
+    }
     shares = final.sum((1, 2, 3)) / final.sum()
     quality["plausible_volumes"] = bool(
         750 < quality["brain_ml"] < 2400 and 0.3 < shares[GM] < 0.72 and 0.18 < shares[WM] < 0.52
@@ -98,12 +94,12 @@ def warnings_from(quality: dict[str, Any], spacing_mm: tuple[float, ...]) -> lis
     q = quality
     checks = [
         (
-            q["atlas_fit"] < 0.68 or q["atlas_rotation_degrees"] > 50 or q["atlas_stretch"] > 1.45,
+            q["atlas_fit"] < 0.82 or q["atlas_rotation_degrees"] > 50 or q["atlas_stretch"] > 1.45,
             "The brain fits the atlas badly. The header's orientation or voxel size may be wrong, "
             "or the brain was not found. Check the mask.",
         ),
         (
-            q["sketch_certainty"] < 0.55 or q["sketch_agreement"] < 0.78,
+            q["sketch_certainty"] < 0.535 or q["sketch_agreement"] < 0.7,
             "The intensities do not form the pattern of brain tissue. Look for motion, noise or "
             "an unusual contrast.",
         ),
@@ -116,10 +112,15 @@ def warnings_from(quality: dict[str, Any], spacing_mm: tuple[float, ...]) -> lis
             q["bias_range"] > 3,
             f"The bias field varies {q['bias_range']:.1f}-fold. Check the corrected image.",
         ),
+        (q["sharpness"] < 0.24, "The image is so blurred that the cortex cannot be resolved."),
+        (
+            q["csf_contrast_to_noise"] < 1.2,
+            "CSF and grey matter have nearly the same intensity, so their border is unreliable.",
+        ),
         (q["mask_in_brain"] < 0.85, "Much of the mask does not look like brain. Check the mask."),
         (not q["converged"], "The tissue model did not converge. Check the labels."),
         (
-            q["abnormal_ml"] > 2,
+            q["abnormal_ml"] > 1,
             "Some tissue has outlier intensities, as a tumour, an infarct or another lesion would. "
             "It may be mislabelled. Pass --lesion to keep it out of the volumes.",
         ),

@@ -22,7 +22,7 @@ def _window(corrected: Tensor, labels: Tensor) -> tuple[float, float]:
         min(float(inside[0]), float(values.min())),
         float(inside[len(inside) * 99 // 100]),
     )
-    return black, white + 0.1 * (white - black) + 1e-30
+    return black, white + 0.25 * (white - black) + 1e-30
 
 
 def _curves(corrected: Tensor, posterior: Tensor, black: float, white: float) -> list[str]:

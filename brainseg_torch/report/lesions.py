@@ -1,0 +1,52 @@
+"""Look for tissue that is not healthy."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.filters import gaussian_blur
+from brainseg_torch.morphology import erode
+from brainseg_torch.scan import Scan
+from brainseg_torch.tissues import VENTRICLE, merge_sketch
+from brainseg_torch.volume import Volume, transform
+
+SMOOTHING_MM, ODD_SPREADS = 4, 6.5
+
+
+def _regress(design: Tensor, target: Tensor, weight: Tensor) -> Tensor:
+    """The matrix (T, D) that best turns `design` (D, ...) into `target` (T, ...)."""
+    design, target = design.flatten(1).double(), target.flatten(1).double()
+    weighted = design * weight.flatten()
+    normal = weighted @ design.T + 1e-6 * torch.eye(len(design), device=design.device)
+    return torch.linalg.solve(normal, weighted @ target.T).T
+
+
+def abnormal_ml(scan: Scan) -> float:
+    """The volume whose intensity the sketch does not explain, on one side of the head only.
+
+    Healthy oddities, such as iron in the pallidum, lie on both sides and cancel.
+    """
+    scan = scan.averaged(3).corrected()
+    sketch, position = scan.on_grid(scan.sketch), scan.on_grid(scan.position)
+    tissues = merge_sketch(sketch)[1:]
+    inside = erode(scan.mask & (sketch[0] < 0.1)) & (sketch[VENTRICLE] < 0.2)
+    levels = _regress(tissues, scan.image, inside).to(tissues)
+    residual = scan.image - torch.tensordot(levels, tissues, 1)
+    grid = Volume(torch.cat([residual, inside[None]]), torch.eye(4, dtype=torch.float64))
+    to_voxels = _regress(
+        torch.cat([position, torch.ones_like(position[:1])]), grid.points_mm(), inside
+    )
+    mirrored = torch.cat([-position[:1], position[1:]])
+    opposite = grid.sample(transform(to_voxels, mirrored), pad="zeros")
+    weight = inside & (opposite[-1] > 0.9)
+    if not weight.any():
+        return 0.0
+    sigma = [SMOOTHING_MM / mm for mm in scan.spacing_mm]
+    difference = gaussian_blur((residual - opposite[:-1]) * weight, sigma)
+    difference = (difference / (gaussian_blur(weight.to(residual), sigma) + 0.3))[:, weight].abs()
+    spread = (1.4826 * difference.median(1, keepdim=True).values).clamp_min(0.01)
+    # Each such voxel has a healthy twin that differs just as much.
+    return (
+        float((difference > ODD_SPREADS * spread).any(0).sum()) * math.prod(scan.spacing_mm) / 2000
+    )
