@@ -1,4 +1,4 @@
-from brainseg_torch.cli.main import main
+from brainseg_torch.cli.main import script
 
 if __name__ == "__main__":
-    raise SystemExit(main(command="segment"))
+    script("segment")

@@ -3,6 +3,7 @@ classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: best
   registration: {nonrigid: true}
+  first_pass: {bias: {stiffness_mm: 30}}
   method:
     type: classifier
     unlabelled: true

@@ -1,5 +1,6 @@
 """The `brainseg` command."""
 
+import os
 import sys
 from importlib import import_module
 
@@ -14,3 +15,13 @@ def main(words: list[str] | None = None, *, command: str | None = None) -> int:
     with heavy_imports():
         module = import_module(f"brainseg_torch.cli.{arguments.command}")
     return exit_status(lambda: module.run(arguments))
+
+
+def script(command: str | None = None) -> None:
+    """`main` as a process. After plain segmenting it skips unloading torch, which takes long."""
+    status = main(command=command)
+    if "brainseg_torch.cli.segment" in sys.modules and "distributed" not in sys.modules:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -1,7 +1,8 @@
 """What every command does around its work."""
 
+import ctypes
 import gc
-import os
+import platform
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,11 +16,18 @@ def say(message: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def _reuse_memory() -> None:
+    """Have glibc keep freed tensors' memory. Asking the kernel for it again is slower than EM."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+        for option, value in ((trim_threshold, 1 << 30), (mmap_threshold, 1 << 26), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 @contextmanager
 def heavy_imports() -> Iterator[None]:
     """Import torch quickly: it makes a million objects, and none of them is garbage."""
-    # Large tensors then get huge pages, which spares most of their page faults.
-    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    _reuse_memory()
     gc.disable()
     try:
         yield

@@ -51,6 +51,11 @@ class FeatureReader:
         values = self._read(self.plus, feature)
         return values if self.minus is None else values - self._read(self.minus, feature)
 
+    def choosing(self, features: Tensor) -> "FeatureReader":
+        """A reader of these features only, numbered in this order."""
+        minus = None if self.minus is None else self.minus[features]
+        return replace(self, plus=self.plus[features], minus=minus)
+
     def table(self) -> Tensor:
         """Every feature (F, N)."""
         return self(torch.arange(len(self.plus), device=self.plus.device)[:, None])

@@ -18,8 +18,8 @@ NEVER = 1e9  # The threshold of a node that does not split.
 
 
 def at_nodes(table: Tensor, node: Tensor) -> Tensor:
-    """Each tree's entries (T, nodes) at nodes (T, ...)."""
-    return table.gather(1, node.flatten(1)).view_as(node)
+    """Entries of a table (T, nodes) at flat indices of any shape."""
+    return table.flatten().index_select(0, node.flatten()).view_as(node)
 
 
 class Trees(nn.Module):
@@ -39,7 +39,7 @@ class Trees(nn.Module):
 
     def passes(self, read: FeatureReader, node: Tensor, trees: slice, stump: int = 0) -> Tensor:
         """Whether, or how far, each voxel passes one test of its node."""
-        values = read(at_nodes(self.feature[stump, trees], node))
+        values = read.choosing(self.feature[stump, trees].flatten())(node)
         threshold = at_nodes(self.threshold[stump, trees], node)
         if not self.temperature:
             return values > threshold
@@ -55,12 +55,13 @@ class Trees(nn.Module):
         The soft pass follows each voxel's `beam` heaviest paths, so its cost grows with the depth
         and not with the number of leaves. It is exact once the beam holds every leaf.
         """
-        leaves = self.leaves[:, trees]
-        node = torch.zeros(leaves.shape[1], 1, len(read), dtype=torch.long, device=leaves.device)
-        weight = leaves.new_ones(())
+        leaves, inner = self.leaves[:, trees], 2**self.depth - 1
+        tree = torch.arange(leaves.shape[1], dtype=torch.int32, device=leaves.device)[:, None, None]
+        root = tree * inner  # Nodes are numbered through all the trees.
+        node, weight = root.expand(-1, 1, len(read)).contiguous(), leaves.new_ones(())
         for _ in range(self.depth):
             right = self.goes_right(read, node, trees)
-            node = 2 * node + 1
+            node = torch.add(1 - root, node, alpha=2)
             if not self.temperature:
                 node += right
                 continue
@@ -69,7 +70,7 @@ class Trees(nn.Module):
             if node.shape[1] > self.beam:
                 weight, heaviest = weight.topk(self.beam, 1)
                 node, weight = node.gather(1, heaviest), weight / weight.sum(1, keepdim=True)
-        node = node - (2**self.depth - 1)
+        node = node + (tree - inner)
         values = torch.stack([at_nodes(table, node) for table in leaves])
         return (values * weight).sum(2) if self.temperature else values[:, :, 0]
 

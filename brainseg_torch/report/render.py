@@ -3,11 +3,11 @@
 from functools import cache
 from typing import Any
 
-import jinja2
-
 
 @cache
-def _environment() -> jinja2.Environment:
+def _environment() -> Any:
+    import jinja2  # Not needed with --no-report.
+
     return jinja2.Environment(
         loader=jinja2.PackageLoader("brainseg_torch.report"),
         autoescape=True,

@@ -19,14 +19,15 @@ def read_labels(subject: Subject, recipe: Recipe) -> Volume:
     if subject.label is None:
         raise InputError(f"{subject.images[0]} has no entry in the column 'label'.")
     volume, numbering = read_image(subject.label).volume, recipe.numbering()
-    values, index = volume.data.round(decimals=2).unique(return_inverse=True)
+    runs, lengths = volume.data.round(decimals=2).unique_consecutive(return_counts=True)
+    values, index = runs.unique(return_inverse=True)
     if strange := [value for value in values.tolist() if value not in numbering]:
         listed = ", ".join(f"{value:g}" for value in strange[:30]) + ", ..." * (len(strange) > 30)
         raise InputError(f"{subject.label} has labels that the config gives no class: {listed}.")
     numbers = torch.tensor([numbering[value] for value in values.tolist()], dtype=torch.uint8)
     if not numbers.any():
         raise InputError(f"{subject.label} holds only background.")
-    return volume.holding(numbers[index])
+    return volume.holding(numbers[index].repeat_interleave(lengths).view_as(volume.data))
 
 
 def check_cohort(subjects: Sequence[Subject], recipe: Recipe, table: object) -> None:

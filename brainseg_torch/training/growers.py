@@ -38,7 +38,7 @@ def _grow_decisions(
     features: Tensor,
 ) -> Tensor:
     """Split on the statistics (S, n) of the chosen voxels (n,). Returns every voxel's leaf."""
-    bins = samples.bins[features].gather(1, chosen.expand(len(features), -1))
+    bins = torch.stack([samples.bins[row].index_select(0, chosen) for row in features.tolist()])
     everywhere = torch.zeros_like(samples.labels)
     node = everywhere[chosen]
     sums = samples.total(histograms(bins, node, 1, statistics))

@@ -8,6 +8,7 @@ from torch import Tensor, distributed
 
 from brainseg_torch.evaluation.overlap import confusion_matrix, dice
 from brainseg_torch.features.boxes import FeatureReader
+from brainseg_torch.filters import in_chunks
 from brainseg_torch.priors.trees import BoostingTree, Forest, GradientTrees, Trees
 from brainseg_torch.scan import most_probable
 from brainseg_torch.training.growers import grow_boosting_tree, grow_forest_tree, grow_gradient_tree
@@ -52,8 +53,8 @@ class TreeTraining(pl.LightningModule):
         self.mine = replace(mine, total=sum_over_processes)
         classes = max(self.trees.leaves.shape[: 2 if isinstance(self.trees, BoostingTree) else 1])
         self.scores = torch.zeros(classes, len(mine.labels), device=self.device)
-        for tree in range(int(self.grown)):
-            self._replay(tree)
+        if self.grown:
+            self._replay(int(self.grown))
 
     @torch.no_grad()
     def training_step(self, batch: Tensor) -> None:
@@ -79,24 +80,16 @@ class TreeTraining(pl.LightningModule):
         counts = sum_over_processes(confusion_matrix(most_probable(scores), labels, len(scores)))
         self.log(name, dice(counts)[1:].nanmean().float(), prog_bar=True)
 
-    def _replay(self, tree: int) -> None:
-        """Add a tree from a checkpoint to the scores. A bin's upper edge stands for its values."""
+    def _replay(self, done: int) -> None:
+        """Score the trees of a checkpoint. A bin's upper edge stands for its values."""
         edges = torch.nn.functional.pad(self.mine.edges, (0, 1), value=1e8)
-        read = _BinReader(self.mine.bins, edges)
-        output = self.trees.walk(read, slice(tree, tree + 1))[:, 0]  # type: ignore[arg-type]
+
+        def walk(bins: Tensor) -> Tensor:
+            return self.trees.walk(table_reader(edges.gather(1, bins.long())), slice(done))
+
+        output = in_chunks(walk, self.mine.bins, size=1 << 13)
         if isinstance(self.trees, BoostingTree):
-            self.scores[tree] = output[0]
-        else:
-            self.scores += output.exp() if isinstance(self.trees, Forest) else output
-
-
-class _BinReader:
-    def __init__(self, bins: Tensor, edges: Tensor) -> None:
-        self.bins, self.edges = bins, edges
-
-    def __len__(self) -> int:
-        return self.bins.shape[1]
-
-    def __call__(self, feature: Tensor) -> Tensor:
-        bins = self.bins.gather(0, feature.flatten(0, -2).long()).view_as(feature)
-        return self.edges[feature, bins.long()]
+            self.scores[:done] = output[0]
+            return
+        for step in output.unbind(1):  # In the order of growing, so that the rounding is the same.
+            self.scores += step.exp() if isinstance(self.trees, Forest) else step
