@@ -38,15 +38,18 @@ def interpolation_matrix(old: int, new: int, step: float, start: float) -> Tenso
 
 
 @lru_cache(maxsize=64)
-def _resize_matrix(old: int, new: int) -> Tensor:
-    return interpolation_matrix(old, new, old / new, (old / new - 1) / 2)
+def _resize_matrix(old: int, new: int, device: torch.device) -> Tensor:
+    """Kept on its device, so that EM's rounds transfer nothing."""
+    with torch.inference_mode(False):
+        return interpolation_matrix(old, new, old / new, (old / new - 1) / 2).to(device)
 
 
 def resize(data: Tensor, shape: Sequence[int], box: Sequence[slice] | None = None) -> Tensor:
     """Resample (..., X, Y, Z) to another shape over the same field of view, or to a box of that."""
     if tuple(data.shape[-3:]) == tuple(shape):
         return data if box is None else data[(..., *box)]
-    matrices = [_resize_matrix(old, new) for old, new in zip(data.shape[-3:], shape, strict=True)]
+    sizes = zip(data.shape[-3:], shape, strict=True)
+    matrices = [_resize_matrix(old, new, data.device) for old, new in sizes]
     for axis, part in enumerate(box or ()):
         used = matrices[axis][part].any(0).nonzero()[:, 0].tolist()
         matrices[axis] = matrices[axis][part, used[0] : used[-1] + 1]
@@ -58,7 +61,7 @@ def gaussian_blur(data: Tensor, sigma_voxels: Sequence[float]) -> Tensor:
     """Blur (..., X, Y, Z), with the weights renormalised at the edges."""
     matrices = []
     for size, sigma in zip(data.shape[-3:], sigma_voxels, strict=True):
-        index = torch.arange(size, dtype=torch.float64)
+        index = torch.arange(size, dtype=torch.float64, device=data.device)
         weights = (-0.5 * ((index[:, None] - index) / max(sigma, 1e-3)) ** 2).softmax(1)
         matrices.append(weights * (weights > 1e-8))  # Denormal numbers would slow the product.
     return along_axes(data, matrices)

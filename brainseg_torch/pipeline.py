@@ -20,6 +20,7 @@ from brainseg_torch.tissues import TISSUES, merge_sketch
 from brainseg_torch.volume import Volume
 
 MARGIN_MM = 4
+FEWEST_VOXELS = 1000
 
 
 @dataclass(frozen=True)
@@ -116,11 +117,18 @@ class Segmenter(nn.Module):
         first, brain = first.crop(box), mask[box].contiguous()
         lesion = torch.zeros_like(brain) if lesion is None else lesion[box]
         healthy = brain & ~lesion
+        if healthy.sum() < FEWEST_VOXELS:
+            raise InputError("has too few voxels inside its mask and outside any lesion.")
         if sketch is None:
             sketch = self.finder(first, first.holding(healthy[None].to(first.data.dtype)))
         else:
             sketch = sketch.onto(first.resampled(2))
-        aligned = [align_channel(self.finder, first, healthy, sketch, o) for o in images[1:]]
+        aligned = []
+        for number, other in enumerate(images[1:], 2):
+            try:
+                aligned.append(align_channel(self.finder, first, healthy, sketch, other))
+            except InputError as error:
+                raise InputError(f"comes with a channel {number} that {error}") from None
         image = torch.stack([first.data[0], *(channel.values for channel in aligned)])
         mean = image.flatten(1) @ healthy.flatten().to(image.dtype) / healthy.sum()
         image = (image / mean.clamp_min(1e-6)[:, None, None, None]).clamp_min(0.02)

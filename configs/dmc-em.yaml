@@ -11,7 +11,7 @@ method:
       haar_mm: [4, 14]
     trees: {type: boosting_tree, depth: 4, stumps: 4, feature_share: 1.0}
   likelihood: {type: mixels}
-  spatial: {type: mean_field}
+  spatial: {type: mean_field, beta: 0.6}
   bias: {type: cosine}
-  prior_weight: 0.8
+  prior_contrast: 3.0
   iterations: 5

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import os
+import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -37,6 +38,8 @@ class Plan:
     seed: int = 0
     report: bool = True
     overwrite: bool = False
+    # A standing cluster must not reuse an earlier run's model, whose file may have changed.
+    run: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,8 @@ def fit_separable(
     return along_axes(coefficients.to(residual).view(-1, i, j, k), bases)
 
 
-def _centres(size: int) -> Tensor:
-    return (torch.arange(size, dtype=torch.float64) + 0.5) / size
+def _centres(size: int, device: torch.device) -> Tensor:
+    return (torch.arange(size, dtype=torch.float64, device=device) + 0.5) / size
 
 
 class SmoothBiasField(nn.Module):
@@ -48,15 +48,18 @@ class SmoothBiasField(nn.Module):
 
     def forward(self, residual: Tensor, precision: Tensor, spacing_mm: Spacing) -> Tensor:
         """Fit the field to `residual` (C, X, Y, Z) by weighted least squares."""
-        bases, curvature = [], torch.zeros((), dtype=torch.float64)
+        device = residual.device
+        bases, curvature = [], torch.zeros((), dtype=torch.float64, device=device)
         for size, mm in zip(residual.shape[1:], spacing_mm, strict=True):
             # Cosines are flat at their ends, so the ends lie well outside the brain.
             length_mm = 1.5 * size * mm
-            order = torch.arange(min(math.ceil(length_mm / self.cutoff_mm) + 1, 12))
-            bases.append(torch.cos(torch.pi * order * (_centres(size)[:, None] + 0.25) / 1.5))
+            order = torch.arange(min(math.ceil(length_mm / self.cutoff_mm) + 1, 12), device=device)
+            bases.append(
+                torch.cos(torch.pi * order * (_centres(size, device)[:, None] + 0.25) / 1.5)
+            )
             curvature = curvature[..., None] + (torch.pi * order / length_mm) ** 2
         stiffness_mm = self.stiffness_mm * self.log_gain.exp()
-        penalty = (curvature.to(residual.device) * stiffness_mm**2) ** 2 / 8 + 1e-6
+        penalty = (curvature * stiffness_mm**2) ** 2 / 8 + 1e-6
         return fit_separable(residual, precision, bases, penalty)
 
 
@@ -68,11 +71,13 @@ class PolynomialBiasField(nn.Module):
         self.degree = degree
 
     def forward(self, residual: Tensor, precision: Tensor, spacing_mm: Spacing) -> Tensor:
-        order = torch.arange(self.degree + 1)
+        device = residual.device
+        order = torch.arange(self.degree + 1, device=device)
         # Chebyshev's polynomials span the same fields as powers, and are better conditioned.
         bases = [
-            torch.cos(order * (2 * _centres(n)[:, None] - 1).acos()) for n in residual.shape[1:]
+            torch.cos(order * (2 * _centres(n, device)[:, None] - 1).acos())
+            for n in residual.shape[1:]
         ]
         degree = order[:, None, None] + order[:, None] + order
         penalty = torch.where(degree <= self.degree, 1e-5, 1e9).double()
-        return fit_separable(residual, precision, bases, penalty.to(residual.device))
+        return fit_separable(residual, precision, bases, penalty)

@@ -93,8 +93,12 @@ def _part(settings: Any, path: str) -> Any:
     return settings
 
 
-def _has_learned(module: nn.Module) -> bool:
-    return any(not name.endswith(("log_gain", "log_gains")) for name in module.state_dict())
+def _keeps(old: Any, new: Any) -> bool:
+    """Whether all the old settings still hold. A later release may have added others."""
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        added_maps = old.keys() != new.keys() and "type" not in old
+        return not added_maps and all(_keeps(value, new.get(key)) for key, value in old.items())
+    return old == new
 
 
 def _restore(
@@ -113,7 +117,7 @@ def _restore(
             state[name] = tensors.get(name, state[name]) if same else state[name]
             continue
         path, new, old = parts[min(1, len(parts) - 1)]
-        if new != old and new is not None:
+        if new is not None and not _keeps(old, new):
             if not new["type"].count(".") or (old or {}).get("type") == new["type"]:
                 raise SettingsError(f"'{path}' is fixed by training. Train a model to change it.")
             continue

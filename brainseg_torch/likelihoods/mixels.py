@@ -41,7 +41,7 @@ class MixelLikelihood(nn.Module):
         *,
         mixed_odds: PositiveFloat = 0.6,
         widest: Annotated[float, Field(ge=1)] = 3.0,
-        sulcal_weight: PositiveFloat = 0.03,
+        sulcal_weight: PositiveFloat = 0.015,
         outlier_density: NonNegativeFloat = 1e-3,
         deep_grey: bool = True,
     ) -> None:
@@ -53,15 +53,19 @@ class MixelLikelihood(nn.Module):
         """One M step. The pure tissues place all the other components."""
         if len(posterior) != 3:
             raise SettingsError("The mixels likelihood needs three tissues. Use type: gaussian.")
+        # CSF in the sulci is rarely pure, and shares its space with vessels and membranes. So the
+        # ventricles define it, even where the last round took them for grey matter.
+        in_ventricle = scan.on_grid(scan.sketch[VENTRICLE]) ** 4
+        posterior = posterior * (1 - in_ventricle) + pad(
+            (in_ventricle * scan.mask)[None], (0,) * 6 + (0, 2)
+        )
         if previous is None:
             sure = posterior.flatten(1).square().square()
             pure = torch.cat([sure, (sure[GM] * scan.deep_share().flatten())[None]])
         else:
             shared = previous.responsibilities(scan, posterior)
             pure = torch.cat([shared[:3], shared[-1:]])
-        # CSF in the sulci is rarely pure, and shares its space with vessels and membranes.
-        in_ventricle = scan.on_grid(scan.sketch[VENTRICLE]).flatten() ** 2
-        pure = torch.cat([pure[:1] * (in_ventricle + self.sulcal_weight), pure[1:]])
+        pure = torch.cat([pure[:1] * (in_ventricle.flatten() + self.sulcal_weight), pure[1:]])
         _, means, covariances = moments(scan.image.flatten(1), pure)
         covariances = covariances[:3] / (2 if previous is None else 1)
         variances = covariances.diagonal(dim1=1, dim2=2)
@@ -70,7 +74,8 @@ class MixelLikelihood(nn.Module):
 
     def _mixture(self, means: Tensor, covariances: Tensor) -> Mixture:
         """Components: 3 pure, 8 mixed, 3 wide tails, and deep grey from the fourth of `means`."""
-        fractions = mixel_fractions(torch.linspace(0.125, 0.875, 4).to(means))
+        shares = torch.linspace(0.125, 0.875, 4, dtype=means.dtype, device=means.device)
+        fractions = mixel_fractions(shares)
         # Each mixel stands for a range of shares a quarter wide, which adds to its variance.
         step = (means[1:3] - means[:2]).repeat_interleave(4, 0) / 4
         smear = pad(step[:, :, None] * step[:, None] / 12, (0, 0, 0, 0, 3, 0))

@@ -32,6 +32,12 @@ def _noise_variance(scan: Scan, posterior: Tensor) -> Tensor:
     return (counts / counts.sum()) @ covariances.diagonal(dim1=1, dim2=2)
 
 
+def _need_for_prior(sample: Scan, usual_contrast: float) -> Tensor:
+    variance = _noise_variance(sample.corrected(), sample.first_posterior())
+    contrast = (sample.levels.diff(dim=0).square() / variance).sum(1).min().sqrt()
+    return (usual_contrast / contrast).square().clamp(0.35, 1.25)
+
+
 def _start(sample: Scan, classes: int) -> Tensor:
     """A first posterior without a prior: the sketch for three tissues, and otherwise k-means."""
     if classes == 3:
@@ -50,6 +56,10 @@ class ExpectationMaximisation(nn.Module):
     The three terms are weighted by `prior_weight`, 1 and the spatial term's own weight, each
     times a gain that fine-tuning learns. `prior_floor` is added to the prior's probabilities, so
     that it rules nothing out. With `unlabelled`, the prior may give voxels to the background.
+
+    A prior that has seen the intensities counts them a second time, which harms most where they
+    are clear. With `prior_contrast`, its weight holds when the closest two tissues lie that many
+    standard deviations apart, and falls or rises from there.
     """
 
     def __init__(
@@ -65,11 +75,13 @@ class ExpectationMaximisation(nn.Module):
         prior_weight: NonNegativeFloat = 1.0,
         prior_floor: PositiveFloat = 0.01,
         unlabelled: bool = False,
+        prior_contrast: PositiveFloat | None = None,
     ) -> None:
         super().__init__()
         self.prior, self.likelihood, self.spatial, self.bias = prior, likelihood, spatial, bias
         self.iterations, self.sample_mm, self.tolerance = iterations, sample_mm, tolerance
         self.prior_weight, self.prior_floor, self.unlabelled = prior_weight, prior_floor, unlabelled
+        self.prior_contrast = prior_contrast
         self.log_gains = nn.Parameter(torch.zeros(2))  # Of the prior and of the likelihood.
 
     def forward(self, scan: Scan) -> Estimate:
@@ -84,11 +96,12 @@ class ExpectationMaximisation(nn.Module):
         is_fine = prior.shape[1:] == mask.shape
         sampled = pick(prior, sample.mask.shape) if is_fine else sample.on_grid(prior)
         start = _start(sample, len(prior)) if logits is None else sampled
-        fit = self.fit(sample, self.log_prior(sampled), start * sample.mask)
+        need = 1 if self.prior_contrast is None else _need_for_prior(sample, self.prior_contrast)
+        fit = self.fit(sample, need * self.log_prior(sampled), start * sample.mask)
         variance = _noise_variance(sample.corrected(fit.log_bias), fit.posterior)
 
         def label(part: Scan) -> Tensor:
-            log_prior = self.log_prior(part.on_grid(prior))
+            log_prior = need * self.log_prior(part.on_grid(prior))
             return self._expect(part.corrected(fit.log_bias), log_prior, fit.tissues, variance)
 
         # Only our own parts are known to look no further than a few voxels.

@@ -1,6 +1,7 @@
 """Figures that tell whether a segmentation can be trusted, and the warnings they drive."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -51,7 +52,7 @@ def measure_quality(
 ) -> dict[str, Any]:
     """The `quality` section of a summary. docs/outputs.md explains each figure."""
     prepared, estimate = segmentation.prepared, segmentation.estimate
-    sample = prepared.scan.subsampled(3)
+    sample = replace(prepared.scan, mask=estimate.mask).subsampled(3)
     first = sample.first_posterior()
     final = pick(estimate.posterior, sample.mask.shape) if classes == TISSUES else first
     sketch = merge_sketch(sample.sketch)[1:] * sample.mask
@@ -73,7 +74,9 @@ def measure_quality(
         "mask_in_brain": sketch.sum() / sample.mask.sum(),
         "last_change": torch.zeros(()) if estimate.change is None else estimate.change,
         "abnormal_ml": abnormal_ml(prepared.scan),
-        "brain_ml": prepared.brain.sum() * math.prod(prepared.scan.spacing_mm) / 1000,
+        "brain_ml": (estimate.mask | prepared.lesion).sum()
+        * math.prod(prepared.scan.spacing_mm)
+        / 1000,
     }
     quality: dict[str, Any] = {
         name: round(float(value), 4) if math.isfinite(value) else 0.0

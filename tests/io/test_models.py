@@ -1,11 +1,13 @@
 import json
 import sys
+import zlib
 
 import pytest
 import safetensors.torch
 import torch
 
 import brainseg_torch as bs
+from brainseg_torch.features.bank import FeatureBank
 from brainseg_torch.io.models import BUNDLED, digest
 
 FILE = BUNDLED / "dmc-em.safetensors"
@@ -39,6 +41,23 @@ def test_a_damaged_file_is_refused(damage, tmp_path):
     (tmp_path / "m").write_bytes(damage(FILE.read_bytes()))
     with pytest.raises(bs.InputError, match="m is damaged"):
         bs.load_model(tmp_path / "m")
+
+
+def test_a_file_from_before_a_setting_existed_loads(tmp_path):
+    def forget(about):
+        del about["settings"]["method"]["prior"]["features"]["reach_mm"]
+
+    assert bs.load_model(rewritten(tmp_path / "m", forget)).method.prior.trees.leaves.any()
+
+
+def test_format_1_keeps_its_features_and_tensors():
+    """If this fails, stored models have changed their meaning. See docs/architecture.md."""
+    sizes = {"intensity": [0, 3], "atlas": [5]}
+    options = {"stars": {"sketch": [[3, 2]]}, "random_boxes": 20, "random_sizes_mm": sizes}
+    bank = FeatureBank(n_classes=3, n_channels=2, haar_mm=[4], **options)
+    state = bs.load_model().state_dict()
+    shapes = {name: list(state[name].shape) for name in sorted(state) if "prior" not in name}
+    assert zlib.crc32(json.dumps([bank.features, shapes]).encode()) == 1010087102
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):

@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 import torch
 from helpers import LEVELS, toy_scan
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from brainseg_torch.bias.basis import PolynomialBiasField, SmoothBiasField
 from brainseg_torch.bias.lowpass import LowPassBiasField
@@ -43,6 +44,27 @@ def test_em_and_partial_volumes_run_on_the_meta_device(parts):
     scan, _ = toy_scan(device="meta", channels=2)
     posterior = em(*parts, iterations=2).to("meta")(scan).posterior
     assert PartialVolume()(scan, posterior).shape == (3, 16, 16, 16)
+
+
+@pytest.mark.parametrize("parts", PARTS)
+def test_further_rounds_of_em_copy_nothing_from_the_cpu(parts):
+    class Transfers(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            result = operation(*args, **kwargs or {})
+            if operation is torch.ops.aten._to_copy.default:
+                self.count += args[0].is_cpu and result.is_meta
+            return result
+
+    scan, counts = toy_scan(device="meta")[0], []
+    for iterations in (1, 1, 3):  # The first run fills the caches.
+        method = em(*parts, iterations=iterations).to("meta")
+        with Transfers() as transfers:
+            torch.ones(1).to("meta")
+            method(scan)
+        counts.append(transfers.count)
+    assert counts[1] == counts[2] > 0
 
 
 def test_unrolled_em_passes_gradcheck():

@@ -14,7 +14,7 @@ from brainseg_torch.volume import Volume, transform
 
 @pytest.fixture
 def template(model):
-    return in_atlas_space(model.atlas.template).resampled(4)
+    return in_atlas_space(model.atlas.template)
 
 
 @pytest.mark.parametrize("scale", [(1, 1, 1), (1.1, 1.05, 1.15)])
