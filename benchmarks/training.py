@@ -67,7 +67,7 @@ def curve() -> None:
 
 
 def memory() -> None:
-    for rows in (7, 70):
+    for rows in (3, 30):
         trained("train_dmc_em", rows, "training.fine_tune_steps=0")
 
 
