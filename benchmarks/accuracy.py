@@ -1,6 +1,7 @@
 """Accuracy of the bundled model, of every method and of Wels's ablations. It resumes."""
 
 import argparse
+import tempfile
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from cases import DATA, dice, heading, overlap, phantom, remembered, row, text, voxels
 
 import brainseg_torch as bs
+from brainseg_torch.cli import fast
 from brainseg_torch.io.tables import read_cohort
 from brainseg_torch.names import METHODS
 
@@ -77,6 +79,13 @@ def on_real_head(name: str) -> list[float]:
     return [overlap(labels > 0, reference), float(reference[labels > 1].mean())]
 
 
+def with_fast(image: Path, label: Path) -> list[float]:
+    """sMRIPrep's command line."""
+    with tempfile.TemporaryDirectory() as folder:
+        fast.main(["-I", "0", "-N", "-p", "-g", "-S", "1", "-o", f"{folder}/x", str(image)])
+        return dice(voxels(Path(folder, "x_pveseg.nii.gz")), voxels(label))
+
+
 def default(quick: bool) -> None:
     subjects = ["04"] if quick else ["04", "44"]
     heading("The default method", "Case", *(f"Subject {subject}" for subject in subjects))
@@ -97,6 +106,9 @@ def default(quick: bool) -> None:
         row(name, text(remembered(name, lambda name=name: on_real_head(f"{name}_T1w"))))
     row("IBSR, all ten: Dice", on_ibsr("dmc-em"))
     row("IBSR, test.csv: Dice", on_ibsr("dmc-em", "test"))
+    subjects = read_cohort(DATA / "ibsr18/cohort.csv")
+    scores = remembered("fast", lambda: [with_fast(s.images[0], s.label) for s in subjects])
+    row("IBSR, all ten, brainseg-fast: Dice", text(np.mean(scores, 0)))
 
 
 def methods(quick: bool) -> None:

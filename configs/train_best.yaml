@@ -17,16 +17,16 @@ model:
           type: boxes
           maps: [intensity, gradient, atlas, position, sketch, likelihood]
           stars:
-            intensity: [[0, 1], [0, 2], [3, 3], [6, 6], [13, 0]]
-            likelihood: [[3, 0], [7, 0]]
+            intensity: [[0, 1], [0, 2], [3, 3], [6, 6], [13, 10], [27, 0]]
+            likelihood: [[3, 0], [7, 0], [17, 0]]
             sketch: [[9, 0]]
-        trees: {type: gradient_trees, trees: 64, depth: 7, learning_rate: 0.3}
+        trees: {type: gradient_trees, trees: 96, depth: 8, learning_rate: 0.2}
       features:
         type: boxes
         maps: [intensity, gradient, atlas, position, sketch, previous]
         stars:
-          intensity: [[0, 1], [3, 0], [7, 0]]
-          previous: [[2, 1.5], [5, 4], [13, 0]]
-      trees: {type: gradient_trees, trees: 80, depth: 7, learning_rate: 0.2}
+          intensity: [[0, 1], [2, 0], [3, 0], [7, 0]]
+          previous: [[2, 1.5], [5, 4], [11, 9]]
+      trees: {type: gradient_trees, trees: 128, depth: 8, learning_rate: 0.15}
 training:
-  voxels: 1000000
+  voxels: 2500000

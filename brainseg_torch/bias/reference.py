@@ -13,7 +13,7 @@ CELL_MM = 6
 class WhiteMatterReference(nn.Module):
     """The median of the `count` whitest voxels within `radius_mm`, on a grid of 6 mm cells."""
 
-    def __init__(self, *, radius_mm: PositiveFloat = 18.3, count: PositiveInt = 15) -> None:
+    def __init__(self, *, radius_mm: PositiveFloat = 18.3, count: PositiveInt = 40) -> None:
         super().__init__()
         self.radius_mm, self.count = radius_mm, count
 

@@ -9,7 +9,7 @@ import torch
 
 from brainseg_torch.cli.columns import print_table
 from brainseg_torch.cli.process import say
-from brainseg_torch.errors import SettingsError
+from brainseg_torch.errors import InputError, SettingsError
 from brainseg_torch.io.configs import read_config, with_overrides
 from brainseg_torch.settings import Settings
 from brainseg_torch.training.bundled import train_bundled
@@ -32,6 +32,15 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    try:
+        return _train(arguments)
+    except (torch.OutOfMemoryError, MemoryError):
+        raise InputError(
+            "Training ran out of memory. Lower training.voxels or training.patch_mm."
+        ) from None
+
+
+def _train(arguments: Namespace) -> int:
     if arguments.threads:
         torch.set_num_threads(arguments.threads)
     source = arguments.config or ("train_best" if arguments.cohort else "train_bundled")

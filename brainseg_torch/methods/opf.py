@@ -13,6 +13,7 @@ from brainseg_torch.likelihoods.optimum_path import cluster
 from brainseg_torch.scan import Estimate, Scan
 from brainseg_torch.tissues import CSF, GM, WM
 
+POOL = 12_000
 CUBE = [step for step in product((-1, 0, 1), repeat=3) if any(step)]
 FACES = [step for step in CUBE if sum(map(abs, step)) == 1]
 
@@ -37,10 +38,19 @@ def voxel_features(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     return table[:3], table[3:]
 
 
+def _spread_over_intensity(features: Tensor, count: int, evenness: float) -> Tensor:
+    """A sample of columns: uniform over voxels at evenness 0, and over intensities at 1."""
+    values = features[0].cpu()
+    low, high = values.quantile(0.005), values.quantile(0.995)
+    bins = (24 * (values - low) / (high - low + 1e-6)).clamp(0, 23).long()
+    return features[:, torch.multinomial(bins.bincount()[bins] ** -evenness, min(count, len(bins)))]
+
+
 class OptimumPathForest(nn.Module):
     """Split off CSF and then part GM from WM, by clustering a sample of the first channel.
 
-    The posterior is the share of `votes` runs. Only the bias correction has a gradient.
+    The posterior is the share of `votes` runs. Only the bias correction has a gradient. Against
+    its six median neighbours, a voxel's intensity is scaled by `own_weight`.
     """
 
     def __init__(
@@ -48,29 +58,32 @@ class OptimumPathForest(nn.Module):
         *,
         reference: WhiteMatterReference | None = None,
         samples: PositiveInt = 500,
-        fewest_neighbours: PositiveInt = 10,
-        most_neighbours: PositiveInt = 30,
+        fewest_neighbours: PositiveInt = 6,
+        most_neighbours: PositiveInt = 18,
+        own_weight: PositiveFloat = 2.5,
         votes: PositiveInt = 3,
-        tolerance: PositiveFloat = 0.05,
+        tolerance: PositiveFloat = 0.03,
     ) -> None:
         super().__init__()
         self.reference, self.samples = reference, samples
-        self.votes, self.tolerance = votes, tolerance
+        self.votes, self.tolerance, self.own_weight = votes, tolerance, own_weight
         self.neighbours = sorted((fewest_neighbours, most_neighbours))
 
     def forward(self, scan: Scan) -> Estimate:
         levels, log_bias = scan.levels[:, 0], self._field(scan)
         image = scan.corrected(log_bias).image[0].detach()
         subtle, smooth = voxel_features(image, scan.mask)
+        smooth[0] *= self.own_weight
         # The first pass tells the order of the tissues, and how much of each to expect.
         shares = scan.subsampled(3).first_posterior().detach().sum((1, 2, 3))
         shares = shares / shares.sum()
         votes = image.new_zeros(3, subtle.shape[1])
         for _ in range(self.votes):
-            csf = self._split(subtle * (levels[GM] - levels[CSF]).sign(), float(shares[CSF]))
+            # CSF is often a thin tail of the histogram, which only an even sample resolves.
+            csf = self._split(subtle * (levels[GM] - levels[CSF]).sign(), float(shares[CSF]), 1)
             grey = torch.zeros_like(csf)
             rest = smooth[:, ~csf] * (levels[WM] - levels[GM]).sign()
-            grey[~csf] = self._split(rest, float(shares[GM] / shares[1:].sum()))
+            grey[~csf] = self._split(rest, 1 - float(shares[WM] / (~csf).float().mean()))
             votes += torch.stack([csf, grey, ~csf & ~grey])
         posterior = image.new_zeros(3, *image.shape)
         posterior[:, scan.mask] = votes / self.votes
@@ -88,21 +101,25 @@ class OptimumPathForest(nn.Module):
         shape = coarser(scan.mask.shape, scan.spacing_mm, 3)
         return torch.cat([resize(reference[None], shape), resize(scan.log_bias[1:], shape)])
 
-    def _split(self, features: Tensor, share: float) -> Tensor:
+    def _split(self, features: Tensor, share: float, evenness: float = 0) -> Tensor:
         """Which voxels (N,) are in the darkest clusters, up to about `share` (section 3.3)."""
         if features.shape[1] <= max(self.neighbours):
             return torch.ones_like(features[0], dtype=torch.bool)
         attempt = 0
         while True:
-            drawn = torch.randint(features.shape[1], (self.samples + 8000,)).to(features.device)
-            # Tissues that keep merging into one cluster come apart with fewer neighbours.
+            drawn = features[:, torch.randint(features.shape[1], (POOL,))]
+            # Tissues that keep merging into one cluster come apart with fewer neighbours,
+            # and with more samples from between them.
             fewest, most = (max(k // (1 + attempt // 4), 3) for k in self.neighbours)
-            found = cluster(features[:, drawn[: self.samples]].T, range(fewest, most + 1, 4))
+            found = cluster(
+                _spread_over_intensity(drawn, self.samples, min(evenness + attempt / 20, 1.0)).T,
+                range(fewest, most + 1, 4),
+            )
             _, group = found.root.unique(return_inverse=True)
             sizes = group.bincount()
             order = (group.bincount(found.samples[:, 0]) / sizes).argsort()
             # A larger sample than the clustered one says how the labels would spread.
-            spread = found.propagate(features[:, drawn[self.samples :]], group)
+            spread = found.propagate(drawn, group)
             darker = spread.bincount(minlength=len(sizes))[order].cumsum(0) / len(spread)
             miss, last = (darker - share).abs().min(0)
             if miss <= self.tolerance * max(share, 0.2) * (1 + attempt // 20) ** 2:

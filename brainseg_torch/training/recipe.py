@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,10 @@ def loop_for(
     progress: bool,
 ) -> Loop:
     """A run's folder is named after its settings and files, so only the same run resumes it."""
+    if options.logger == "tensorboard" and not find_spec("tensorboard"):
+        raise SettingsError("training.logger needs TensorBoard: install the extra 'tensorboard'.")
+    if device.type == "cuda" and options.devices > torch.cuda.device_count():
+        raise SettingsError(f"training.devices is {options.devices}, and torch sees fewer GPUs.")
     stamps = [(str(f.resolve()), f.stat().st_size, f.stat().st_mtime_ns) for f in files]
     key = hashlib.sha256(json.dumps([VERSION, repr(settings), stamps]).encode()).hexdigest()[:12]
     folder = out.with_name(f"{out.name.removesuffix('.safetensors')}.run") / key

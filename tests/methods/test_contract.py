@@ -79,3 +79,22 @@ def test_cuda_agrees_with_the_cpu(method, head):
     cpu, cuda = (bs.segment(head[0], method=method, device=name) for name in ("cpu", "cuda"))
     assert cuda.labels.is_cuda
     assert (dice_of(cpu.labels, cuda.labels.cpu()) > (0.9 if method == "opf" else 0.99)).all()
+
+
+@pytest.mark.parametrize("kind", ["mp2rage", "defaced", "stripped", "stripped z-scores", "thick"])
+def test_scans_that_other_tools_left_need_no_flag(kind, head, model):
+    image, truth, affine = torch.from_numpy(voxels(head[0])), voxels(head[1]), head[0].affine
+    brain = torch.from_numpy(truth > 0)
+    if kind == "mp2rage":
+        image = image.clamp_max(1300).where(brain | (image > 150), 1300 * torch.rand_like(image))
+    elif kind == "defaced":
+        image[:, 66:, :26] = 0
+    elif kind == "stripped":
+        image = image * brain
+    elif kind == "stripped z-scores":
+        image = (image - image[brain].mean()) / image[brain].std() * brain
+    else:
+        image, truth = (image[::2] + image[1::2]) / 2, truth[::2]
+        affine = affine * [2, 1, 1, 1]
+    labels = bs.segment(nib.Nifti1Image(image.numpy(), affine), model=model).labels
+    assert (dice_of(labels, truth) > torch.tensor([0.6, 0.78, 0.8])).all()
