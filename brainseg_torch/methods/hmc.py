@@ -20,9 +20,9 @@ def _sticky(states: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return 0.75 * eye + (1 - eye) / (4 * (states - 1)), eye.mean(0)
 
 
-def _reestimated(counts: Tensor) -> Tensor:
+def _reestimated(counts: Tensor, power: float = 1) -> Tensor:
     """Eq. 21. The added counts keep every transition possible."""
-    counts = counts + 1e-5 * counts.sum()
+    counts = (counts + 1e-5 * counts.sum()) ** power
     return counts / counts.sum(1, keepdim=True)
 
 
@@ -35,7 +35,8 @@ class HiddenMarkovChain(nn.Module):
     """EM on a Markov chain along a Hilbert curve, with the prior as a second sensor.
 
     A second chain, whose states are mixtures of two tissues in `fraction_steps` steps, then gives
-    the partial volumes.
+    the partial volumes. The learned transitions between tissues are raised to the power
+    `coupling`; the paper's is 1.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class HiddenMarkovChain(nn.Module):
         bias: nn.Module | None = None,
         iterations: PositiveInt = 8,
         prior_weight: NonNegativeFloat = 1.0,
+        coupling: PositiveFloat = 0.4,
         fraction_steps: PositiveInt = 5,
         fraction_iterations: PositiveInt = 2,
         sample_mm: PositiveFloat = 3.0,
@@ -53,6 +55,7 @@ class HiddenMarkovChain(nn.Module):
         super().__init__()
         self.prior, self.likelihood, self.bias = prior, likelihood, bias
         self.iterations, self.prior_weight, self.sample_mm = iterations, prior_weight, sample_mm
+        self.coupling = coupling
         self.fraction_steps, self.fraction_iterations = fraction_steps, fraction_iterations
 
     def forward(self, scan: Scan) -> Estimate:
@@ -69,7 +72,8 @@ class HiddenMarkovChain(nn.Module):
             density = tissues.log_density(scan.corrected(log_bias)).flatten(1)[:, order]
             before = chain
             chain, counts = forward_backward(density + sensor, transition, initial)
-            transition, posterior = _reestimated(counts), _unscanned(chain, order, scan.mask)
+            transition = _reestimated(counts, self.coupling)
+            posterior = _unscanned(chain, order, scan.mask)
             sampled = pick(posterior, sample.mask.shape)
             if self.bias is not None:  # Appendix B.
                 log_bias = update_field(self.bias, corrected, log_bias, tissues, sampled)
