@@ -44,10 +44,12 @@ def _resize_matrix(old: int, new: int, device: torch.device) -> Tensor:
         return interpolation_matrix(old, new, old / new, (old / new - 1) / 2).to(device)
 
 
-def resize(data: Tensor, shape: Sequence[int], box: Sequence[slice] | None = None) -> Tensor:
+def resize(
+    data: Tensor, shape: Sequence[int], box: tuple[slice, slice, slice] | None = None
+) -> Tensor:
     """Resample (..., X, Y, Z) to another shape over the same field of view, or to a box of that."""
     if tuple(data.shape[-3:]) == tuple(shape):
-        return data if box is None else data[(..., *box)]
+        return data if box is None else data[..., box[0], box[1], box[2]]
     sizes = zip(data.shape[-3:], shape, strict=True)
     matrices = [_resize_matrix(old, new, data.device) for old, new in sizes]
     for axis, part in enumerate(box or ()):
