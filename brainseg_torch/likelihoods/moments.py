@@ -14,7 +14,7 @@ def moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Counts (J,), means (J, C) and covariances (J, C, C) of values (C, N) under weights (J, N)."""
     channels = len(values)
     # A variance is a small difference of large sums, so centre first.
-    centre = (values @ weights.sum(0)).detach() / (weights.sum().detach() + 1e-6)
+    centre = values @ weights.sum(0) / (weights.sum() + 1e-6)
     sums = weights @ monomials(values - centre[:, None]).T
     counts = sums[:, 0] + 1e-3
     means = sums[:, 1 : 1 + channels] / counts[:, None]
