@@ -122,6 +122,12 @@ class OptimumPathForest(nn.Module):
             spread = found.propagate(drawn, group)
             darker = spread.bincount(minlength=len(sizes))[order].cumsum(0) / len(spread)
             miss, last = (darker - share).abs().min(0)
-            if miss <= self.tolerance * max(share, 0.2) * (1 + attempt // 20) ** 2:
-                return found.propagate(features, torch.isin(group, order[: int(last) + 1]))
+            patience = 1 + attempt // 20
+            if miss <= self.tolerance * max(share, 0.2) * patience**2:
+                dark = order[: int(last) + 1]
+                # A cluster that spans two tissues can have the right size and the wrong voxels.
+                brightness = drawn.mean(0)
+                by_threshold = brightness < brightness.quantile(min(max(share, 0), 1))
+                if (torch.isin(spread, dark) != by_threshold).float().mean() <= 0.2 * patience:
+                    return found.propagate(features, torch.isin(group, dark))
             attempt += 1

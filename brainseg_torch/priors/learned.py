@@ -57,7 +57,7 @@ class TreePrior(nn.Module):
 
 
 class UNetPrior(nn.Module):
-    """A MONAI U-Net on named maps."""
+    """A MONAI U-Net on named maps, which learns to correct the atlas."""
 
     def __init__(
         self,
@@ -84,4 +84,4 @@ class UNetPrior(nn.Module):
         maps = torch.cat(read_maps(scan, self.maps, self.n_channels))
         x, y, z = scan.mask.shape
         maps = nn.functional.pad(maps, (0, -z % self.unit, 0, -y % self.unit, 0, -x % self.unit))
-        return self.network(maps[None])[0, :, :x, :y, :z]
+        return self.network(maps[None])[0, :, :x, :y, :z] + (scan.on_grid(scan.atlas) + 0.01).log()

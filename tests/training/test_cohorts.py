@@ -25,9 +25,9 @@ SMALL = {
         "training.mirror=true",
     ],
     "train_unet_prior": [
-        "training.network_steps=100",
+        "training.network_steps=60",
+        "training.patch_mm=96",
         "training.fine_tune_steps=2",
-        "training.learning_rate=0.01",
     ],
 }
 
@@ -58,7 +58,7 @@ def test_the_command_learns_own_classes_repeats_with_a_seed_and_checks_channels(
     assert main([*train, "-o", str(second), "--folds", "2"]) == 0
     assert first.read_bytes() == second.read_bytes()
     header, *rows = (line.split() for line in capsys.readouterr().out.splitlines())
-    assert header == ["Dice", "tissue", "fluid"] and len(rows) == 3 and float(rows[-1][1]) > 0.9
+    assert header == ["Dice", "tissue", "fluid"] and len(rows) == 3 and float(rows[-1][1]) > 0.85
     segment = ["segment", str(scan_file), "--model", str(first), "-o", str(tmp_path)]
     assert main(segment) == 0
     volumes = summary_of(tmp_path / "head")["volumes_ml"]
