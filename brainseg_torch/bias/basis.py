@@ -24,7 +24,10 @@ def fit_separable(
     normal = along_axes(weight, pairs).view(-1, i, i, j, j, k, k).permute(0, 1, 3, 5, 2, 4, 6)
     normal = normal.reshape(-1, i * j * k, i * j * k).double() + penalty.flatten().diag()
     target = along_axes(weight * residual, [basis.T for basis in bases]).flatten(1)
-    coefficients = torch.linalg.solve_ex(normal, target.double()[..., None])[0]
+    # One channel at a time: after `set_num_threads`, torch's batched LU of over 150 unknowns
+    # hangs or returns nonsense (pytorch/pytorch#142815).
+    systems = zip(normal, target.double(), strict=True)
+    coefficients = torch.stack([torch.linalg.solve_ex(*system)[0] for system in systems])
     return along_axes(coefficients.to(residual).view(-1, i, j, k), bases)
 
 

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 import torch
 
@@ -42,3 +45,17 @@ def test_the_white_matter_reference_follows_the_bright_voxels():
     image = gain * torch.where(torch.rand(50, 30, 30) > 0.5, 1, 0.6)
     reference = WhiteMatterReference()(image, torch.ones_like(image, dtype=torch.bool), (3, 3, 3))
     assert (reference / gain - 1).abs().max() < 0.05
+
+
+def test_several_channels_are_fitted_right_after_the_threads_are_set():
+    """In a process of its own, because the fault that this guards against can hang."""
+    program = """
+import torch
+from brainseg_torch.bias.basis import SmoothBiasField
+torch.set_num_threads(2)
+field = torch.linspace(-0.2, 0.2, 20).expand(3, 20, 20, 20)
+for _ in range(5):
+    fitted = SmoothBiasField()(field, torch.ones_like(field), (9, 9, 9))
+    assert (fitted - field).abs().max() < 0.01
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=60, capture_output=True)
