@@ -10,8 +10,8 @@ method:
       maps: [intensity, gradient, atlas, position, sketch, posterior]
       haar_mm: [4, 14]
     trees: {type: boosting_tree, depth: 4, stumps: 4, feature_share: 1.0}
-  likelihood: {type: mixels}
-  spatial: {type: mean_field, beta: 0.6}
+  likelihood: {type: mixels, mixed_odds: 1.5}
+  spatial: {type: mean_field, beta: 0.65, edge_width: 8.0, iterations: 1}
   bias: {type: cosine}
-  prior_contrast: 3.0
+  prior_contrast: 3.2
   iterations: 5

@@ -73,7 +73,7 @@ class MixelLikelihood(nn.Module):
         return self._mixture(means, covariances * shrink[:, None] * shrink[:, :, None])
 
     def _mixture(self, means: Tensor, covariances: Tensor) -> Mixture:
-        """Components: 3 pure, 8 mixed, 3 wide tails, and deep grey from the fourth of `means`."""
+        """Components: 3 pure, 8 mixed, 3 wide tails, then 2 of deep grey with WM and 1 without."""
         shares = torch.linspace(0.125, 0.875, 4, dtype=means.dtype, device=means.device)
         fractions = mixel_fractions(shares)
         # Each mixel stands for a range of shares a quarter wide, which adds to its variance.
@@ -82,14 +82,23 @@ class MixelLikelihood(nn.Module):
         mixed = torch.tensordot(fractions, covariances, 1) + smear
         pure = fractions[:3]
         odds = [pure, (fractions[3:].T > 0.5).to(means) * self.mixed_odds / 2, TAIL_SHARE * pure]
-        weights = pad(torch.cat(odds, 1), (0, 1))
+        weights = torch.cat(odds, 1)
+        weights = weights / weights.sum(1, keepdim=True)
+
+        def grey(components: Tensor) -> Tensor:
+            """Those that deep grey has twins of: the cortex with a little WM, and then pure."""
+            return torch.cat([components[7:9], components[GM : GM + 1]])
+
+        # Deep grey is no wider than cortex, or it would swallow white matter.
+        twins = grey(fractions @ means[:3]) + grey(fractions)[:, GM, None] * (means[3] - means[GM])
+        replaced = grey(torch.eye(len(weights[GM]), dtype=means.dtype, device=means.device)).sum(0)
+        deep_weights = torch.cat([weights[GM] * (1 - replaced), grey(weights[GM])])
         return Mixture(
-            means=torch.cat([fractions @ means[:3], means]),
-            # Deep grey is no wider than cortex, or it would swallow white matter.
-            covariances=torch.cat([mixed, TAIL_WIDTH**2 * covariances, covariances[GM][None]]),
-            weights=weights / weights.sum(1, keepdim=True),
-            anchors=pad(1 - pure[0], (0, 12)),
+            means=torch.cat([fractions @ means[:3], means[:3], twins]),
+            covariances=torch.cat([mixed, TAIL_WIDTH**2 * covariances, grey(mixed)]),
+            weights=pad(weights, (0, 3)),
+            anchors=pad(1 - pure[0], (0, 14)),
             outlier_density=self.outlier_density,
             logarithmic=False,
-            deep_grey=self.deep_grey,
+            deep_weights=deep_weights if self.deep_grey else None,
         )

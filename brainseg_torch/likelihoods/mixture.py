@@ -25,7 +25,7 @@ class Mixture:
         anchors: (J,) how much each Gaussian says about the bias field.
         outlier_density: Added to every class, so that voxels that fit none move no estimate.
         logarithmic: Whether the Gaussians are over log intensities.
-        deep_grey: Whether the last Gaussian is deep grey, which takes `scan.deep_share` of GM.
+        deep_weights: (J,) what takes the place of GM's weights, by `scan.deep_share`.
     """
 
     means: Tensor
@@ -34,7 +34,7 @@ class Mixture:
     anchors: Tensor
     outlier_density: float
     logarithmic: bool
-    deep_grey: bool = False
+    deep_weights: Tensor | None = None
 
     def log_density(self, scan: Scan) -> Tensor:
         needs_gradient = scan.image.requires_grad or self.means.requires_grad
@@ -93,11 +93,11 @@ class Mixture:
     @cached_property
     def _with_deep_row(self) -> Tensor:
         """`weights`, and below it the change to GM's row where all grey is deep."""
-        last = torch.eye(len(self.means), dtype=self.means.dtype, device=self.means.device)[-1]
-        return torch.cat([self.weights, (last - self.weights[GM])[None]])
+        assert self.deep_weights is not None
+        return torch.cat([self.weights, (self.deep_weights - self.weights[GM])[None]])
 
     def _deep(self, scan: Scan) -> list[Tensor]:
-        return [scan.deep_share().flatten()] if self.deep_grey else []
+        return [] if self.deep_weights is None else [scan.deep_share().flatten()]
 
     def _gaussians(self, values: Tensor) -> Tensor:
         # The clamp avoids denormal numbers, which are slow.

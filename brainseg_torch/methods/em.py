@@ -35,7 +35,7 @@ def _noise_variance(scan: Scan, posterior: Tensor) -> Tensor:
 def _need_for_prior(sample: Scan, usual_contrast: float) -> Tensor:
     variance = _noise_variance(sample.corrected(), sample.first_posterior())
     contrast = (sample.levels.diff(dim=0).square() / variance).sum(1).min().sqrt()
-    return (usual_contrast / contrast).square().clamp(0.35, 1.25)
+    return ((usual_contrast / contrast) ** 4).clamp(0.05, 1.25)
 
 
 def _start(sample: Scan, classes: int) -> Tensor:
