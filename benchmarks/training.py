@@ -88,7 +88,7 @@ def lightgbm() -> None:
     model, loop = untrained_model(recipe, 1, trust=False), Loop(folder, progress=False)
     cohorts = (read_cohort(IBSR / f"{name}.csv") for name in ("train", "test"))
     paths, held_out = prepare_examples(model, recipe, *cohorts, loop)
-    stage = model.method.prior.previous
+    stage = model.method.prior.first.previous
     samples = binned(feature_tables(model, stage, paths, 900_000 // len(paths), 0), 2)
     tables, labels = zip(*feature_tables(model, stage, held_out, 100_000, 0), strict=True)
     table, truth, trees = torch.cat(tables, 1), torch.cat(labels), stage.trees

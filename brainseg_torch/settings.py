@@ -24,7 +24,9 @@ TYPES = {
     "atlas": "priors.maps.AtlasPrior",
     "sketch": "priors.maps.SketchPrior",
     "trees": "priors.learned.TreePrior",
-    "unet": "priors.learned.UNetPrior",
+    "average": "priors.learned.AveragePrior",
+    "unet": "priors.networks.UNetPrior",
+    "residual_unet": "priors.networks.ResidualPrior",
     "boosting_tree": "priors.trees.BoostingTree",
     "forest": "priors.trees.Forest",
     "gradient_trees": "priors.trees.GradientTrees",
@@ -151,7 +153,10 @@ def _check_role(kind: Any, name: str) -> None:
     """Refuse one of our classes in another's place, such as a bias model as the prior."""
     homes = {
         "method": ("methods.",),
-        "prior": ("priors.maps", "priors.learned"),
+        **dict.fromkeys(
+            ("prior", "previous", "first", "second"),
+            ("priors.maps", "priors.learned", "priors.networks"),
+        ),
         "likelihood": ("likelihoods.gaussian", "likelihoods.mixels", "likelihoods.histogram"),
         "spatial": ("spatial.",),
         "bias": ("bias.basis", "bias.lowpass"),

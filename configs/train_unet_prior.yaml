@@ -5,7 +5,7 @@ model:
   method:
     type: em
     unlabelled: true
-    prior: {type: unet, maps: [intensity, atlas, sketch], widths: [16, 24, 32]}
+    prior: {type: unet, widths: [16, 24, 32]}
     likelihood: {type: gaussian, logarithmic: false}
     spatial: {type: mean_field}
     bias: {type: cosine}

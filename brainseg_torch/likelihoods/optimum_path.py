@@ -23,15 +23,20 @@ class Clusters:
         A point that none reaches takes the label of the sample that comes closest to it.
         """
         order = self.value.argsort(descending=True, stable=True)
-        samples, rank = self.samples[order], torch.linspace(0, 1e-6, len(order)).to(points)
-        limit = self.radius[order] ** 2 - samples.square().sum(1)
+        # The rank is small enough to matter only among the samples that do reach a point.
+        rank = torch.linspace(0, 1e-6, len(order)).to(points)[order.argsort(), None]
+        offset = self.samples.square().sum(1, keepdim=True) - self.radius[:, None] ** 2
+        rows = torch.cat([-2 * self.samples, offset, torch.ones_like(offset)], 1)
+        kinds = labels.unique()
+        groups = [(rows[labels == kind], rank[labels == kind]) for kind in kinds]
 
         def winner(some: Tensor) -> Tensor:
-            excess = torch.addmm(-limit, some.T, -2 * samples.T).add_(some.square().sum(0)[:, None])
-            # The rank is small enough to matter only among the samples that do reach the point.
-            return excess.clamp_min_(0).add_(rank).min(1).indices
+            some = torch.cat([some, torch.ones_like(some[:1]), some.square().sum(0, keepdim=True)])
+            # Each product is a squared distance less a squared radius.
+            excess = [(own @ some).clamp_min_(least).amin(0) for own, least in groups]
+            return torch.stack(excess, 1).argmin(1)
 
-        return labels[order][in_chunks(winner, points, size=1 << 11)]
+        return kinds[in_chunks(winner, points, size=1 << 11)]
 
 
 def optimum_paths(density: Tensor, arcs: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,13 +1,16 @@
 """Brain extraction: one network locates the brain, and a second outlines it."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
 from brainseg_torch.errors import InputError
 from brainseg_torch.filters import pick
 from brainseg_torch.morphology import bounding_box, dilate, largest_component
-from brainseg_torch.preprocess.network import SketchNet, network_input
+from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.tissues import SKETCH_CLASSES
+from brainseg_torch.unet import ResidualUNet
 from brainseg_torch.volume import Volume
 
 LOCATOR_MM, SKETCH_MM = 6.0, 2.0
@@ -19,8 +22,9 @@ class BrainFinder(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.locator = SketchNet(widths=(8, 16, 32, 48), classes=2)
-        self.sketcher = SketchNet(widths=(16, 32, 48, 80), classes=len(SKETCH_CLASSES))
+        network = partial(ResidualUNet, inputs=2, fill=-1.5)  # What a dark voxel becomes.
+        self.locator = network(widths=(8, 16, 32, 48), classes=2)
+        self.sketcher = network(widths=(16, 32, 48, 80), classes=len(SKETCH_CLASSES))
 
     def forward(self, image: Volume, region: Volume) -> Volume:
         """Probabilities of `SKETCH_CLASSES` at 2 mm, given roughly where the brain is."""

@@ -12,6 +12,7 @@ from brainseg_torch.preprocess.registration import (
     register_linear,
     with_gradient,
 )
+from brainseg_torch.regression import regress
 from brainseg_torch.tissues import merge_sketch
 from brainseg_torch.volume import Volume, transform
 
@@ -29,11 +30,6 @@ def _bumps(values: Tensor) -> Tensor:
     """A basis (12, N) for any smooth function of intensity."""
     centres = torch.linspace(0, 1.2, 12, device=values.device)[:, None]
     return (-0.5 * ((values - centres) / 0.08) ** 2).clamp_min(-30).softmax(0)
-
-
-def _regress(basis: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-    normal = (basis * weight) @ basis.T + 1e-2 * torch.eye(len(basis), device=basis.device)
-    return torch.linalg.solve_ex(normal, basis @ (weight * target))[0]
 
 
 def _in_view(volume: Volume, points: Tensor) -> Tensor:
@@ -63,7 +59,7 @@ def align_channel(
     for _ in range(12):
         moved = transform(matrix, points)
         sampled, seen = source.sample(moved), _in_view(other, moved)
-        error = _regress(design, sampled[0], seen) @ design - sampled[0]
+        error = regress(design, sampled[:1], seen, 0.01)[0] @ design - sampled[0]
         weight = seen / (1 + error**2 / (4 * (error**2 * seen).mean() + 1e-12)).sqrt()
         slope = (sampled[1:] * weight)[None]
         matrix = linear_step(moved, slope, (error * weight)[None], rigid=True) @ matrix
@@ -71,6 +67,6 @@ def align_channel(
         matrix = torch.eye(4)  # Interpolation would blur more than this motion does.
     moved = transform(matrix, first.points_mm())
     aligned, covered = other.sample(moved)[0], _in_view(other, moved) > 0
-    curve = _regress(basis, sampled[0], seen)
+    curve = regress(basis, sampled[:1], seen, 0.01)[0]
     aligned[~covered] = curve @ _bumps(first.data[0, ~covered])
     return Channel(aligned, matrix, float((covered & mask).sum() / mask.sum()))

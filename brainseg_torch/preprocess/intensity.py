@@ -20,3 +20,15 @@ def standardise(image: Tensor) -> Tensor:
     signal = values[values > low]
     high = signal[len(signal) * 995 // 1000] if len(signal) else image.max()
     return (image - low).div_((high - low).clamp_min(1e-30)).clamp_(0, 1.5)
+
+
+def network_input(image: Tensor, region: Tensor) -> Tensor:
+    """Two views (2, X, Y, Z) of an image, scaled by its mean and spread in a region.
+
+    The first keeps ratios of intensity. The second stretches the contrast, which PD scans need.
+    """
+    weight = region.to(image.dtype) + 1e-6
+    weight = weight / weight.sum()
+    centred = image / (image * weight).sum().clamp_min(1e-12) - 1
+    spread = (centred.abs() * weight).sum() + 0.01
+    return torch.stack([1.5 * centred.clamp(-1, 2), 1.5 * torch.tanh(centred / (2.5 * spread))])

@@ -1,15 +1,12 @@
 """Priors that learn from labelled scans."""
 
-from collections.abc import Sequence
-
 import torch
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import PositiveFloat
 from torch import Tensor, nn
 
 from brainseg_torch.errors import SettingsError
 from brainseg_torch.features.bank import FeatureBank
 from brainseg_torch.features.boxes import FeatureReader
-from brainseg_torch.features.maps import MapName, map_rows, read_maps
 from brainseg_torch.filters import coarser, in_chunks, resize
 from brainseg_torch.priors.trees import Trees
 from brainseg_torch.scan import Scan
@@ -56,32 +53,13 @@ class TreePrior(nn.Module):
         return self.features(scan.averaged(self.resolution_mm).corrected(), voxels, previous)
 
 
-class UNetPrior(nn.Module):
-    """A MONAI U-Net on named maps, which learns to correct the atlas."""
+class AveragePrior(nn.Module):
+    """The mean of two priors' probabilities, on the first one's grid. Each is trained alone."""
 
-    def __init__(
-        self,
-        *,
-        n_classes: int,
-        n_channels: int,
-        maps: Sequence[MapName] = ("intensity", "atlas", "sketch"),
-        widths: Sequence[PositiveInt] = (16, 32, 48),
-        resolution_mm: PositiveFloat = 1.0,
-    ) -> None:
-        from monai.networks.nets import UNet  # Slow to import, and only this prior needs it.
-
+    def __init__(self, *, first: nn.Module, second: nn.Module) -> None:
         super().__init__()
-        self.maps, self.n_channels, self.resolution_mm = maps, n_channels, resolution_mm
-        rows = sum(map_rows(name, n_classes, n_channels) for name in maps)
-        strides = (1,) + (2,) * (len(widths) - 1)
-        self.unit = 2 ** (len(widths) - 1)
-        self.network = UNet(
-            3, rows, 1 + n_classes, (widths[0], *widths[1:], widths[-1]), strides, norm=None
-        )
+        self.first, self.second = first, second
 
     def forward(self, scan: Scan) -> Tensor:
-        scan = scan.averaged(self.resolution_mm).corrected()
-        maps = torch.cat(read_maps(scan, self.maps, self.n_channels))
-        x, y, z = scan.mask.shape
-        maps = nn.functional.pad(maps, (0, -z % self.unit, 0, -y % self.unit, 0, -x % self.unit))
-        return self.network(maps[None])[0, :, :x, :y, :z] + (scan.on_grid(scan.atlas) + 0.01).log()
+        first, second = (prior(scan).softmax(0) for prior in (self.first, self.second))
+        return (first.lerp(resize(second, first.shape[1:]), 0.5) + 1e-8).log()

@@ -3,23 +3,15 @@
 import math
 
 import torch
-from torch import Tensor
 
 from brainseg_torch.filters import gaussian_blur
 from brainseg_torch.morphology import erode
+from brainseg_torch.regression import regress
 from brainseg_torch.scan import Scan
 from brainseg_torch.tissues import VENTRICLE, merge_sketch
 from brainseg_torch.volume import Volume, transform
 
 SMOOTHING_MM, ODD_SPREADS = 4, 6.5
-
-
-def _regress(design: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-    """The matrix (T, D) that best turns `design` (D, ...) into `target` (T, ...)."""
-    design, target = design.flatten(1).double(), target.flatten(1).double()
-    weighted = design * weight.flatten()
-    normal = weighted @ design.T + 1e-6 * torch.eye(len(design), device=design.device)
-    return torch.linalg.solve(normal, weighted @ target.T).T
 
 
 def abnormal_ml(scan: Scan) -> float:
@@ -31,10 +23,10 @@ def abnormal_ml(scan: Scan) -> float:
     sketch, position = scan.on_grid(scan.sketch), scan.on_grid(scan.position)
     tissues = merge_sketch(sketch)[1:]
     inside = erode(scan.mask & (sketch[0] < 0.1)) & (sketch[VENTRICLE] < 0.2)
-    levels = _regress(tissues, scan.image, inside).to(tissues)
+    levels = regress(tissues, scan.image, inside)
     residual = scan.image - torch.tensordot(levels, tissues, 1)
     grid = Volume(torch.cat([residual, inside[None]]), torch.eye(4, dtype=torch.float64))
-    to_voxels = _regress(
+    to_voxels = regress(
         torch.cat([position, torch.ones_like(position[:1])]), grid.points_mm(), inside
     )
     mirrored = torch.cat([-position[:1], position[1:]])

@@ -22,7 +22,7 @@ from brainseg_torch.settings import Builder, Settings
 from brainseg_torch.tissues import merge_sketch
 from brainseg_torch.training.atlas_building import build_template
 from brainseg_torch.training.examples import Example
-from brainseg_torch.training.fitting import fit_method
+from brainseg_torch.training.fitting import Fitting
 from brainseg_torch.training.headmaps import MATERIAL, HeadMap, encode_head, read_materials
 from brainseg_torch.training.recipe import loop_for, read_recipe
 from brainseg_torch.training.simulator import HeadSimulator, class_fractions
@@ -103,6 +103,6 @@ def train_bundled(
     for method, settings in methods.items():
         trained = build_model(settings)
         trained.finder, trained.atlas = model.finder, model.atlas
-        fit_method(trained, paths, [], options, replace(loop, folder=loop.folder / method))
+        Fitting(trained, paths, [], options, replace(loop, folder=loop.folder / method)).run()
         save_model(trained, out / f"{method}.safetensors")
     nib.save(nib.Nifti1Image(demo.materials().numpy(), np.eye(4)), out / "demo_head.nii.gz")

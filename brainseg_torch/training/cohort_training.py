@@ -18,7 +18,7 @@ from brainseg_torch.training.cohort import (
     check_cohort,
     read_labels,
 )
-from brainseg_torch.training.fitting import fit_method
+from brainseg_torch.training.fitting import Fitting
 from brainseg_torch.training.preparation import prepare_examples
 from brainseg_torch.training.recipe import Recipe, loop_for, read_recipe
 
@@ -49,7 +49,7 @@ def _fit(
     ]
     loop = loop_for(out, recipe.options, (recipe, len(subjects)), files, device, progress)
     paths, validation = prepare_examples(model, recipe, subjects, held_out, loop)
-    fit_method(model, paths, validation, recipe.options, loop)
+    Fitting(model, paths, validation, recipe.options, loop).run()
     if not all(weight.isfinite().all() for weight in model.parameters()):
         raise InputError(f"Training diverged. Lower training.learning_rate. Logs: {loop.folder}")
     shutil.rmtree(paths[0].parent)

@@ -1,6 +1,7 @@
 """Fit a model's learned parts to examples, stage by stage."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -8,58 +9,74 @@ from torch import nn
 from tqdm import tqdm
 
 from brainseg_torch.pipeline import Segmenter
-from brainseg_torch.priors.learned import TreePrior
-from brainseg_torch.training.examples import binned, feature_tables
-from brainseg_torch.training.gradient_training import STEPS_PER_EPOCH, GradientTraining
+from brainseg_torch.priors.learned import AveragePrior, TreePrior
+from brainseg_torch.priors.networks import NetworkPrior
+from brainseg_torch.training.examples import binned, feature_tables, normalised
+from brainseg_torch.training.gradient_training import GradientTraining
 from brainseg_torch.training.loop import Loop
 from brainseg_torch.training.options import TrainingOptions
+from brainseg_torch.training.patches import BATCH, Patches, PatchTraining, save_inputs
 from brainseg_torch.training.tree_training import TreeTraining
 
 VALIDATION_VOXELS = 50_000
 
 
-def _stages(prior: nn.Module | None) -> list[TreePrior]:
-    return [*_stages(prior.previous), prior] if isinstance(prior, TreePrior) else []
+def _learned_parts(prior: nn.Module | None) -> list[nn.Module]:
+    """The priors to train, each after those that it reads."""
+    if isinstance(prior, TreePrior):
+        return [*_learned_parts(prior.previous), prior]
+    if isinstance(prior, AveragePrior):
+        return [*_learned_parts(prior.first), *_learned_parts(prior.second)]
+    return [prior] if prior is not None and list(prior.parameters()) else []
 
 
-def fit_method(
-    model: Segmenter,
-    paths: Sequence[Path],
-    validation: Sequence[Path],
-    options: TrainingOptions,
-    loop: Loop,
-) -> None:
-    """Grow the prior's trees or train its network, then fine-tune the whole if asked."""
-    prior = getattr(model.method, "prior", None)
-    stages = _stages(prior)
-    for number, stage in enumerate(stages, 1):
-        name, seed = f"trees{number}", options.seed + number
-        shown = tqdm(paths, f"Features for {name}", disable=not loop.progress, leave=False)
-        tables = feature_tables(model, stage, shown, -(-options.voxels // len(paths)), seed)
-        samples, held_out = binned(tables, lookahead=-(-len(paths) // 4)), None
-        if validation:
-            each = VALIDATION_VOXELS // len(validation) + 1
-            features, labels = zip(*feature_tables(model, stage, validation, each, 0), strict=True)
+@dataclass(frozen=True)
+class Fitting:
+    """A model with its examples, and the way to train it."""
+
+    model: Segmenter
+    paths: Sequence[Path]
+    validation: Sequence[Path]
+    options: TrainingOptions
+    loop: Loop
+
+    def run(self) -> None:
+        """Grow the prior's trees and train its networks, then fine-tune the whole if asked."""
+        parts = _learned_parts(getattr(self.model.method, "prior", None))
+        for number, part in enumerate(parts, 1):
+            if isinstance(part, TreePrior):
+                self._grow(f"trees{number}", part, self.options.seed + number)
+            elif isinstance(part, NetworkPrior):
+                self._train_on_patches(f"network{number}", part)
+            else:
+                self._descend(f"network{number}", part)
+        if self.options.fine_tune_steps:
+            self._descend("fine_tune", self.model.method)
+
+    def _shown(self, name: str) -> Iterable[Path]:
+        return tqdm(self.paths, f"Features for {name}", disable=not self.loop.progress, leave=False)
+
+    def _grow(self, name: str, stage: TreePrior, seed: int) -> None:
+        each = -(-self.options.voxels // len(self.paths))
+        tables = feature_tables(self.model, stage, self._shown(name), each, seed)
+        samples, held_out = binned(tables, lookahead=-(-len(self.paths) // 4)), None
+        if self.validation:
+            each = VALIDATION_VOXELS // len(self.validation) + 1
+            tables = feature_tables(self.model, stage, self.validation, each, 0)
+            features, labels = zip(*tables, strict=True)
             held_out = torch.cat(features, 1), torch.cat(labels)
         module = TreeTraining(stage.trees, samples, seed, held_out)
-        loop.fit(name, module, epochs=stage.trees.leaves.shape[1])
+        self.loop.fit(name, module, epochs=stage.trees.leaves.shape[1])
 
-    def descend(name: str, steps: int, *, end_to_end: bool) -> None:
-        module = GradientTraining(
-            model,
-            paths,
-            validation,
-            end_to_end=end_to_end,
-            steps=steps,
-            learning_rate=options.learning_rate,
-            patch_mm=options.patch_mm,
-            temperature=options.temperature,
-            seed=options.seed,
-        )
-        epochs = -(-steps // STEPS_PER_EPOCH)
-        loop.fit(name, module, epochs=epochs, steps=min(steps, STEPS_PER_EPOCH))
+    def _train_on_patches(self, name: str, prior: NetworkPrior) -> None:
+        files = [
+            save_inputs(prior, normalised(self.model, path), path.with_suffix(f".{name}"))
+            for path in self._shown(name)
+        ]
+        module = PatchTraining(self.model, prior, self.validation, self.options)
+        data = Patches(files, self.options.seed)
+        self.loop.descend(name, module, self.options.network_steps, 20, data=data, batch=BATCH)
 
-    if prior is not None and not stages and list(prior.parameters()):
-        descend("network", options.network_steps, end_to_end=False)
-    if options.fine_tune_steps:
-        descend("fine_tune", options.fine_tune_steps, end_to_end=True)
+    def _descend(self, name: str, part: nn.Module) -> None:
+        module = GradientTraining(self.model, part, self.paths, self.validation, self.options)
+        self.loop.descend(name, module, module.steps, 10)

@@ -1,4 +1,4 @@
-"""Training by gradient: a network as the prior, or the whole method with EM unrolled."""
+"""Training by gradient: a user's prior, or the whole method with EM unrolled."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,8 +18,7 @@ from brainseg_torch.pipeline import Segmenter
 from brainseg_torch.priors.trees import Trees
 from brainseg_torch.scan import Scan, most_probable
 from brainseg_torch.training.examples import Example, normalised
-
-STEPS_PER_EPOCH = 10
+from brainseg_torch.training.options import TrainingOptions
 
 
 @contextmanager
@@ -47,12 +46,13 @@ def random_box(scan: Scan, size_mm: float, rng: torch.Generator) -> Box:
     return parts[0], parts[1], parts[2]
 
 
-def segmentation_loss(probabilities: Tensor, example: Example) -> Tensor:
+def segmentation_loss(probabilities: Tensor, labels: Tensor, mask: Tensor) -> Tensor:
     """Cross-entropy plus soft Dice of probabilities (1 + K, X, Y, Z), within the mask."""
-    mask, truth = example.scan.mask, example.one_hot()
-    entropy = -(truth * (probabilities + 1e-4).log() * mask).sum() / mask.sum()
+    classes = torch.arange(len(probabilities), device=labels.device)
+    truth = (labels == classes[:, None, None, None]).to(probabilities) * mask
+    entropy = -(truth * (probabilities + 1e-4).log()).sum() / mask.sum()
     overlap = DiceLoss(include_background=False, smooth_nr=20, smooth_dr=20)
-    return entropy + overlap((probabilities * mask)[None], (truth * mask)[None])
+    return entropy + overlap((probabilities * mask)[None], truth[None])
 
 
 def unrolled(method: Any, scan: Scan, logits: Tensor) -> Tensor:
@@ -66,61 +66,19 @@ def unrolled(method: Any, scan: Scan, logits: Tensor) -> Tensor:
     return torch.cat([background, (1 - background) * posterior])
 
 
-class GradientTraining(pl.LightningModule):
-    """Adam on random cubes of the examples.
-
-    With `end_to_end`, the loss is on the method's posterior and moves all of its parameters.
-    Otherwise it is on the prior alone.
-    """
+class Descent(pl.LightningModule):
+    """Trains one `part` of a model: a prior, or the method. It logs that part's validation Dice."""
 
     def __init__(
         self,
         model: Segmenter,
-        paths: Sequence[Path],
+        part: nn.Module,
         validation: Sequence[Path],
-        *,
-        end_to_end: bool,
-        steps: int,
-        learning_rate: float,
-        patch_mm: float,
-        temperature: float,
-        seed: int,
+        options: TrainingOptions,
     ) -> None:
         super().__init__()
-        self.model, self.paths, self.validation = model, paths, validation
-        self.method: Any = model.method
-        self.end_to_end, self.steps, self.learning_rate = end_to_end, steps, learning_rate
-        self.patch_mm, self.temperature, self.seed = patch_mm, temperature, seed
-        self.loaded: tuple[Path, Example] | None = None
-
-    def training_step(self, batch: Tensor) -> Tensor:
-        serial = int(batch)
-        path = self.paths[serial // 2 % len(self.paths)]  # Loading costs as much as a step.
-        if self.loaded is None or self.loaded[0] != path:
-            self.loaded = path, normalised(self.model, path)
-        whole = self.loaded[1]
-        rng = torch.Generator().manual_seed(self.seed * 100_003 + serial)
-        box = random_box(whole.scan, self.patch_mm, rng)
-        loss = segmentation_loss(*self._predict(whole, box))
-        self.log("loss", loss, prog_bar=True)
-        return loss
-
-    def _predict(self, whole: Example, box: Box) -> tuple[Tensor, Example]:
-        patch, prior = Example(whole.scan.crop(box), whole.labels[box]), self.method.prior
-        if prior is None:
-            posterior = self.method(patch.scan).posterior
-            return nn.functional.pad(posterior, (0,) * 6 + (1, 0)), patch
-        if any(isinstance(part, Trees) for part in prior.modules()):  # They see beyond the cube.
-            mask = torch.zeros_like(whole.scan.mask)
-            mask[box] = patch.scan.mask
-            with softened(prior, self.temperature):
-                joint = whole.scan.on_grid(prior(replace(whole.scan, mask=mask)).softmax(0))
-            joint = joint[(..., *box)]
-        else:
-            joint = patch.scan.on_grid(prior(patch.scan).softmax(0))
-        if self.end_to_end:
-            joint = unrolled(self.method, patch.scan, (joint + 1e-8).log())
-        return joint, patch
+        self.model, self.part, self.validation, self.options = model, part, validation, options
+        self.end_to_end = part is model.method
 
     @torch.no_grad()
     def on_train_epoch_end(self) -> None:
@@ -132,17 +90,65 @@ class GradientTraining(pl.LightningModule):
             self.log("val_dice", torch.stack(scores).nanmean().float(), prog_bar=True)
 
     def _dice(self, example: Example) -> Tensor:
-        estimate = self.method(example.scan)
-        labels = (most_probable(estimate.posterior) + 1) * estimate.mask
-        return dice(confusion_matrix(labels, example.labels, len(example.scan.atlas)))[1:]
+        scan, found = example.scan, self.part(example.scan)
+        if self.end_to_end:
+            labels = (most_probable(found.posterior) + 1) * found.mask
+        else:
+            labels = most_probable(scan.on_grid(found.softmax(0))) * scan.mask
+        return dice(confusion_matrix(labels, example.labels, len(scan.atlas)))[1:]
+
+
+class GradientTraining(Descent):
+    """Adam on random cubes of the examples."""
+
+    def __init__(
+        self,
+        model: Segmenter,
+        part: nn.Module,
+        paths: Sequence[Path],
+        validation: Sequence[Path],
+        options: TrainingOptions,
+    ) -> None:
+        super().__init__(model, part, validation, options)
+        self.paths = paths
+        self.steps = options.fine_tune_steps if self.end_to_end else options.network_steps
+        self.loaded: tuple[Path, Example] | None = None
+
+    def training_step(self, batch: Tensor) -> Tensor:
+        serial = int(batch)
+        path = self.paths[serial // 2 % len(self.paths)]  # Loading costs as much as a step.
+        if self.loaded is None or self.loaded[0] != path:
+            self.loaded = path, normalised(self.model, path)
+        whole = self.loaded[1]
+        rng = torch.Generator().manual_seed(self.options.seed * 100_003 + serial)
+        box = random_box(whole.scan, self.options.patch_mm, rng)
+        probabilities = self._predict(whole.scan, box)
+        loss = segmentation_loss(probabilities, whole.labels[box], whole.scan.mask[box])
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def _predict(self, whole: Scan, box: Box) -> Tensor:
+        patch = whole.crop(box)
+        prior: Any = self.part.prior if self.end_to_end else self.part
+        if prior is None:
+            return nn.functional.pad(self.part(patch).posterior, (0,) * 6 + (1, 0))
+        if any(isinstance(part, Trees) for part in prior.modules()):  # They see beyond the cube.
+            mask = torch.zeros_like(whole.mask)
+            mask[box] = patch.mask
+            with softened(prior, self.options.temperature):
+                joint = whole.on_grid(prior(replace(whole, mask=mask)).softmax(0))
+            joint = joint[(..., *box)]
+        else:
+            joint = patch.on_grid(prior(patch).softmax(0))
+        return unrolled(self.part, patch, (joint + 1e-8).log()) if self.end_to_end else joint
 
     def configure_optimizers(self) -> Any:
-        trained = self.method if self.end_to_end else self.method.prior
         # Gains are few and have far to go. A threshold should move by a fraction of a bin.
         pace = {"log_gain": 15, "log_gains": 15, "leaves": 3, "threshold": 0.2}
+        rate = self.options.learning_rate
         groups = [
-            {"params": [weight], "lr": self.learning_rate * pace.get(name.rpartition(".")[2], 1)}
-            for name, weight in trained.named_parameters()
+            {"params": [weight], "lr": rate * pace.get(name.rpartition(".")[2], 1)}
+            for name, weight in self.part.named_parameters()
         ]
         optimizer = torch.optim.Adam(groups)
         schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, self.steps)

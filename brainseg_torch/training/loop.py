@@ -63,6 +63,12 @@ class Loop:
     progress: bool = True
     checkpoint_seconds: float = 10
 
+    def descend(
+        self, name: str, module: pl.LightningModule, steps: int, per_epoch: int, **data: Any
+    ) -> None:
+        """`fit` for a number of steps, which is rounded up to whole epochs."""
+        self.fit(name, module, epochs=-(-steps // per_epoch), steps=min(steps, per_epoch), **data)
+
     def fit(
         self,
         name: str,

@@ -39,3 +39,12 @@ class Muon(torch.optim.Optimizer):
                         update = 0.5 * update / (update.norm() + 1e-9)
                     weight.mul_(1 - 0.03 * group["lr"]).sub_(update, alpha=group["lr"])
         return loss
+
+
+def scheduled_muon(parameters: Iterable[Tensor], lr: float, steps: int) -> dict[str, Any]:
+    """Muon as Lightning takes it, with a rate that warms up, holds and then falls."""
+    optimizer, warm_up = Muon(parameters, lr=lr), min(50, steps / 8)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min((step + 1) / warm_up, 1, 0.02 + 1.4 * max(1 - step / steps, 0))
+    )
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from brainseg_torch.morphology import dilate, erode
-from brainseg_torch.preprocess.network import SketchNet, network_input
+from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.training.headmaps import HeadMap
 from brainseg_torch.training.loop import Loop
-from brainseg_torch.training.muon import Muon
+from brainseg_torch.training.muon import scheduled_muon
 from brainseg_torch.training.simulator import HeadSimulator
+from brainseg_torch.unet import ResidualUNet
 
 BATCH = 2  # With a batch of one, torch falls back to a slow convolution on the CPU.
 STEPS_PER_EPOCH = 100
@@ -42,7 +43,7 @@ class SimulatedHeads(Dataset[tuple[Tensor, Tensor]]):
 class SketchTraining(pl.LightningModule):
     """Cross-entropy against the true fractions, with extra weight on brain against background."""
 
-    def __init__(self, network: SketchNet, *, steps: int, learning_rate: float) -> None:
+    def __init__(self, network: ResidualUNet, *, steps: int, learning_rate: float) -> None:
         super().__init__()
         self.network, self.steps, self.learning_rate = network, steps, learning_rate
 
@@ -56,18 +57,20 @@ class SketchTraining(pl.LightningModule):
         return loss
 
     def configure_optimizers(self) -> Any:
-        optimizer = Muon(self.parameters(), lr=self.learning_rate)
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min((step + 1) / 50, 1, 0.02 + 1.4 * (1 - step / self.steps))
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return scheduled_muon(self.parameters(), self.learning_rate, self.steps)
 
 
 def train_network(
-    network: SketchNet, heads: Sequence[HeadMap], loop: Loop, *, whole: bool, steps: int, seed: int
+    network: ResidualUNet,
+    heads: Sequence[HeadMap],
+    loop: Loop,
+    *,
+    whole: bool,
+    steps: int,
+    seed: int,
 ) -> None:
     """Train the locator on whole heads at 6 mm, or the sketcher on patches at 2 mm."""
     module = SketchTraining(network, steps=steps, learning_rate=0.015)
     data = SimulatedHeads(heads, whole=whole, seed=seed)
-    name, epochs = "locator" if whole else "sketcher", -(-steps // STEPS_PER_EPOCH)
-    loop.fit(name, module, epochs=epochs, steps=min(steps, STEPS_PER_EPOCH), data=data, batch=BATCH)
+    name = "locator" if whole else "sketcher"
+    loop.descend(name, module, steps, STEPS_PER_EPOCH, data=data, batch=BATCH)

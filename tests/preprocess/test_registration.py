@@ -3,12 +3,13 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from brainseg_torch.preprocess.atlas import in_atlas_space
-from brainseg_torch.preprocess.network import SketchNet, _enlarged_onto, network_input
+from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.preprocess.registration import (
     jacobian_determinant,
     register_linear,
     register_nonrigid,
 )
+from brainseg_torch.unet import ResidualUNet, _enlarged_onto
 from brainseg_torch.volume import Volume, transform
 
 
@@ -59,4 +60,8 @@ def test_registration_and_the_network_run_on_the_meta_device(template):
     matrix = register_linear(volume, volume)
     assert register_nonrigid(volume, volume, matrix, smoothness_mm=6, iterations=1).is_meta
     views = network_input(*volume.data[:2])[None]
-    assert SketchNet(widths=(4, 8), classes=2).to("meta")(views).shape == (1, 2, *volume.shape)
+    assert ResidualUNet(inputs=2, widths=(4, 8), classes=2).to("meta")(views).shape == (
+        1,
+        2,
+        *volume.shape,
+    )

@@ -7,7 +7,6 @@ import brainseg_torch as bs
 from brainseg_torch.cli.main import main
 from brainseg_torch.io.configs import read_config, with_overrides
 from brainseg_torch.io.images import read_image
-from brainseg_torch.training.examples import Example
 from brainseg_torch.training.gradient_training import segmentation_loss, softened, unrolled
 
 PRIOR = "model.method.prior"
@@ -19,13 +18,14 @@ SMALL = {
     ],
     "train_forest": [f"{PRIOR}.trees.depth=6", f"{PRIOR}.trees.trees=3"],
     "train_best": [
-        f"{PRIOR}.trees.trees=12",
-        f"{PRIOR}.previous.trees.trees=4",
+        f"{PRIOR}.first.trees.trees=12",
+        f"{PRIOR}.first.previous.trees.trees=4",
+        "training.network_steps=20",
         "training.augmented_copies=1",
         "training.mirror=true",
     ],
     "train_unet_prior": [
-        "training.network_steps=60",
+        "training.network_steps=20",
         "training.patch_mm=96",
         "training.fine_tune_steps=2",
     ],
@@ -93,7 +93,7 @@ def test_a_gradient_reaches_every_parameter_of_dmc_em(head):
     with softened(model.method.prior, 0.02):
         probabilities = unrolled(model.method, scan, scan.on_grid(model.method.prior(scan)))
     labels = torch.from_numpy(voxels(head[1]))[prepared.box]
-    segmentation_loss(probabilities, Example(scan, labels)).backward()
+    segmentation_loss(probabilities, labels, scan.mask).backward()
     gradients = {name: weight.grad for name, weight in model.method.named_parameters()}
     gains = ["log_gains", "spatial.log_gains", "bias.log_gain"]
     assert set(gradients) == {"prior.trees.threshold", "prior.trees.leaves", *gains}

@@ -1,4 +1,4 @@
-"""The small U-Net that finds the brain and sketches its tissues in any contrast."""
+"""A small U-Net that is quick on a CPU. The brain finder and a learned prior are built from it."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -6,29 +6,20 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.backends import mkldnn
 from torch.nn import functional
-
-
-def network_input(image: Tensor, region: Tensor) -> Tensor:
-    """Two views (2, X, Y, Z) of an image, scaled by its mean and spread in a region.
-
-    The first keeps ratios of intensity. The second stretches the contrast, which PD scans need.
-    """
-    weight = region.to(image.dtype) + 1e-6
-    weight = weight / weight.sum()
-    centred = image / (image * weight).sum().clamp_min(1e-12) - 1
-    spread = (centred.abs() * weight).sum() + 0.01
-    return torch.stack([1.5 * centred.clamp(-1, 2), 1.5 * torch.tanh(centred / (2.5 * spread))])
 
 
 class _Conv(nn.Conv3d):
     """For a batch of one with few channels or slices, torch picks a slow kernel on the CPU."""
 
     def forward(self, input: Tensor) -> Tensor:
-        if input.is_cpu and input.dtype == torch.float32 and torch.backends.mkldnn.is_available():
-            geometry: Any = self.padding, self.stride, self.dilation, self.groups
-            return torch.mkldnn_convolution(input, self.weight, self.bias, *geometry)
-        return super().forward(input)
+        if not input.is_cpu or input.dtype == torch.float64 or not mkldnn.is_available():
+            return super().forward(input)
+        dtype = torch.bfloat16 if torch.is_autocast_enabled("cpu") else input.dtype
+        bias = None if self.bias is None else self.bias.to(dtype)
+        geometry: Any = self.padding, self.stride, self.dilation, self.groups
+        return torch.mkldnn_convolution(input.to(dtype), self.weight.to(dtype), bias, *geometry)
 
 
 class _Residual(nn.Module):
@@ -53,13 +44,19 @@ def _enlarged_onto(skip: Tensor, coarse: Tensor, up: nn.ConvTranspose3d) -> Tens
     return cells.view(batch, 2 * x, 2 * y, 2 * z, -1).movedim(4, 1)
 
 
-class SketchNet(nn.Module):
-    """A residual U-Net without normalisation layers, so patches and whole heads agree."""
+class ResidualUNet(nn.Module):
+    """It has no normalisation layers, so patches and whole heads agree.
 
-    def __init__(self, *, widths: Sequence[int], classes: int) -> None:
+    An input whose size does not halve evenly is padded with `fill`.
+    """
+
+    def __init__(
+        self, *, inputs: int, widths: Sequence[int], classes: int, fill: float = 0
+    ) -> None:
         super().__init__()
+        self.fill = fill
         pairs = list(pairwise(widths))
-        self.stem = _Conv(2, widths[0], 3, padding=1)
+        self.stem = _Conv(inputs, widths[0], 3, padding=1)
         self.down = nn.ModuleList(_Conv(a, b, 2, stride=2) for a, b in pairs)
         self.encode = nn.ModuleList(_Residual(width) for width in widths[1:])
         self.up = nn.ModuleList(nn.ConvTranspose3d(b, a, 2, stride=2) for a, b in pairs)
@@ -70,11 +67,13 @@ class SketchNet(nn.Module):
         self.head = _Conv(widths[0], classes, 1)
 
     def forward(self, views: Tensor) -> Tensor:
-        """Logits (B, K, X, Y, Z) from a batch of `network_input`s of any size."""
+        """Logits (B, K, X, Y, Z) from a batch of any size."""
         x, y, z = views.shape[-3:]
         unit = 2 ** len(self.down)
         if x % unit or y % unit or z % unit:
-            views = functional.pad(views, (0, -z % unit, 0, -y % unit, 0, -x % unit), value=-1.5)
+            views = functional.pad(
+                views, (0, -z % unit, 0, -y % unit, 0, -x % unit), value=self.fill
+            )
         views = views.contiguous(memory_format=torch.channels_last_3d)
         levels = [functional.leaky_relu_(self.stem(views), 0.1)]
         for down, encode in zip(self.down, self.encode, strict=True):
