@@ -61,7 +61,7 @@ class OptimumPathForest(nn.Module):
         fewest_neighbours: PositiveInt = 6,
         most_neighbours: PositiveInt = 18,
         own_weight: PositiveFloat = 2.5,
-        votes: PositiveInt = 3,
+        votes: PositiveInt = 7,
         tolerance: PositiveFloat = 0.03,
     ) -> None:
         super().__init__()
