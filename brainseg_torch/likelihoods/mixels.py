@@ -1,5 +1,6 @@
 """Gaussian mixtures whose components are tied to what partial volume allows."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import torch
@@ -11,7 +12,7 @@ from brainseg_torch.errors import SettingsError
 from brainseg_torch.likelihoods.mixture import Mixture
 from brainseg_torch.likelihoods.moments import moments
 from brainseg_torch.scan import Scan
-from brainseg_torch.tissues import GM, VENTRICLE
+from brainseg_torch.tissues import CSF, GM, VENTRICLE
 
 TAIL_SHARE, TAIL_WIDTH = 0.02, 3
 
@@ -20,6 +21,18 @@ def mixel_fractions(shares: Tensor) -> Tensor:
     """Tissue fractions (3 + 2 S, 3): the pure tissues, then CSF/GM and GM/WM at S shares."""
     pure = torch.eye(3, dtype=shares.dtype, device=shares.device)
     return torch.cat([pure, *(torch.lerp(pure[k], pure[k + 1], shares[:, None]) for k in (0, 1))])
+
+
+def _greyness(scan: Scan, in_ventricle: Tensor, means: Tensor) -> Tensor:
+    """From 0 to 1, as over half of the ventricles' voxels lie nearer to GM than to pure CSF.
+
+    That happens in some PD scans, where dark vessels and membranes come to define CSF.
+    """
+    weight = (in_ventricle * scan.mask).flatten()
+    step = means[GM] - means[CSF]
+    towards_grey = step @ (scan.image.flatten(1) - means[CSF, :, None]) / (step @ step + 1e-9)
+    share = (10 * towards_grey - 5).sigmoid() @ weight / (weight.sum() + 1e-6)
+    return (4 * share - 2).clamp(0, 1)
 
 
 class MixelLikelihood(nn.Module):
@@ -70,7 +83,8 @@ class MixelLikelihood(nn.Module):
         covariances = covariances[:3] / (2 if previous is None else 1)
         variances = covariances.diagonal(dim1=1, dim2=2)
         shrink = (self.widest * variances[GM:].mean(0) / variances).clamp_max(1).sqrt()
-        return self._mixture(means, covariances * shrink[:, None] * shrink[:, :, None])
+        mixture = self._mixture(means, covariances * shrink[:, None] * shrink[:, :, None])
+        return replace(mixture, grey_ventricles=_greyness(scan, in_ventricle, means))
 
     def _mixture(self, means: Tensor, covariances: Tensor) -> Mixture:
         """Components: 3 pure, 8 mixed, 3 wide tails, then 2 of deep grey with WM and 1 without."""

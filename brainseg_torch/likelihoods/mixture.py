@@ -9,7 +9,7 @@ from torch import Tensor
 from brainseg_torch.filters import in_chunks
 from brainseg_torch.likelihoods.moments import gaussian_coefficients, monomials
 from brainseg_torch.scan import Scan
-from brainseg_torch.tissues import GM
+from brainseg_torch.tissues import CSF, GM, VENTRICLE
 
 TABLE_SIZE, BRIGHTEST = 1 << 13, 4.0  # Intensities are in units of the brain's mean.
 
@@ -26,6 +26,7 @@ class Mixture:
         outlier_density: Added to every class, so that voxels that fit none move no estimate.
         logarithmic: Whether the Gaussians are over log intensities.
         deep_weights: (J,) what takes the place of GM's weights, by `scan.deep_share`.
+        grey_ventricles: How much of GM's density CSF borrows in the sketch's ventricles.
     """
 
     means: Tensor
@@ -35,17 +36,24 @@ class Mixture:
     outlier_density: float
     logarithmic: bool
     deep_weights: Tensor | None = None
+    grey_ventricles: Tensor | None = None
 
     def log_density(self, scan: Scan) -> Tensor:
+        density = self._density(scan).unflatten(1, scan.mask.shape)
+        if self.grey_ventricles is not None:
+            borrowed = scan.on_grid(self.grey_ventricles * scan.sketch[VENTRICLE])
+            density[CSF].addcmul_(borrowed, density[GM].clone())
+        return density.log() if density.requires_grad else density.log_()
+
+    def _density(self, scan: Scan) -> Tensor:
         needs_gradient = scan.image.requires_grad or self.means.requires_grad
         if len(scan.image) == 1 and scan.mask.numel() > 4 * TABLE_SIZE and not needs_gradient:
             return self._looked_up(scan)
 
         def evaluate(values: Tensor, *deep: Tensor) -> Tensor:
-            return self._classes(self._gaussians(values), *deep).log()
+            return self._classes(self._gaussians(values), *deep)
 
-        density = in_chunks(evaluate, self.values(scan), *self._deep(scan), size=1 << 15)
-        return density.unflatten(1, scan.mask.shape)
+        return in_chunks(evaluate, self.values(scan), *self._deep(scan), size=1 << 15)
 
     def _looked_up(self, scan: Scan) -> Tensor:
         """One channel has so few distinguishable intensities that a table is faster."""
@@ -59,7 +67,7 @@ class Mixture:
             torch.index_select(row, 0, index, out=into)
         for deep in self._deep(scan):
             density[GM].addcmul_(deep, (self._with_deep_row[-1] @ gaussians).index_select(0, index))
-        return density.log_().unflatten(1, scan.mask.shape)
+        return density
 
     def values(self, scan: Scan) -> Tensor:
         return (scan.image.log() if self.logarithmic else scan.image).flatten(1)

@@ -12,7 +12,7 @@ from brainseg_torch.likelihoods.moments import moments
 from brainseg_torch.pipeline import Segmentation
 from brainseg_torch.report.lesions import abnormal_ml
 from brainseg_torch.scan import Scan
-from brainseg_torch.tissues import CSF, GM, TISSUES, WM, merge_sketch
+from brainseg_torch.tissues import CSF, GM, TISSUES, VENTRICLE, WM, merge_sketch
 
 SIDES = ("left", "right", "back", "front", "bottom", "top")
 
@@ -56,12 +56,15 @@ def measure_quality(
     first = sample.first_posterior()
     final = pick(estimate.posterior, sample.mask.shape) if classes == TISSUES else first
     sketch = merge_sketch(sample.sketch)[1:] * sample.mask
+    pure_csf = sample.sketch[VENTRICLE] ** 4 * sample.mask + first[CSF] / 1000
     gain = sample.on_grid(estimate.log_bias)[0][sample.mask].exp().sort().values
     linear = prepared.alignment.matrix[:3, :3]
     left, stretch, right = torch.linalg.svd(linear)
     figures = {
         "contrast_to_noise": _contrast_to_noise(sample, first, WM),
-        "csf_contrast_to_noise": _contrast_to_noise(sample, first, CSF),
+        "csf_contrast_to_noise": _contrast_to_noise(
+            sample, torch.stack([pure_csf, *first[GM:]]), CSF
+        ),
         "sharpness": _sharpness(sample),
         "bias_range": gain[len(gain) * 99 // 100] / gain[len(gain) // 100],
         "atlas_fit": prepared.alignment.fit,

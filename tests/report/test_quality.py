@@ -33,3 +33,14 @@ def test_damage_is_named(damage, cause, head, model):
 def test_a_real_lesion_is_warned_about(name, data, model):
     warnings = bs.segment(data / f"scans/{name}.nii.gz", model=model).warnings
     assert any("--lesion" in warning for warning in warnings)
+
+
+def test_ventricles_as_bright_as_cortex_stay_csf_with_a_warning(data, model):
+    scans = [data / f"scans/adult_{contrast}.nii.gz" for contrast in ("PDw", "T1w")]
+    alone, both = (bs.segment(each, model=model) for each in (scans[:1], scans))
+    x, y, z = (int(middle) for middle in both.mask.nonzero().float().mean(0))
+    centre = slice(x - 25, x + 25), slice(y - 35, y + 35), slice(z, z + 8)
+    ventricles = both.labels[centre] == 1
+    assert (alone.labels[centre][ventricles] == 1).float().mean() > 0.7
+    assert any("CSF and grey" in warning for warning in alone.warnings)
+    assert not any("--lesion" in warning for warning in alone.warnings)
