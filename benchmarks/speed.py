@@ -11,7 +11,7 @@ from statistics import median
 
 import nibabel as nib
 import numpy as np
-from cases import BRAINSEG, DATA, ROOT, dice, heading, phantom, row, text, timed, voxels
+from cases import BRAINSEG, DATA, ROOT, dice, heading, phantom, row, timed, voxels
 from scipy import ndimage
 
 from brainseg_torch.cli.process import heavy_imports
@@ -57,7 +57,7 @@ def peer() -> None:
     ours(scan, "--mask", mask, "--no-report")
     truth = voxels(scan.with_name("truth.nii.gz"))
     for name, labels in (("ours", "T1w/labels.nii.gz"), ("the peer's", "peer.nii.gz")):
-        print(f"Dice with the true mask, {name}: {text(dice(voxels(out / labels), truth))}")
+        print(f"Dice with the true mask, {name}: {np.round(dice(voxels(out / labels), truth), 4)}")
 
 
 def stages() -> None:

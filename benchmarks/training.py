@@ -102,11 +102,16 @@ def lightgbm() -> None:
     settings = {"objective": "multiclass", "num_class": 4, "num_threads": 2, "verbose": -1}
     settings |= {"max_bin": 64, "learning_rate": 0.15, "lambda_l2": 2}
     data = lgb.Dataset(samples.bins.T.numpy(), samples.labels.numpy(), params=settings).construct()
-    started = time.perf_counter()
-    booster = lgb.train(settings, data, rounds)
-    seconds = time.perf_counter() - started
-    found = booster.predict(to_bins(table, samples.edges).T.numpy()).argmax(1)
-    print(f"LightGBM: {seconds:.1f} s, accuracy {(found == truth.numpy()).mean():.4f}")
+    booster, seconds, scores = lgb.Booster(settings, data), 0.0, 0.0
+    bins = to_bins(table, samples.edges).T.float().contiguous().numpy()
+    for done in range(3 * rounds):  # It stops as soon as it is as accurate.
+        started = time.perf_counter()
+        booster.update()
+        seconds += time.perf_counter() - started
+        scores = scores + booster.predict(bins, done, 1, raw_score=True)
+        if (theirs := (scores.argmax(1) == truth.numpy()).mean()) >= accuracy:
+            break
+    print(f"LightGBM: {seconds:.1f} s, accuracy {theirs:.4f} after {done + 1} rounds")
 
 
 if __name__ == "__main__":
