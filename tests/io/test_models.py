@@ -9,6 +9,7 @@ import torch
 import brainseg_torch as bs
 from brainseg_torch.features.bank import FeatureBank
 from brainseg_torch.io.models import BUNDLED, digest
+from brainseg_torch.priors.networks import ResidualPrior, UNetPrior
 
 FILE = BUNDLED / "dmc-em.safetensors"
 
@@ -58,6 +59,12 @@ def test_format_1_keeps_its_features_and_tensors():
     state = bs.load_model().state_dict()
     shapes = {name: list(state[name].shape) for name in sorted(state) if "prior" not in name}
     assert zlib.crc32(json.dumps([bank.features, shapes]).encode()) == 1010087102
+
+
+def test_format_1_keeps_its_networks_tensors():
+    states = (kind(n_classes=3, n_channels=2).state_dict() for kind in (ResidualPrior, UNetPrior))
+    shapes = [{name: list(tensor.shape) for name, tensor in state.items()} for state in states]
+    assert zlib.crc32(json.dumps(shapes, sort_keys=True).encode()) == 3902729736
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
