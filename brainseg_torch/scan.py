@@ -9,7 +9,7 @@ from torch import Tensor
 
 from brainseg_torch.filters import Spacing, coarser, pick, resize
 from brainseg_torch.morphology import Box, bounding_box
-from brainseg_torch.tissues import CORTEX, DEEP_GM, merge_sketch
+from brainseg_torch.tissues import CORTEX, DEEP_GM, VENTRICLE, merge_sketch
 
 SLAB_VOXELS = 500_000
 
@@ -109,6 +109,10 @@ class Scan:
         cortex, deep = self.sketch[CORTEX], self.sketch[DEEP_GM]
         return self.on_grid(deep / (deep + cortex + 0.1))
 
+    def in_ventricle(self) -> Tensor:
+        """A weight (X, Y, Z) that is near 1 only where the sketch is sure of a ventricle."""
+        return self.on_grid(self.sketch[VENTRICLE]) ** 4
+
     def first_posterior(self) -> Tensor:
         """The probabilities (3, X, Y, Z) of CSF, GM and WM under the sketch and the first pass."""
         logits = (self.on_grid(merge_sketch(self.sketch)[1:]) + 0.02).log()
@@ -139,6 +143,11 @@ class Estimate:
     log_bias: Tensor
     change: Tensor | None = None
     fractions: Tensor | None = None
+
+
+def one_hot(labels: Tensor, classes: int) -> Tensor:
+    """Labels (X, Y, Z) as booleans (classes, X, Y, Z)."""
+    return labels == torch.arange(classes, device=labels.device)[:, None, None, None]
 
 
 def most_probable(scores: Tensor) -> Tensor:

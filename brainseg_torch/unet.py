@@ -10,6 +10,12 @@ from torch.backends import mkldnn
 from torch.nn import functional
 
 
+def padded_to_multiple(data: Tensor, unit: int, fill: float = 0) -> Tensor:
+    """Lengthen the last three axes at their ends, so that `unit` divides each."""
+    x, y, z = (-size % unit for size in data.shape[-3:])
+    return functional.pad(data, (0, z, 0, y, 0, x), value=fill) if x or y or z else data
+
+
 class _Conv(nn.Conv3d):
     """For a batch of one with few channels or slices, torch picks a slow kernel on the CPU."""
 
@@ -69,11 +75,7 @@ class ResidualUNet(nn.Module):
     def forward(self, views: Tensor) -> Tensor:
         """Logits (B, K, X, Y, Z) from a batch of any size."""
         x, y, z = views.shape[-3:]
-        unit = 2 ** len(self.down)
-        if x % unit or y % unit or z % unit:
-            views = functional.pad(
-                views, (0, -z % unit, 0, -y % unit, 0, -x % unit), value=self.fill
-            )
+        views = padded_to_multiple(views, 2 ** len(self.down), self.fill)
         views = views.contiguous(memory_format=torch.channels_last_3d)
         levels = [functional.leaky_relu_(self.stem(views), 0.1)]
         for down, encode in zip(self.down, self.encode, strict=True):

@@ -12,7 +12,7 @@ from brainseg_torch.errors import SettingsError
 from brainseg_torch.likelihoods.mixture import Mixture
 from brainseg_torch.likelihoods.moments import moments
 from brainseg_torch.scan import Scan
-from brainseg_torch.tissues import CSF, GM, VENTRICLE
+from brainseg_torch.tissues import CSF, GM
 
 TAIL_SHARE, TAIL_WIDTH = 0.02, 3
 
@@ -68,7 +68,7 @@ class MixelLikelihood(nn.Module):
             raise SettingsError("The mixels likelihood needs three tissues. Use type: gaussian.")
         # CSF in the sulci is rarely pure, and shares its space with vessels and membranes. So the
         # ventricles define it, even where the last round took them for grey matter.
-        in_ventricle = scan.on_grid(scan.sketch[VENTRICLE]) ** 4
+        in_ventricle = scan.in_ventricle()
         posterior = posterior * (1 - in_ventricle) + pad(
             (in_ventricle * scan.mask)[None], (0,) * 6 + (0, 2)
         )

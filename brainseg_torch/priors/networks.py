@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from brainseg_torch.errors import SettingsError
 from brainseg_torch.features.maps import MapName, map_rows, read_maps
 from brainseg_torch.scan import Scan
-from brainseg_torch.unet import ResidualUNet
+from brainseg_torch.unet import ResidualUNet, padded_to_multiple
 
 
 class NetworkPrior(nn.Module):
@@ -51,8 +51,7 @@ class NetworkPrior(nn.Module):
     def logits(self, inputs: Tensor) -> Tensor:
         """(B, 1 + K, X, Y, Z) from a batch of `inputs`, or of patches of them."""
         x, y, z = inputs.shape[2:]
-        edges = (0, -z % self.unit, 0, -y % self.unit, 0, -x % self.unit)
-        change = self.network(nn.functional.pad(inputs, edges))[..., :x, :y, :z]
+        change = self.network(padded_to_multiple(inputs, self.unit))[..., :x, :y, :z]
         return (inputs[:, -self.outputs :] + 0.01).log() + change
 
 

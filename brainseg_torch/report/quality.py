@@ -12,7 +12,7 @@ from brainseg_torch.likelihoods.moments import moments
 from brainseg_torch.pipeline import Segmentation
 from brainseg_torch.report.lesions import abnormal_ml
 from brainseg_torch.scan import Scan
-from brainseg_torch.tissues import CSF, GM, TISSUES, VENTRICLE, WM, merge_sketch
+from brainseg_torch.tissues import CSF, GM, TISSUES, WM, merge_sketch
 
 SIDES = ("left", "right", "back", "front", "bottom", "top")
 
@@ -56,7 +56,7 @@ def measure_quality(
     first = sample.first_posterior()
     final = pick(estimate.posterior, sample.mask.shape) if classes == TISSUES else first
     sketch = merge_sketch(sample.sketch)[1:] * sample.mask
-    pure_csf = sample.sketch[VENTRICLE] ** 4 * sample.mask + first[CSF] / 1000
+    pure_csf = sample.in_ventricle() * sample.mask + first[CSF] / 1000
     gain = sample.on_grid(estimate.log_bias)[0][sample.mask].exp().sort().values
     linear = prepared.alignment.matrix[:3, :3]
     left, stretch, right = torch.linalg.svd(linear)

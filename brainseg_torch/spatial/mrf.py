@@ -4,7 +4,7 @@ import torch
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
 from torch import Tensor, nn
 
-from brainseg_torch.scan import Scan, most_probable
+from brainseg_torch.scan import Scan, most_probable, one_hot
 
 
 def edge_weights(scan: Scan, variance: Tensor) -> list[Tensor]:
@@ -69,10 +69,10 @@ class IteratedModes(_PairField):
         weights = self._weights(scan, variance)
         x, y, z = (torch.arange(size, device=logits.device) for size in scan.mask.shape)
         black = (x[:, None, None] + y[:, None] + z) % 2 == 0
-        classes = torch.arange(len(logits), device=logits.device)[:, None, None, None]
 
         def given(labels: Tensor) -> Tensor:
-            return add_messages(logits, ((labels == classes) & scan.mask).to(logits), weights)
+            beliefs = one_hot(labels, len(logits)) & scan.mask
+            return add_messages(logits, beliefs.to(logits), weights)
 
         labels = most_probable(logits)
         for half in [black, ~black] * self.iterations:

@@ -17,7 +17,7 @@ from brainseg_torch.filters import resize
 from brainseg_torch.io.models import build_model, method_settings, save_model
 from brainseg_torch.pipeline import Segmenter
 from brainseg_torch.preprocess.atlas import TEMPLATE_SHAPE
-from brainseg_torch.scan import most_probable
+from brainseg_torch.scan import most_probable, one_hot
 from brainseg_torch.settings import Builder, Settings
 from brainseg_torch.tissues import merge_sketch
 from brainseg_torch.training.atlas_building import build_template
@@ -46,8 +46,7 @@ def _centred(data: torch.Tensor, spacing_mm: float, centre: torch.Tensor) -> Vol
 
 def _true_fractions(head: HeadMap) -> Volume:
     classes = most_probable(class_fractions(torch.eye(len(MATERIAL))))[head.materials().long()]
-    one_hot = classes == torch.arange(6)[:, None, None, None]
-    return _centred(one_hot.float(), 1, head.centre).resampled(2.5)
+    return _centred(one_hot(classes, 6).float(), 1, head.centre).resampled(2.5)
 
 
 def build_atlas(model: Segmenter, heads: Sequence[HeadMap]) -> None:

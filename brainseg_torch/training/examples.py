@@ -13,7 +13,7 @@ from brainseg_torch.filters import resize
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.pipeline import Segmenter
 from brainseg_torch.priors.learned import TreePrior
-from brainseg_torch.scan import Scan, most_probable
+from brainseg_torch.scan import Scan, most_probable, one_hot
 from brainseg_torch.training.histograms import Samples, bin_edges, to_bins
 
 _FIELDS = ("image", "mask", "sketch", "atlas", "position", "log_bias", "levels")
@@ -27,8 +27,7 @@ class Example:
     labels: Tensor
 
     def one_hot(self) -> Tensor:
-        classes = torch.arange(len(self.scan.atlas), device=self.labels.device)
-        return (self.labels == classes[:, None, None, None]).float()
+        return one_hot(self.labels, len(self.scan.atlas)).float()
 
     def save(self, path: Path) -> None:
         tensors = {name: getattr(self.scan, name) for name in _FIELDS} | {"labels": self.labels}

@@ -16,7 +16,7 @@ from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.morphology import Box
 from brainseg_torch.pipeline import Segmenter
 from brainseg_torch.priors.trees import Trees
-from brainseg_torch.scan import Scan, most_probable
+from brainseg_torch.scan import Scan, most_probable, one_hot
 from brainseg_torch.training.examples import Example, normalised
 from brainseg_torch.training.options import TrainingOptions
 
@@ -48,8 +48,7 @@ def random_box(scan: Scan, size_mm: float, rng: torch.Generator) -> Box:
 
 def segmentation_loss(probabilities: Tensor, labels: Tensor, mask: Tensor) -> Tensor:
     """Cross-entropy plus soft Dice of probabilities (1 + K, X, Y, Z), within the mask."""
-    classes = torch.arange(len(probabilities), device=labels.device)
-    truth = (labels == classes[:, None, None, None]).to(probabilities) * mask
+    truth = one_hot(labels, len(probabilities)).to(probabilities) * mask
     entropy = -(truth * (probabilities + 1e-4).log()).sum() / mask.sum()
     overlap = DiceLoss(include_background=False, smooth_nr=20, smooth_dr=20)
     return entropy + overlap((probabilities * mask)[None], truth[None])
