@@ -12,8 +12,8 @@ from cases import DATA, dice, heading, overlap, phantom, remembered, row, text, 
 
 import brainseg_torch as bs
 from brainseg_torch.cli import fast
+from brainseg_torch.core.names import METHODS
 from brainseg_torch.io.tables import read_cohort
-from brainseg_torch.names import METHODS
 
 
 @cache

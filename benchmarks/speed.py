@@ -15,7 +15,7 @@ from cases import BRAINSEG, DATA, ROOT, dice, heading, phantom, row, timed, voxe
 from scipy import ndimage
 
 from brainseg_torch.cli.process import heavy_imports
-from brainseg_torch.names import METHODS
+from brainseg_torch.core.names import METHODS
 
 
 def ours(*words: object) -> tuple[float, float]:
@@ -66,7 +66,7 @@ def stages() -> None:
 
         from brainseg_torch.api import find_device, segment_inputs
         from brainseg_torch.io.inputs import read_inputs
-        from brainseg_torch.io.models import load_model
+        from brainseg_torch.models.files import load_model
     torch.set_num_threads(arguments.threads)
     model, seconds = load_model().to(find_device(arguments.device)), {}
 

@@ -10,9 +10,9 @@ import torch
 from cases import BRAINSEG, DATA, RESULTS, heading, remembered, row, text, timed
 
 import brainseg_torch as bs
+from brainseg_torch.core.scan import most_probable
 from brainseg_torch.io.tables import read_cohort
-from brainseg_torch.scan import most_probable
-from brainseg_torch.training.cohort_training import score
+from brainseg_torch.lightning.cohorts.training import score
 
 IBSR = DATA / "ibsr18"
 
@@ -75,13 +75,13 @@ def lightgbm() -> None:
     """One stage on the same binned features, scored on voxels of the held-out scans."""
     import lightgbm as lgb
 
-    from brainseg_torch.training.cohort_training import untrained_model
-    from brainseg_torch.training.examples import binned, feature_tables
-    from brainseg_torch.training.histograms import to_bins
-    from brainseg_torch.training.loop import Loop
-    from brainseg_torch.training.preparation import prepare_examples
-    from brainseg_torch.training.recipe import read_recipe
-    from brainseg_torch.training.tree_training import TreeTraining, table_reader
+    from brainseg_torch.lightning.cohorts.examples import binned, feature_tables
+    from brainseg_torch.lightning.cohorts.preparation import prepare_examples
+    from brainseg_torch.lightning.cohorts.training import untrained_model
+    from brainseg_torch.lightning.loop import Loop
+    from brainseg_torch.lightning.recipe import read_recipe
+    from brainseg_torch.lightning.trees.histograms import to_bins
+    from brainseg_torch.lightning.trees.training import TreeTraining, table_reader
 
     recipe, folder = read_recipe("train_best"), Path(RESULTS, "lightgbm")
     shutil.rmtree(folder, ignore_errors=True)

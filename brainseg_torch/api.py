@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from brainseg_torch.errors import InputError, SettingsError
+from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.io.inputs import Inputs, read_inputs
-from brainseg_torch.io.models import load_model
-from brainseg_torch.pipeline import Segmenter
-from brainseg_torch.result import Result
+from brainseg_torch.models.files import load_model
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.results.result import Result
 
 
 def find_device(name: str | torch.device) -> torch.device:

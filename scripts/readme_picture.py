@@ -7,7 +7,7 @@ from PIL import Image
 
 import brainseg_torch as bs
 from brainseg_torch.report.pictures import Cut
-from brainseg_torch.training.demo_head import simulate_demo
+from brainseg_torch.simulation.demo_head import simulate_demo
 
 cut, tiles = Cut(2, 0.55, (1.25,) * 3), []
 for contrast in ("T1", "T2", "FLAIR"):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import brainseg_torch as bs
-from brainseg_torch.training.demo_head import simulate_demo
+from brainseg_torch.simulation.demo_head import simulate_demo
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,8 @@ import nibabel as nib
 import numpy as np
 import torch
 
+from brainseg_torch.core.scan import Scan
 from brainseg_torch.evaluation.overlap import confusion_matrix, dice
-from brainseg_torch.scan import Scan
 
 LEVELS = torch.tensor([0.4, 0.9, 1.25])
 

@@ -13,8 +13,8 @@ from helpers import voxels
 
 import brainseg_torch as bs
 from brainseg_torch.cli import fast, main
-from brainseg_torch.training.demo_head import simulate_demo
-from brainseg_torch.training.recipe import read_recipe
+from brainseg_torch.lightning.recipe import read_recipe
+from brainseg_torch.simulation.demo_head import simulate_demo
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -11,7 +11,7 @@ from threading import Lock
 import torch
 
 from brainseg_torch.batch.worker import Outcome, Plan, Worker
-from brainseg_torch.errors import SettingsError
+from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.tables import Subject
 
 _ONE_AT_A_TIME = Lock()  # A worker's threads share torch's seed and its cores.

@@ -13,13 +13,13 @@ from typing import Any, Literal, TypeVar
 import torch
 
 from brainseg_torch.api import find_device, segment_inputs
-from brainseg_torch.errors import InputError
+from brainseg_torch.core.errors import InputError
 from brainseg_torch.io.folders import read_summary, would_replace
 from brainseg_torch.io.inputs import Inputs, read_inputs
-from brainseg_torch.io.models import digest, load_model
 from brainseg_torch.io.tables import Subject
-from brainseg_torch.pipeline import Segmenter
-from brainseg_torch.result import Result
+from brainseg_torch.models.files import digest, load_model
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.results.result import Result
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from brainseg_torch.names import METHODS, VERSION
+from brainseg_torch.core.names import METHODS, VERSION
 
 
 def _at_least(least: int) -> Callable[[str], int]:

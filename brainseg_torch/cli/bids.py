@@ -5,7 +5,7 @@ from argparse import Namespace
 from brainseg_torch.batch.overview import write_overview
 from brainseg_torch.cli.process import say
 from brainseg_torch.cli.segment import run_subjects, status_of
-from brainseg_torch.errors import SettingsError
+from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.bids import describe_dataset, export_derivatives, find_subjects
 
 

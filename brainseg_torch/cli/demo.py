@@ -9,7 +9,7 @@ from brainseg_torch.cli.columns import print_table
 from brainseg_torch.cli.process import say
 from brainseg_torch.evaluation.overlap import confusion_matrix, dice
 from brainseg_torch.io.atomic import replace_file
-from brainseg_torch.training.demo_head import simulate_demo
+from brainseg_torch.simulation.demo_head import simulate_demo
 
 
 def run(arguments: Namespace) -> int:

@@ -12,16 +12,16 @@ from torch import Tensor
 
 from brainseg_torch.api import find_device, segment_inputs
 from brainseg_torch.cli.process import say
-from brainseg_torch.errors import InputError
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.nested import Settings, merged
+from brainseg_torch.core.scan import most_probable
 from brainseg_torch.io.atomic import write_durably
 from brainseg_torch.io.images import Grid
 from brainseg_torch.io.inputs import read_inputs
-from brainseg_torch.io.models import build_model, load_model
 from brainseg_torch.io.tables import without_extensions
-from brainseg_torch.pipeline import Segmenter
-from brainseg_torch.result import Result
-from brainseg_torch.scan import most_probable
-from brainseg_torch.settings import Settings, merged
+from brainseg_torch.models.files import build_model, load_model
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.results.result import Result
 
 MIXED_ABOVE = 0.1  # The share of a second class from which a voxel counts as mixed.
 

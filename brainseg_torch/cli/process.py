@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from brainseg_torch.errors import InputError, SettingsError
+from brainseg_torch.core.errors import InputError, SettingsError
 
 
 def say(message: str) -> None:

@@ -10,7 +10,7 @@ from brainseg_torch.batch.local import run_locally
 from brainseg_torch.batch.overview import write_overview
 from brainseg_torch.batch.worker import Outcome, Plan, Worker
 from brainseg_torch.cli.process import say
-from brainseg_torch.errors import InputError, SettingsError
+from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.io.configs import read_config, with_overrides
 from brainseg_torch.io.folders import sweep
 from brainseg_torch.io.tables import Subject, name_scans, read_cohort

@@ -9,11 +9,11 @@ import torch
 
 from brainseg_torch.cli.columns import print_table
 from brainseg_torch.cli.process import say
-from brainseg_torch.errors import InputError, SettingsError
+from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.nested import Settings
 from brainseg_torch.io.configs import read_config, with_overrides
-from brainseg_torch.settings import Settings
-from brainseg_torch.training.bundled import train_bundled
-from brainseg_torch.training.cohort_training import Scores, cross_validate, score, train
+from brainseg_torch.lightning.bundled.tissues import train_bundled
+from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
 
 
 def _print_scores(title: str, scores: Scores) -> None:

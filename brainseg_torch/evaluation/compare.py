@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainseg_torch.errors import InputError
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import Spacing
+from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.evaluation.overlap import confusion_matrix
-from brainseg_torch.filters import Spacing
 from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.images import Image, read_image
 from brainseg_torch.io.inputs import read_mask
-from brainseg_torch.tissues import TISSUES
 
 
 def _on_grid_of(path: Path, reference: Image) -> Tensor:

@@ -9,11 +9,11 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from brainseg_torch.errors import SettingsError
+from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.core.names import VERSION
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.tables import Subject
-from brainseg_torch.names import VERSION
 
 BIDS_INDEX = {"gm": 1, "wm": 2, "csf": 3}
 FIRST_OWN_INDEX = 100  # BIDS gives the low numbers meanings of its own.

@@ -6,9 +6,9 @@ from typing import Any
 
 import yaml
 
-from brainseg_torch.errors import InputError, SettingsError
+from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.nested import Settings, merged
 from brainseg_torch.io.text import read_text
-from brainseg_torch.settings import Settings, merged
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package, and a checkout beside it.

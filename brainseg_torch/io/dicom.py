@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import SimpleITK
 
-from brainseg_torch.errors import InputError
+from brainseg_torch.core.errors import InputError
 
 POSITION, ORIENTATION, INSTANCE, DESCRIPTION = "0020|0032", "0020|0037", "0020|0013", "0008|103e"
 

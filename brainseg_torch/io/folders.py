@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from brainseg_torch.errors import InputError
+from brainseg_torch.core.errors import InputError
 from brainseg_torch.io.atomic import write_durably
 
 SUMMARY = "summary.json"

@@ -11,7 +11,7 @@ from isal import igzip
 from nibabel.affines import from_matvec
 from nibabel.spatialimages import SpatialImage
 
-from brainseg_torch.errors import InputError
+from brainseg_torch.core.errors import InputError
 
 MAX_VOXELS = 512 * 1024 * 1024 // 2  # About 645 cubed. A 0.5 mm head has some 100 million.
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")

@@ -15,11 +15,11 @@ from nibabel import orientations
 from nibabel.spatialimages import SpatialImage
 from torch import Tensor
 
-from brainseg_torch.errors import InputError
-from brainseg_torch.filters import along_axes
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import along_axes
+from brainseg_torch.core.morphology import Box
+from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.formats import check_shape, open_image
-from brainseg_torch.morphology import Box
-from brainseg_torch.volume import Volume
 
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns.
 GEOMETRY_FIELDS = (

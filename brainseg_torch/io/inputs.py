@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainseg_torch.errors import InputError
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import Image, read_image
-from brainseg_torch.volume import Volume
 
 HEAD_EXTENT_MM = (20, 1200)
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from brainseg_torch.errors import SettingsError
+from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.text import read_text
 
 COLUMNS = ("image", "subject", "label", "mask", "lesion")

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from brainseg_torch.errors import InputError
+from brainseg_torch.core.errors import InputError
 
 
 def read_text(path: Path) -> str:

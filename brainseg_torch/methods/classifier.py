@@ -2,8 +2,8 @@
 
 from torch import nn
 
-from brainseg_torch.priors.resolve import resolve_prior
-from brainseg_torch.scan import Estimate, Scan
+from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.nn.priors.resolve import resolve_prior
 
 
 class Classifier(nn.Module):

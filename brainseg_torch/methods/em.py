@@ -6,13 +6,13 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from brainseg_torch.bias.residual import update_field
-from brainseg_torch.filters import pick
-from brainseg_torch.likelihoods.mixture import Mixture
-from brainseg_torch.likelihoods.moments import moments
-from brainseg_torch.priors.resolve import resolve_prior
-from brainseg_torch.scan import Estimate, Scan, TissueModel
-from brainseg_torch.tissues import merge_sketch
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.scan import Estimate, Scan, TissueModel
+from brainseg_torch.core.tissues import merge_sketch
+from brainseg_torch.nn.bias.residual import update_field
+from brainseg_torch.nn.likelihoods.mixture import Mixture
+from brainseg_torch.nn.likelihoods.moments import moments
+from brainseg_torch.nn.priors.resolve import resolve_prior
 
 
 @dataclass(frozen=True)

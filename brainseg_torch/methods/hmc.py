@@ -4,14 +4,14 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from brainseg_torch.bias.residual import update_field
-from brainseg_torch.filters import pick
-from brainseg_torch.likelihoods.mixels import mixel_fractions
-from brainseg_torch.likelihoods.moments import gaussian_coefficients, moments, monomials
-from brainseg_torch.priors.resolve import resolve_prior
-from brainseg_torch.scan import Estimate, Scan
-from brainseg_torch.spatial.chain import forward_backward
-from brainseg_torch.spatial.hilbert import hilbert_scan
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.nn.bias.residual import update_field
+from brainseg_torch.nn.likelihoods.mixels import mixel_fractions
+from brainseg_torch.nn.likelihoods.moments import gaussian_coefficients, moments, monomials
+from brainseg_torch.nn.priors.resolve import resolve_prior
+from brainseg_torch.nn.spatial.chain import forward_backward
+from brainseg_torch.nn.spatial.hilbert import hilbert_scan
 
 
 def _sticky(states: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,11 +7,11 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
-from brainseg_torch.bias.reference import WhiteMatterReference
-from brainseg_torch.filters import coarser, in_chunks, resize
-from brainseg_torch.likelihoods.optimum_path import cluster
-from brainseg_torch.scan import Estimate, Scan
-from brainseg_torch.tissues import CSF, GM, WM
+from brainseg_torch.core.filters import coarser, in_chunks, resize
+from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.core.tissues import CSF, GM, WM
+from brainseg_torch.nn.bias.reference import WhiteMatterReference
+from brainseg_torch.nn.likelihoods.optimum_path import cluster
 
 POOL = 12_000
 CUBE = [step for step in product((-1, 0, 1), repeat=3) if any(step)]

@@ -4,15 +4,15 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from brainseg_torch.likelihoods.parzen import (
+from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.nn.likelihoods.parzen import (
     Tiles,
     draw_tiles,
     likeliest_width,
     neighbourhoods,
     parzen_density,
 )
-from brainseg_torch.priors.resolve import resolve_prior
-from brainseg_torch.scan import Estimate, Scan
+from brainseg_torch.nn.priors.resolve import resolve_prior
 
 
 class ParzenClassifier(nn.Module):

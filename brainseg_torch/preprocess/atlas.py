@@ -6,14 +6,14 @@ import torch
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from brainseg_torch.filters import resize
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.tissues import SKETCH_CLASSES
+from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.preprocess.registration import (
     jacobian_determinant,
     register_linear,
     register_nonrigid,
 )
-from brainseg_torch.tissues import SKETCH_CLASSES
-from brainseg_torch.volume import Volume, transform
 
 EXTENT_MM = (168, 204, 180)
 TEMPLATE_SHAPE, ATLAS_SHAPE = (42, 51, 45), (56, 68, 60)  # At 4 mm and at 3 mm.

@@ -5,13 +5,13 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from brainseg_torch.errors import InputError
-from brainseg_torch.filters import pick
-from brainseg_torch.morphology import bounding_box, dilate, largest_component
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.morphology import bounding_box, dilate, largest_component
+from brainseg_torch.core.tissues import SKETCH_CLASSES
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.intensity import network_input
-from brainseg_torch.tissues import SKETCH_CLASSES
-from brainseg_torch.unet import ResidualUNet
-from brainseg_torch.volume import Volume
 
 LOCATOR_MM, SKETCH_MM = 6.0, 2.0
 SMALLEST_BRAIN_ML = 50

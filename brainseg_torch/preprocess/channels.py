@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.regression import regress
+from brainseg_torch.core.tissues import merge_sketch
+from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.preprocess.brain import BrainFinder
 from brainseg_torch.preprocess.registration import (
     blurred,
@@ -12,9 +15,6 @@ from brainseg_torch.preprocess.registration import (
     register_linear,
     with_gradient,
 )
-from brainseg_torch.regression import regress
-from brainseg_torch.tissues import merge_sketch
-from brainseg_torch.volume import Volume, transform
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from brainseg_torch.filters import gaussian_blur
-from brainseg_torch.volume import Volume, transform
+from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.volume import Volume, transform
 
 
 def blurred(volume: Volume, sigma_mm: float) -> Volume:

@@ -4,12 +4,12 @@ import math
 
 import torch
 
-from brainseg_torch.filters import gaussian_blur
-from brainseg_torch.morphology import erode
-from brainseg_torch.regression import regress
-from brainseg_torch.scan import Scan
-from brainseg_torch.tissues import VENTRICLE, merge_sketch
-from brainseg_torch.volume import Volume, transform
+from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.morphology import erode
+from brainseg_torch.core.regression import regress
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.tissues import VENTRICLE, merge_sketch
+from brainseg_torch.core.volume import Volume, transform
 
 SMOOTHING_MM, ODD_SPREADS = 4, 6.5
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from brainseg_torch.filters import Spacing
+from brainseg_torch.core.filters import Spacing
 from brainseg_torch.report.colours import colour
 
 PIXELS_PER_MM = 2

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from brainseg_torch.filters import pick
-from brainseg_torch.likelihoods.moments import moments
-from brainseg_torch.pipeline import Segmentation
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM, merge_sketch
+from brainseg_torch.models.segmenter import Segmentation
+from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.report.lesions import abnormal_ml
-from brainseg_torch.scan import Scan
-from brainseg_torch.tissues import CSF, GM, TISSUES, WM, merge_sketch
 
 SIDES = ("left", "right", "back", "front", "bottom", "top")
 

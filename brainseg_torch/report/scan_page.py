@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from brainseg_torch.filters import Spacing
+from brainseg_torch.core.filters import Spacing
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.pictures import EDGES, PLANES, Cut, data_url, encode
 from brainseg_torch.report.render import render

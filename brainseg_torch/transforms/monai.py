@@ -8,8 +8,8 @@ from monai.data import MetaTensor
 from monai.transforms import MapTransform
 from torch import Tensor
 
-from brainseg_torch.io.models import load_model
-from brainseg_torch.pipeline import Segmenter
+from brainseg_torch.models.files import load_model
+from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.transforms.warning import segment_with_warnings
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import torchio as tio
 
-from brainseg_torch.io.models import load_model
-from brainseg_torch.pipeline import Segmenter
+from brainseg_torch.models.files import load_model
+from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.transforms.warning import segment_with_warnings
 
 

@@ -4,8 +4,8 @@ import warnings
 from typing import Any
 
 from brainseg_torch.api import segment
-from brainseg_torch.pipeline import Segmenter
-from brainseg_torch.result import Result
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.results.result import Result
 
 
 def segment_with_warnings(image: Any, model: Segmenter) -> Result:

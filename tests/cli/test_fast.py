@@ -8,7 +8,7 @@ import pytest
 from helpers import dice_of, voxels
 
 from brainseg_torch.cli.fast import main
-from brainseg_torch.training.demo_head import simulate_demo
+from brainseg_torch.simulation.demo_head import simulate_demo
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import torch
 from helpers import summary_of, voxels
 
 from brainseg_torch.cli.main import main
-from brainseg_torch.pipeline import Segmenter
+from brainseg_torch.models.segmenter import Segmenter
 
 IMAGES = ["labels", "mask", "corrected", "bias"]
 IMAGES += [f"{kind}_{tissue}" for kind in ("prob", "pve") for tissue in ("csf", "gm", "wm")]

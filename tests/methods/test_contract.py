@@ -4,9 +4,9 @@ import torch
 from helpers import dice_of, voxels
 
 import brainseg_torch as bs
+from brainseg_torch.core.names import METHODS
 from brainseg_torch.io.images import read_image
-from brainseg_torch.names import METHODS
-from brainseg_torch.training.demo_head import simulate_demo
+from brainseg_torch.simulation.demo_head import simulate_demo
 
 
 @pytest.mark.parametrize("method", METHODS)

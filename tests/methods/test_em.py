@@ -5,15 +5,15 @@ import torch
 from helpers import LEVELS, toy_scan
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from brainseg_torch.bias.basis import PolynomialBiasField, SmoothBiasField
-from brainseg_torch.bias.lowpass import LowPassBiasField
-from brainseg_torch.likelihoods.fractions import PartialVolume
-from brainseg_torch.likelihoods.gaussian import GaussianLikelihood
-from brainseg_torch.likelihoods.histogram import HistogramLikelihood
-from brainseg_torch.likelihoods.mixels import MixelLikelihood
 from brainseg_torch.methods.em import ExpectationMaximisation
-from brainseg_torch.priors.maps import AtlasPrior
-from brainseg_torch.spatial.mrf import IteratedModes, MeanField
+from brainseg_torch.nn.bias.basis import PolynomialBiasField, SmoothBiasField
+from brainseg_torch.nn.bias.lowpass import LowPassBiasField
+from brainseg_torch.nn.likelihoods.fractions import PartialVolume
+from brainseg_torch.nn.likelihoods.gaussian import GaussianLikelihood
+from brainseg_torch.nn.likelihoods.histogram import HistogramLikelihood
+from brainseg_torch.nn.likelihoods.mixels import MixelLikelihood
+from brainseg_torch.nn.priors.maps import AtlasPrior
+from brainseg_torch.nn.spatial.mrf import IteratedModes, MeanField
 
 PARTS = [
     (MixelLikelihood, MeanField, SmoothBiasField),
@@ -79,7 +79,7 @@ def test_unrolled_em_passes_gradcheck():
 
 @pytest.mark.parametrize("slab_voxels", [1, 11 * 24 * 24])
 def test_labelling_in_slabs_agrees_with_the_differentiable_pass(slab_voxels, monkeypatch):
-    monkeypatch.setattr("brainseg_torch.scan.SLAB_VOXELS", slab_voxels)
+    monkeypatch.setattr("brainseg_torch.core.scan.SLAB_VOXELS", slab_voxels)
     scan, _ = toy_scan(24, noise=0.15)
     ball = (scan.position - 12).norm(dim=0) < 11
     scan = replace(scan, mask=ball, atlas=scan.atlas[:, ::2, ::2, ::2], spacing_mm=(1.0, 1.0, 1.0))

@@ -2,6 +2,8 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
+from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.nn.unet import ResidualUNet, _enlarged_onto
 from brainseg_torch.preprocess.atlas import in_atlas_space
 from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.preprocess.registration import (
@@ -9,8 +11,6 @@ from brainseg_torch.preprocess.registration import (
     register_linear,
     register_nonrigid,
 )
-from brainseg_torch.unet import ResidualUNet, _enlarged_onto
-from brainseg_torch.volume import Volume, transform
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from helpers import dice_of, summary_of, voxels
 import brainseg_torch as bs
 from brainseg_torch.cli.main import main
 from brainseg_torch.io.configs import read_config
-from brainseg_torch.training.recipe import read_recipe
+from brainseg_torch.lightning.recipe import read_recipe
 
 STORED = Path(__file__).parent / "format1"
 
@@ -49,7 +49,7 @@ def test_a_stored_config_opens_whole(name):
 
 @pytest.mark.parametrize("name", ["train_best.yaml", "train_dmc_em.yaml"])
 def test_a_stored_recipe_builds_its_model(name):
-    from brainseg_torch.io.models import build_model
+    from brainseg_torch.models.files import build_model
 
     built = build_model(read_recipe(STORED / name).model)
     assert holds(built.settings, read_config(STORED / name)["model"])

@@ -11,8 +11,8 @@ from monai.transforms import LoadImaged
 
 import brainseg_torch as bs
 from brainseg_torch.cli import fast, main
-from brainseg_torch.scan import Scan
-from brainseg_torch.settings import TYPES
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.models.settings import TYPES
 from brainseg_torch.transforms.monai import CorrectBiasd, Segmentd
 from brainseg_torch.transforms.torchio import CorrectBias, Segment
 

@@ -1,0 +1,1 @@
+"""Grids, filters, shapes, names and errors that everything shares."""

@@ -1,0 +1,159 @@
+"""What the stages pass to each other."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.filters import Spacing, coarser, pick, resize
+from brainseg_torch.core.morphology import Box, bounding_box
+from brainseg_torch.core.tissues import CORTEX, DEEP_GM, VENTRICLE, merge_sketch
+
+SLAB_VOXELS = 500_000
+
+
+class TissueModel(Protocol):
+    """What a likelihood has learned about one scan's intensities."""
+
+    def log_density(self, scan: "Scan") -> Tensor:
+        """The log density (K, X, Y, Z) of `scan.image` under each class."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The box around one brain, with its axes towards right, anterior and superior.
+
+    Every map covers the same field of view, but may be coarser than the image: see `on_grid`.
+
+    Attributes:
+        image: (C, X, Y, Z) positive intensities, with a mean near 1 in the brain.
+        mask: (X, Y, Z) true where a voxel is to be labelled.
+        spacing_mm: The image's voxel size.
+        sketch: (6, ...) the brain finder's probabilities of `SKETCH_CLASSES`.
+        atlas: (1 + K, ...) the aligned atlas's probabilities, background first.
+        position: (3, ...) where each voxel lies in the atlas, in millimetres.
+        log_bias: (C, ...) the first pass's estimate of the log bias field.
+        levels: (3, C) the first pass's mean corrected intensity of CSF, GM and WM.
+        tissues: The first pass's model of those three tissues.
+    """
+
+    image: Tensor
+    mask: Tensor
+    spacing_mm: Spacing
+    sketch: Tensor
+    atlas: Tensor
+    position: Tensor
+    log_bias: Tensor
+    levels: Tensor
+    tissues: TissueModel | None = None
+    _window: tuple[torch.Size, Box] | None = None
+
+    def on_grid(self, values: Tensor) -> Tensor:
+        """Interpolate a map to the image's grid."""
+        return resize(values, *self._window) if self._window else resize(values, self.mask.shape)
+
+    def _slabs(self, halo: int) -> Iterator[tuple["Scan", Box]]:
+        """Pieces that cover the mask, each with its place. They overlap by twice `halo` planes.
+
+        A piece fits the CPU's cache. Its maps stay whole, and its `on_grid` reads its part of them.
+        """
+        shape = self.mask.shape
+        planes = max(SLAB_VOXELS // (shape[1] * shape[2]), 4 * halo, 1)
+        for start in range(0, shape[0], planes):
+            across = slice(max(start - halo, 0), min(start + planes + halo, shape[0]))
+            if self.mask[across].any():
+                box = (across, *bounding_box(self.mask[across])[1:])
+                image, mask = self.image[(..., *box)].contiguous(), self.mask[box].contiguous()
+                yield replace(self, image=image, mask=mask, _window=(shape, box)), box
+
+    def by_slab(self, function: Callable[["Scan"], Tensor], halo: int) -> Tensor:
+        """`function(self)`, for one that is zero outside the mask and sees `halo` voxels far."""
+        if not self.image.is_cpu or torch.is_grad_enabled() or not self.mask.any():
+            return function(self)
+        whole = None
+        for piece, (across, *rest) in self._slabs(halo):
+            values = function(piece)
+            whole = values.new_zeros(len(values), *self.mask.shape) if whole is None else whole
+            first = halo * (across.start > 0)
+            last = values.shape[1] - halo * (across.stop < self.mask.shape[0])
+            whole[:, across.start + first : across.start + last, *rest] = values[:, first:last]
+        assert whole is not None
+        return whole
+
+    def corrected(self, log_bias: Tensor | None = None) -> "Scan":
+        """The scan divided by a field: the first pass's, unless another is given."""
+        log_bias = self.log_bias if log_bias is None else log_bias
+        image = self.image * self.on_grid((-log_bias).exp())
+        return replace(self, image=image, log_bias=torch.zeros_like(self.log_bias))
+
+    def subsampled(self, resolution_mm: float) -> "Scan":
+        """A scattering of the voxels, about that far apart."""
+        shape = coarser(self.mask.shape, self.spacing_mm, resolution_mm)
+        scan = self._with(pick(self.image, shape), shape)
+        return replace(scan, sketch=scan.on_grid(self.sketch))
+
+    def averaged(self, resolution_mm: float) -> "Scan":
+        """The scan as it would be with larger voxels."""
+        shape = coarser(self.mask.shape, self.spacing_mm, resolution_mm)
+        return self._with(resize(self.image, shape), shape)
+
+    def crop(self, box: Box) -> "Scan":
+        maps = ("image", "sketch", "atlas", "position", "log_bias")
+        cropped = {name: self.on_grid(getattr(self, name))[(..., *box)] for name in maps}
+        return replace(self, mask=self.mask[box], **cropped)  # type: ignore[arg-type]
+
+    def deep_share(self) -> Tensor:
+        """How much (X, Y, Z) of the grey matter expected at each voxel is deep grey."""
+        cortex, deep = self.sketch[CORTEX], self.sketch[DEEP_GM]
+        return self.on_grid(deep / (deep + cortex + 0.1))
+
+    def in_ventricle(self) -> Tensor:
+        """A weight (X, Y, Z) that is near 1 only where the sketch is sure of a ventricle."""
+        return self.on_grid(self.sketch[VENTRICLE]) ** 4
+
+    def first_posterior(self) -> Tensor:
+        """The probabilities (3, X, Y, Z) of CSF, GM and WM under the sketch and the first pass."""
+        logits = (self.on_grid(merge_sketch(self.sketch)[1:]) + 0.02).log()
+        if self.tissues is not None:
+            logits = logits + self.tissues.log_density(self.corrected())
+        return logits.softmax(0) * self.mask
+
+    def _with(self, image: Tensor, shape: Sequence[int]) -> "Scan":
+        sizes = zip(self.spacing_mm, self.mask.shape, shape, strict=True)
+        x, y, z = (mm * old / new for mm, old, new in sizes)
+        return replace(self, image=image, mask=pick(self.mask, shape), spacing_mm=(x, y, z))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a method returns.
+
+    Attributes:
+        posterior: (K, X, Y, Z), which sums to 1 in `mask` and is 0 elsewhere.
+        mask: (X, Y, Z) the labelled voxels.
+        log_bias: (C, ...) over the scan's field of view.
+        change: The share of the labels that the last iteration still moved, if it iterates.
+        fractions: (K, X, Y, Z), if the method has a partial-volume model of its own.
+    """
+
+    posterior: Tensor
+    mask: Tensor
+    log_bias: Tensor
+    change: Tensor | None = None
+    fractions: Tensor | None = None
+
+
+def one_hot(labels: Tensor, classes: int) -> Tensor:
+    """Labels (X, Y, Z) as booleans (classes, X, Y, Z)."""
+    return labels == torch.arange(classes, device=labels.device)[:, None, None, None]
+
+
+def most_probable(scores: Tensor) -> Tensor:
+    """`scores.argmax(0)` as uint8. Torch's own is slow along a short first axis."""
+    best, index = scores[0], torch.zeros_like(scores[0], dtype=torch.uint8)
+    for row in range(1, len(scores)):
+        index = torch.maximum(index, (scores[row] > best).view(torch.uint8) * row)
+        best = torch.maximum(best, scores[row])
+    return index

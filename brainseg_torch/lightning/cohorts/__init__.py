@@ -1,0 +1,1 @@
+"""From a table of labelled scans to a model."""

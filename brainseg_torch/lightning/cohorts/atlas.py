@@ -1,0 +1,48 @@
+"""Average label maps into an atlas."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainseg_torch.core.filters import gaussian_blur, resize
+from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.preprocess.atlas import ATLAS_SHAPE, in_atlas_space
+from brainseg_torch.preprocess.registration import register_linear, translation
+
+
+def build_template(maps: Sequence[Volume]) -> Tensor:
+    """The left-right symmetric mean of class fractions, after two rounds of affine alignment."""
+    grid = in_atlas_space(torch.empty(0, *ATLAS_SHAPE))
+    points = grid.points_mm()
+    matrices = [translation(torch.zeros(3)) for _ in maps]
+    for aligning in (True, True, False):
+        pairs = zip(maps, matrices, strict=True)
+        mean = torch.stack([each.sample(transform(m, points)) for each, m in pairs]).mean(0)
+        mean = (mean + mean.flip(1)) / 2
+        if aligning:
+            matrices = [register_linear(grid.holding(mean), each) for each in maps]
+    return mean
+
+
+def splat(fractions: Tensor, position: Tensor) -> Tensor:
+    """Carry a scan's class fractions (1 + K, ...) to where `position` puts them in the atlas.
+
+    This is the transpose of reading the atlas, so it needs no inverse of the registration.
+    """
+    shape = [2 * size for size in position.shape[1:]]
+    points, fractions = resize(position, shape), resize(fractions, shape)
+    with torch.enable_grad():
+        atlas = fractions.new_zeros(len(fractions), *ATLAS_SHAPE, requires_grad=True)
+        read = in_atlas_space(atlas).sample(points, pad="zeros")
+        return torch.autograd.grad(read, atlas, fractions)[0]
+
+
+def probabilities_from(counts: Tensor, scans: int) -> Tensor:
+    """Normalise summed `splat`s. The fewer the scans, the more they are blurred."""
+    counts = gaussian_blur(counts.clamp_min(0), (0.2 + 1.3 / scans,) * 3)
+    counts = counts + functional.pad(
+        torch.full_like(counts[:1], 1e-3), (0,) * 6 + (0, len(counts) - 1)
+    )
+    return counts / counts.sum(0)

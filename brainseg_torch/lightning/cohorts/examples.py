@@ -1,0 +1,80 @@
+"""Labelled scans that are ready for a prior. They wait on disk, so memory stays flat."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.scan import Scan, most_probable, one_hot
+from brainseg_torch.io.atomic import replace_file
+from brainseg_torch.lightning.trees.histograms import Samples, bin_edges, to_bins
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.nn.priors.learned import TreePrior
+
+_FIELDS = ("image", "mask", "sketch", "atlas", "position", "log_bias", "levels")
+
+
+@dataclass(frozen=True)
+class Example:
+    """A scan and its labels (X, Y, Z), with 0 for the background."""
+
+    scan: Scan
+    labels: Tensor
+
+    def one_hot(self) -> Tensor:
+        return one_hot(self.labels, len(self.scan.atlas)).float()
+
+    def save(self, path: Path) -> None:
+        tensors = {name: getattr(self.scan, name) for name in _FIELDS} | {"labels": self.labels}
+        tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
+        spacing = {"spacing_mm": json.dumps(self.scan.spacing_mm)}
+        replace_file(path, safetensors.torch.save(tensors, spacing))
+
+
+def load_example(path: Path, device: torch.device | str = "cpu") -> Example:
+    with safetensors.safe_open(path, "pt", str(device)) as file:
+        spacing_mm = tuple(json.loads(file.metadata()["spacing_mm"]))
+        scan = Scan(spacing_mm=spacing_mm, **{name: file.get_tensor(name) for name in _FIELDS})
+        return Example(scan, file.get_tensor("labels"))
+
+
+@torch.no_grad()
+def normalised(model: Segmenter, path: Path) -> Example:
+    """An example after the model's first pass, on the model's device."""
+    example = load_example(path, model.device)
+    return Example(model.normalise(example.scan), example.labels)
+
+
+@torch.no_grad()
+def feature_tables(
+    model: Segmenter, prior: TreePrior, paths: Iterable[Path], each: int, seed: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Per example, the features (F, n) and labels (n,) of up to `each` random voxels."""
+    rng = torch.Generator().manual_seed(seed)
+    for path in paths:
+        example = normalised(model, path)
+        region = prior.region(example.scan)
+        voxels = region.flatten().nonzero()[:, 0]
+        voxels = voxels[torch.randperm(len(voxels), generator=rng)[:each].sort().values]
+        # A large voxel takes the label of a random point in it, so that leaves learn fractions.
+        fractions = resize(example.one_hot(), region.shape).flatten(1)[:, voxels].cpu()
+        labels = most_probable(fractions / torch.empty_like(fractions).exponential_(generator=rng))
+        yield prior.read(example.scan, voxels).table().cpu(), labels.long()
+
+
+def binned(tables: Iterator[tuple[Tensor, Tensor]], lookahead: int) -> Samples:
+    """Bin tables as they come. The thresholds come from the first few."""
+    first: Sequence[tuple[Tensor, Tensor]] = [
+        t for _, t in zip(range(lookahead), tables, strict=False)
+    ]
+    edges = bin_edges(torch.cat([table[:, :: table.shape[1] // 5000 + 1] for table, _ in first], 1))
+    parts = [(to_bins(table, edges), labels) for table, labels in first]
+    del first
+    parts += [(to_bins(table, edges), labels) for table, labels in tables]
+    bins, labels = zip(*parts, strict=True)
+    return Samples(torch.cat(bins, 1), torch.cat(labels), edges)

@@ -1,0 +1,130 @@
+"""Train a model on a labelled cohort, score it, and cross-validate it."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from brainseg_torch.api import find_device, segment
+from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.evaluation.overlap import confusion_matrix, dice
+from brainseg_torch.io.images import read_image
+from brainseg_torch.io.tables import Subject, read_cohort
+from brainseg_torch.lightning.cohorts.fitting import Fitting
+from brainseg_torch.lightning.cohorts.preparation import prepare_examples
+from brainseg_torch.lightning.cohorts.subjects import (
+    check_cohort,
+    read_labels,
+)
+from brainseg_torch.lightning.recipe import Recipe, loop_for, read_recipe
+from brainseg_torch.models.files import build_model, load_model, save_model
+from brainseg_torch.models.segmenter import Segmenter
+
+Scores = dict[str, dict[str, float]]
+Config = str | Path | Mapping[str, Any]
+
+
+def untrained_model(recipe: Recipe, channels: int, trust: bool) -> Segmenter:
+    """The recipe's model, with the bundled brain finder and template."""
+    torch.manual_seed(recipe.options.seed)
+    model, bundled = build_model(recipe.model | {"channels": channels}, trust=trust), load_model()
+    model.finder, model.atlas.template = bundled.finder, bundled.atlas.template
+    return model
+
+
+def _fit(
+    recipe: Recipe,
+    subjects: Sequence[Subject],
+    held_out: Sequence[Subject],
+    out: Path,
+    device: torch.device,
+    trust: bool,
+    progress: bool,
+) -> Segmenter:
+    model = untrained_model(recipe, len(subjects[0].images), trust).to(device)
+    files = [
+        path for each in (*subjects, *held_out) for path in (*each.inputs(), each.label) if path
+    ]
+    loop = loop_for(out, recipe.options, (recipe, len(subjects)), files, device, progress)
+    paths, validation = prepare_examples(model, recipe, subjects, held_out, loop)
+    Fitting(model, paths, validation, recipe.options, loop).run()
+    if not all(weight.isfinite().all() for weight in model.parameters()):
+        raise InputError(f"Training diverged. Lower training.learning_rate. Logs: {loop.folder}")
+    shutil.rmtree(paths[0].parent)
+    return model.eval()
+
+
+def _checked_cohort(table: str | Path, recipe: Recipe, trust: bool) -> list[Subject]:
+    subjects = read_cohort(Path(table))
+    untrained_model(
+        recipe, len(subjects[0].images), trust
+    )  # A wrong setting shows before the reading.
+    check_cohort(subjects, recipe, table)
+    return subjects
+
+
+def train(
+    config: Config,
+    cohort: str | Path,
+    out: str | Path,
+    *,
+    validation: str | Path | None = None,
+    device: str = "auto",
+    trust: bool = False,
+    progress: bool = True,
+) -> Segmenter:
+    """Train a model and write it to `out`. The same call resumes an interrupted run.
+
+    Args:
+        config: A recipe: a YAML file, a shipped one's name such as "train_best", or a dict.
+        cohort: A table with the columns `image` and `label`.
+        out: The model file. Logs and checkpoints go into a folder beside it.
+        validation: A table of other scans, whose Dice is logged.
+        device: auto, cpu, cuda or cuda:N.
+        trust: Allow the recipe to import classes from outside this package.
+        progress: Show progress bars.
+    """
+    recipe, out, where = read_recipe(config), Path(out), find_device(device)
+    if out.suffix != ".safetensors" or out.is_dir():
+        raise SettingsError(f"{out} must name a file that ends in .safetensors.")
+    subjects = _checked_cohort(cohort, recipe, trust)
+    held_out = _checked_cohort(validation, recipe, trust) if validation else []
+    model = _fit(recipe, subjects, held_out, out, where, trust, progress)
+    save_model(model, out)
+    return model
+
+
+def _score(model: Segmenter, recipe: Recipe, subjects: Sequence[Subject]) -> Scores:
+    scores = {}
+    for subject in subjects:
+        result = segment(subject.images, mask=subject.mask, lesion=subject.lesion, model=model)
+        found = read_image(subject.images[0]).grid.from_file(result.labels.cpu())
+        truth, classes = read_labels(subject, recipe).data[0], len(model.classes)
+        scored = found <= classes  # Not the lesion.
+        overlap = dice(confusion_matrix(found[scored], truth[scored], 1 + classes))[1:]
+        scores[subject.name] = dict(zip(model.classes, overlap.nan_to_num(1).tolist(), strict=True))
+    return scores
+
+
+def score(model: Segmenter, config: Config, cohort: str | Path) -> Scores:
+    """Each subject's Dice per class."""
+    return _score(model, read_recipe(config), read_cohort(Path(cohort)))
+
+
+def cross_validate(
+    config: Config, cohort: Path, folds: int, out: Path, *, device: str, trust: bool, progress: bool
+) -> Scores:
+    """Score every subject with a model that was trained without it. Logs go beside `out`."""
+    recipe, where, scores = read_recipe(config), find_device(device), Scores()
+    subjects = _checked_cohort(cohort, recipe, trust)
+    scans = list(dict.fromkeys(subject.images[0].resolve() for subject in subjects))
+    if folds > len(scans):
+        raise SettingsError(f"{cohort} has {len(scans)} scans, too few for {folds} folds.")
+    for fold in range(folds):  # A scan that is listed twice stays on one side.
+        tested = [s for s in subjects if s.images[0].resolve() in scans[fold::folds]]
+        rest = [subject for subject in subjects if subject not in tested]
+        found = _score(_fit(recipe, rest, [], out, where, trust, progress), recipe, tested)
+        scores |= {f"fold {fold + 1}: {name}": each for name, each in found.items()}
+    return scores

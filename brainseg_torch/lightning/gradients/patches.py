@@ -1,0 +1,78 @@
+"""Train a network prior on small patches, which it reads from disk."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.data import Dataset
+
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.precision import fast_convolutions
+from brainseg_torch.core.scan import most_probable
+from brainseg_torch.io.atomic import replace_file
+from brainseg_torch.lightning.cohorts.examples import Example
+from brainseg_torch.lightning.gradients.descent import Descent, segmentation_loss
+from brainseg_torch.lightning.gradients.muon import scheduled_muon
+from brainseg_torch.nn.priors.networks import NetworkPrior
+
+SIDE_VOXELS, BATCH = 32, 4
+CENTRES, EVEN_SHARE = 4096, 0.3  # So many patches lie on each class equally, however small it is.
+
+
+@torch.no_grad()
+def save_inputs(prior: NetworkPrior, example: Example, path: Path) -> Path:
+    """Store a network's inputs and labels, with the centres that patches may have."""
+    inputs = prior.inputs(example.scan).cpu()
+    labels = most_probable(resize(example.one_hot(), inputs.shape[1:])).cpu()
+    edges = [n for size in reversed(labels.shape) for n in (0, max(SIDE_VOXELS - size, 0))]
+    inputs, labels = pad(inputs, edges), pad(labels, edges)
+    voxels = inputs[0].nonzero()
+    classes = labels[*voxels.T].long()
+    rarity = 1 / classes.bincount()[classes] * (classes > 0)
+    chance = (1 - EVEN_SHARE) / len(voxels) + EVEN_SHARE * rarity / (rarity.sum() + 1e-9)
+    quantiles = (torch.arange(CENTRES) + 0.5) / CENTRES * chance.sum()
+    centres = voxels[torch.searchsorted(chance.double().cumsum(0), quantiles.double())]
+    tensors = {"inputs": inputs.half().movedim(0, 3), "labels": labels, "centres": centres}
+    replace_file(path, safetensors.torch.save({k: v.contiguous() for k, v in tensors.items()}))
+    return path
+
+
+class Patches(Dataset[tuple[Tensor, Tensor]]):
+    """Inputs (X, Y, Z, R) and labels from `save_inputs`. Item `i` is always the same patch."""
+
+    def __init__(self, paths: Sequence[Path], seed: int) -> None:
+        self.paths, self.seed = paths, seed
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        rng = torch.Generator().manual_seed(self.seed * 10**7 + index)
+        with safetensors.safe_open(self.paths[index % len(self.paths)], "pt") as file:
+            centre = file.get_tensor("centres")[torch.randint(CENTRES, (), generator=rng)]
+            corner = centre + torch.randint(-8, 9, (3,), generator=rng) - SIDE_VOXELS // 2
+            last = torch.tensor(file.get_slice("labels").get_shape()) - SIDE_VOXELS
+            corner = corner.clamp_min(0).minimum(last)
+            box = tuple(slice(start, start + SIDE_VOXELS) for start in corner.tolist())
+            inputs, labels = file.get_slice("inputs")[box].float(), file.get_slice("labels")[box]
+        return inputs, labels.clone()
+
+
+class PatchTraining(Descent):
+    """Muon on batches of `Patches`."""
+
+    part: NetworkPrior
+
+    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        inputs, labels = batch[0].movedim(4, 1), batch[1]
+        with fast_convolutions(inputs):
+            logits = self.part.logits(inputs)
+        # The loss takes the batch as one volume, so that it counts a rare class in all patches.
+        probabilities = logits.movedim(1, 0).flatten(1, 2).contiguous().softmax(0)
+        loss = segmentation_loss(probabilities, labels.flatten(0, 1), inputs[:, 0].flatten(0, 1))
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def configure_optimizers(self) -> Any:
+        return scheduled_muon(self.part.parameters(), 0.01, self.options.network_steps)

@@ -1,0 +1,1 @@
+"""Whole models: their settings, their parts and their files."""

@@ -1,0 +1,174 @@
+"""Model files: tensors in safetensors, with the settings as JSON in its metadata."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor, nn
+
+from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.names import METHODS
+from brainseg_torch.core.nested import Settings, merged, unknown
+from brainseg_torch.core.tissues import TISSUES
+from brainseg_torch.io.atomic import replace_file
+from brainseg_torch.io.configs import CONFIGS, read_config
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.models.settings import Builder, checked
+
+FORMAT_VERSION = 1
+BUNDLED = Path(__file__).parents[1] / "bundled"
+
+
+def method_settings(method: str) -> Settings:
+    """The shipped settings of a `--method`."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    return merged(read_config(CONFIGS / "common.yaml"), read_config(CONFIGS / f"{method}.yaml"))
+
+
+def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmenter:
+    """An untrained model."""
+    classes = checked(settings.get("classes", TISSUES), list[str], "classes")
+    channels = checked(settings.get("channels", 0), int, "channels")
+    builder = Builder(n_classes=len(classes), n_channels=max(channels, 1), trust=trust)
+    model, complete = builder.build(Segmenter, settings)
+    model.settings = complete
+    return model.eval()
+
+
+def digest(tensors: Mapping[str, Tensor]) -> str:
+    """A SHA-256 of named tensors."""
+    hasher = hashlib.sha256()
+    for name in sorted(tensors):
+        hasher.update(name.encode())
+        hasher.update(tensors[name].detach().cpu().contiguous().numpy().data)
+    return hasher.hexdigest()
+
+
+def save_model(model: Segmenter, path: str | Path) -> None:
+    """Write a model. An existing file is replaced only once the new one is complete."""
+    tensors = {}
+    for name, tensor in model.state_dict().items():
+        tensor = tensor.detach().cpu().contiguous().clone()
+        fits_half = tensor.is_floating_point() and bool((tensor.half() == tensor).all())
+        tensors[name] = tensor.half() if fits_half else tensor
+    # One key: safetensors writes several in a random order, and equal models should be equal files.
+    about = {
+        "format_version": FORMAT_VERSION,
+        "settings": model.settings,
+        "sha256": digest(tensors),
+    }
+    content = safetensors.torch.save(tensors, {"brainseg": json.dumps(about)})
+    replace_file(Path(path), content)
+
+
+def read_model(path: Path) -> tuple[Settings, dict[str, Tensor]]:
+    """A file's settings and tensors. This runs no code from the file."""
+    if not path.is_file():
+        raise InputError(f"{path} does not exist, or is no file.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            about = json.loads((file.metadata() or {})["brainseg"])
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        version = int(about["format_version"])
+        if version <= FORMAT_VERSION:
+            settings, intact = dict(about["settings"]), about["sha256"] == digest(tensors)
+    except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or is no brainseg model ({error}).") from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the model format {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade brainseg-torch."
+        )
+    if not intact:
+        raise InputError(f"{path} is damaged: its tensors do not match their checksum.")
+    return settings, tensors
+
+
+def _part(settings: Any, path: str) -> Any:
+    for key in path.split("."):
+        settings = settings.get(key) if isinstance(settings, Mapping) else None
+    return settings
+
+
+def _keeps(old: Any, new: Any) -> bool:
+    """Whether all the old settings still hold. A later release may have added others."""
+    if isinstance(old, Mapping) and isinstance(new, Mapping):
+        added_maps = old.keys() != new.keys() and "type" not in old
+        return not added_maps and all(_keeps(value, new.get(key)) for key, value in old.items())
+    return old == new
+
+
+def _restore(
+    model: Segmenter, stored: Settings, tensors: dict[str, Tensor], given: Settings
+) -> None:
+    """Load the tensors of every part that is still the part that was trained."""
+    state = model.state_dict()
+    for name in state:
+        steps = name.split(".")[:-1]
+        paths = [".".join(steps[:depth]) for depth in range(1, len(steps) + 1)]
+        parts = [(path, _part(model.settings, path), _part(stored, path)) for path in paths]
+        if any(isinstance(_part(given, path), nn.Module) for path in paths):
+            continue
+        if name.endswith(("log_gain", "log_gains")):
+            same = all((new or {}).get("type") == (old or {}).get("type") for _, new, old in parts)
+            state[name] = tensors.get(name, state[name]) if same else state[name]
+            continue
+        path, new, old = parts[min(1, len(parts) - 1)]
+        if new is not None and not _keeps(old, new):
+            if not new["type"].count(".") or (old or {}).get("type") == new["type"]:
+                raise SettingsError(f"'{path}' is fixed by training. Train a model to change it.")
+            continue
+        if name not in tensors or tensors[name].shape != state[name].shape:
+            raise InputError(f"The model's tensor {name} does not fit its settings.")
+        state[name] = tensors[name]
+    model.load_state_dict(state)
+
+
+def load_model(
+    path: str | Path | None = None,
+    *,
+    method: str | None = None,
+    config: str | Path | Mapping[str, Any] | None = None,
+    trust: bool = False,
+    prior: nn.Module | None = None,
+    likelihood: nn.Module | None = None,
+    spatial: nn.Module | None = None,
+    bias: nn.Module | None = None,
+) -> Segmenter:
+    """Load a model file, or the bundled model for a method.
+
+    Args:
+        path: A trained model, which carries its own method.
+        method: Without `path`, one of dmc-em (default), hmrf-em, forest, hmc, parzen and opf.
+        config: A YAML file or a nested dict of settings to change.
+        trust: Allow the file or the config to import classes from outside this package.
+        prior, likelihood, spatial, bias: Your own modules, in place of the method's.
+    """
+    changes = read_config(config) if isinstance(config, str | Path) else dict(config or {})
+    own = {"prior": prior, "likelihood": likelihood, "spatial": spatial, "bias": bias}
+    if own := {name: module for name, module in own.items() if module is not None}:
+        changes = merged(changes, {"method": own})
+    if path is not None and method is not None:
+        raise SettingsError(f"{path} carries its own method. Give a model or a method, not both.")
+    if path is None:
+        method = method or (changes["name"] if changes.get("name") in METHODS else METHODS[0])
+        settings = method_settings(method)
+        file = BUNDLED / f"{'forest' if method == 'forest' else 'dmc-em'}.safetensors"
+        stored, tensors = read_model(file)
+    else:
+        stored, tensors = read_model(Path(path))
+        settings = stored
+    for fixed in ("classes", "channels"):
+        if changes.get(fixed, stored.get(fixed)) != stored.get(fixed):
+            raise SettingsError(f"'{fixed}' is fixed by training. Train a model to change it.")
+    try:
+        model = build_model(merged(settings, changes), trust=trust)
+        _restore(model, stored, tensors, changes)
+    except InputError as error:
+        sources = [str(s) for s in (path, config) if isinstance(s, str | Path)]
+        raise type(error)(f"{' with '.join(sources)}: {error}" if sources else error) from None
+    return model

@@ -1,0 +1,156 @@
+"""The way of a scan, from tensors to tensors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.morphology import Box, bounding_box, dilate
+from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.core.tissues import TISSUES, merge_sketch
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.methods.em import ExpectationMaximisation
+from brainseg_torch.nn.likelihoods.moments import moments
+from brainseg_torch.preprocess.atlas import Alignment, Atlas
+from brainseg_torch.preprocess.brain import BrainFinder
+from brainseg_torch.preprocess.channels import align_channel
+from brainseg_torch.preprocess.intensity import standardise
+
+MARGIN_MM = 4
+FEWEST_VOXELS = 1000
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A scan that is ready for a method, with where it came from.
+
+    Attributes:
+        scan: The brain's box.
+        box: Where that lies in the first channel's grid.
+        brain: (X, Y, Z) the brain's mask within the box, lesion included.
+        lesion: (X, Y, Z) the lesion within the box.
+        alignment: The atlas's.
+        others: Each further channel's world-to-world rigid transform (4, 4).
+        coverage: The share of the brain that each further channel covers.
+    """
+
+    scan: Scan
+    box: Box
+    brain: Tensor
+    lesion: Tensor
+    alignment: Alignment
+    others: list[Tensor]
+    coverage: list[float]
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """A method's estimate with its partial-volume `fractions` (K, X, Y, Z), in the brain's box."""
+
+    prepared: Prepared
+    estimate: Estimate
+    fractions: Tensor
+
+
+class Segmenter(nn.Module):
+    """A whole model: brain finder, atlas, first pass, method and partial volumes.
+
+    `channels` is the number of images that it was trained on, or 0 if any number will do.
+    """
+
+    settings: dict[str, Any]
+
+    def __init__(
+        self,
+        *,
+        name: str,
+        registration: nn.Module,
+        first_pass: ExpectationMaximisation,
+        method: nn.Module,
+        partial_volume: nn.Module,
+        classes: Sequence[str] = TISSUES,
+        channels: int = 0,
+    ) -> None:
+        super().__init__()
+        self.name, self.classes, self.channels = name, tuple(classes), channels
+        self.finder, self.atlas = BrainFinder(), Atlas(len(classes))
+        self.registration, self.first_pass = registration, first_pass
+        self.method, self.partial_volume = method, partial_volume
+
+    @property
+    def device(self) -> torch.device:
+        return self.atlas.template.device
+
+    def forward(
+        self, images: Sequence[Volume], mask: Tensor | None = None, lesion: Tensor | None = None
+    ) -> Segmentation:
+        """Segment one head. `mask` and `lesion` are boolean, on the first image's grid."""
+        prepared = self.prepare(images, mask, lesion)
+        scan = self.normalise(prepared.scan)
+        estimate = self.method(scan)
+        fractions = estimate.fractions
+        if fractions is None:
+            corrected = replace(scan.corrected(estimate.log_bias), mask=estimate.mask)
+            fractions = self.partial_volume(corrected, estimate.posterior)
+        return Segmentation(replace(prepared, scan=scan), estimate, fractions)
+
+    def prepare(
+        self, images: Sequence[Volume], mask: Tensor | None = None, lesion: Tensor | None = None
+    ) -> Prepared:
+        """Find the brain, crop to it, and align the other channels and the atlas."""
+        if self.channels and len(images) != self.channels:
+            raise InputError(
+                f"has {len(images)} channel(s), and the model was trained on {self.channels}."
+            )
+        images = [image.holding(standardise(image.data[0])[None]) for image in images]
+        first, sketch = images[0], None
+        if mask is None:
+            mask, sketch = self.finder.extract(first)
+            if getattr(self.method, "unlabelled", False):  # Let the prior draw the outline.
+                mask = dilate(mask, 2) & (mask | (first.data[0] > 0))
+        if lesion is not None:
+            mask = mask | lesion
+        box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in first.spacing_mm))
+        first, brain = first.crop(box), mask[box].contiguous()
+        lesion = torch.zeros_like(brain) if lesion is None else lesion[box]
+        healthy = brain & ~lesion
+        if healthy.sum() < FEWEST_VOXELS:
+            raise InputError("has too few voxels inside its mask and outside any lesion.")
+        if sketch is None:
+            sketch = self.finder(first, first.holding(healthy[None].to(first.data.dtype)))
+        else:
+            sketch = sketch.onto(first.resampled(2))
+        aligned = []
+        for number, other in enumerate(images[1:], 2):
+            try:
+                aligned.append(align_channel(self.finder, first, healthy, sketch, other))
+            except InputError as error:
+                raise InputError(f"comes with a channel {number} that {error}") from None
+        image = torch.stack([first.data[0], *(channel.values for channel in aligned)])
+        mean = image.flatten(1) @ healthy.flatten().to(image.dtype) / healthy.sum()
+        image = (image / mean.clamp_min(1e-6)[:, None, None, None]).clamp_min(0.02)
+        alignment = self.atlas(sketch, self.registration)
+        scan = Scan(
+            image,
+            healthy,
+            first.spacing_mm,
+            sketch.data,
+            alignment.probabilities,
+            alignment.position,
+            log_bias=image.new_zeros(len(image), 2, 2, 2),
+            levels=image.new_ones(3, len(image)),
+        )
+        matrices, coverage = [c.matrix for c in aligned], [c.coverage for c in aligned]
+        return Prepared(scan, box, brain, lesion, alignment, matrices, coverage)
+
+    def normalise(self, scan: Scan) -> Scan:
+        """The first pass: three tissues and a field under the sketch, for the priors to read."""
+        sample = scan.subsampled(self.first_pass.sample_mm)
+        tissues = merge_sketch(sample.sketch)[1:] + 1e-4
+        prior = tissues / tissues.sum(0)
+        fit = self.first_pass.fit(sample, self.first_pass.log_prior(prior), prior * sample.mask)
+        levels = moments(sample.corrected(fit.log_bias).image.flatten(1), fit.posterior.flatten(1))
+        return replace(scan, log_bias=fit.log_bias, levels=levels[1], tissues=fit.tissues)

@@ -1,0 +1,73 @@
+"""Partial-volume fractions for any set of classes."""
+
+import torch
+from pydantic import PositiveFloat
+from torch import Tensor, nn
+
+from brainseg_torch.core.filters import coarser, in_chunks, neighbour_mean, pick
+from brainseg_torch.core.scan import Scan, most_probable
+from brainseg_torch.nn.likelihoods.moments import moments
+
+
+def minor_share(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
+    """The expected share of a second tissue, from a noisy estimate of that share.
+
+    A voxel is pure (share 0) or mixed (share spread evenly up to a half), at `mixed_odds` to 1.
+    """
+    shares = torch.linspace(0, 0.5, 5, dtype=estimate.dtype, device=estimate.device)[:, None]
+    prior = torch.where(shares == 0, 1, mixed_odds * torch.where(shares == 0.5, 1 / 7, 2 / 7))
+    score = shares * (estimate - shares / 2) / sigma**2
+    weight = (score - score.amax(0)).clamp_min(-30).exp() * prior
+    # Just under a half, so that the largest fraction always names the label.
+    return 0.998 * (weight * shares).sum(0) / weight.sum(0)
+
+
+class PartialVolume(nn.Module):
+    """Each voxel is its own class, pure or mixed with the commonest other class around it.
+
+    The share follows from where its intensity lies between the two pure tissues (Yi 2009,
+    section 2.4). A voxel is the likelier to be mixed, the more of that class surrounds it.
+    """
+
+    def __init__(self, *, mixed_odds: PositiveFloat = 8.0) -> None:
+        super().__init__()
+        self.mixed_odds = mixed_odds
+
+    def forward(self, scan: Scan, posterior: Tensor) -> Tensor:
+        """Fractions (K, X, Y, Z) from a corrected scan and its posterior."""
+        classes, shape = len(posterior), coarser(scan.mask.shape, scan.spacing_mm, 3)
+        around = scan.by_slab(lambda part: neighbour_mean(part.on_grid(posterior)) * part.mask, 1)
+        interior = pick(around, shape).flatten(1).clamp_min(0.05) ** 16
+        interior = interior * pick(scan.mask, shape).flatten()
+        counts, means, covariances = moments(pick(scan.image, shape).flatten(1), interior)
+        noise = torch.tensordot(counts / counts.sum(), covariances, 1)
+        step = means[None] - means[:, None]
+        direction = step @ torch.linalg.inv_ex(noise)[0]
+        separation = (direction * step).sum(2, keepdim=True) + 1e-6
+        direction = direction / separation
+        origin = (direction * means[:, None]).sum(2, keepdim=True)
+        table = torch.cat([separation.rsqrt(), origin, direction], 2).flatten(0, 1).T
+        rows = torch.arange(classes, device=posterior.device, dtype=torch.uint8)[:, None]
+
+        def unmix(values: Tensor, own: Tensor, nearby: Tensor) -> Tensor:
+            major = most_probable(own)
+            is_major = (rows == major).to(own.dtype)
+            others = nearby - 2 * is_major
+            minor = most_probable(others)
+            pair = table.gather(1, (major.long() * classes + minor).expand(len(table), -1))
+            estimate = (pair[2:] * values).sum(0) - pair[1]
+            odds = self.mixed_odds * (others.amax(0).clamp_min(0) + 0.01)
+            share = minor_share(estimate, pair[0], odds)
+            return is_major.lerp((rows == minor).to(own.dtype), share)
+
+        columns = [part.flatten(1) for part in (scan.image, posterior, around)]
+        if not posterior.is_cpu:
+            return in_chunks(unmix, *columns).view_as(posterior) * scan.mask
+        inside = scan.mask.flatten().nonzero().T
+
+        def unmix_at(index: Tensor) -> Tensor:
+            return unmix(*(part.gather(1, index.expand(len(part), -1)) for part in columns))
+
+        fractions = in_chunks(unmix_at, inside)
+        empty = torch.zeros_like(columns[1])
+        return empty.scatter_(1, inside.expand(classes, -1), fractions).view_as(posterior)

@@ -1,0 +1,118 @@
+"""Gaussian mixtures whose components are tied to what partial volume allows."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.tissues import CSF, GM
+from brainseg_torch.nn.likelihoods.mixture import Mixture
+from brainseg_torch.nn.likelihoods.moments import moments
+
+TAIL_SHARE, TAIL_WIDTH = 0.02, 3
+
+
+def mixel_fractions(shares: Tensor) -> Tensor:
+    """Tissue fractions (3 + 2 S, 3): the pure tissues, then CSF/GM and GM/WM at S shares."""
+    pure = torch.eye(3, dtype=shares.dtype, device=shares.device)
+    return torch.cat([pure, *(torch.lerp(pure[k], pure[k + 1], shares[:, None]) for k in (0, 1))])
+
+
+def _greyness(scan: Scan, in_ventricle: Tensor, means: Tensor) -> Tensor:
+    """From 0 to 1, as over half of the ventricles' voxels lie nearer to GM than to pure CSF.
+
+    That happens in some PD scans, where dark vessels and membranes come to define CSF.
+    """
+    weight = (in_ventricle * scan.mask).flatten()
+    step = means[GM] - means[CSF]
+    towards_grey = step @ (scan.image.flatten(1) - means[CSF, :, None]) / (step @ step + 1e-9)
+    share = (10 * towards_grey - 5).sigmoid() @ weight / (weight.sum() + 1e-6)
+    return (4 * share - 2).clamp(0, 1)
+
+
+class MixelLikelihood(nn.Module):
+    """Each tissue is its pure Gaussian plus the mixed voxels in which it is the larger part.
+
+    Free Gaussians let the widest class swallow the mixed voxels. Here the border between two
+    tissues falls where a voxel is half of each. Signals mix linearly, so this is not in logs.
+
+    Args:
+        mixed_odds: How common mixed voxels are at each of a tissue's borders, against pure ones.
+        widest: No tissue's variance exceeds that of GM and WM by more than this factor.
+        sulcal_weight: How much CSF outside the ventricles counts towards pure CSF's intensity.
+        outlier_density: See `Mixture`.
+        deep_grey: Give deep grey matter a mean of its own, where the sketch expects it.
+    """
+
+    def __init__(
+        self,
+        *,
+        mixed_odds: PositiveFloat = 0.6,
+        widest: Annotated[float, Field(ge=1)] = 3.0,
+        sulcal_weight: PositiveFloat = 0.015,
+        outlier_density: NonNegativeFloat = 1e-3,
+        deep_grey: bool = True,
+    ) -> None:
+        super().__init__()
+        self.mixed_odds, self.widest, self.sulcal_weight = mixed_odds, widest, sulcal_weight
+        self.outlier_density, self.deep_grey = outlier_density, deep_grey
+
+    def forward(self, scan: Scan, posterior: Tensor, previous: Mixture | None = None) -> Mixture:
+        """One M step. The pure tissues place all the other components."""
+        if len(posterior) != 3:
+            raise SettingsError("The mixels likelihood needs three tissues. Use type: gaussian.")
+        # CSF in the sulci is rarely pure, and shares its space with vessels and membranes. So the
+        # ventricles define it, even where the last round took them for grey matter.
+        in_ventricle = scan.in_ventricle()
+        posterior = posterior * (1 - in_ventricle) + pad(
+            (in_ventricle * scan.mask)[None], (0,) * 6 + (0, 2)
+        )
+        if previous is None:
+            sure = posterior.flatten(1).square().square()
+            pure = torch.cat([sure, (sure[GM] * scan.deep_share().flatten())[None]])
+        else:
+            shared = previous.responsibilities(scan, posterior)
+            pure = torch.cat([shared[:3], shared[-1:]])
+        pure = torch.cat([pure[:1] * (in_ventricle.flatten() + self.sulcal_weight), pure[1:]])
+        _, means, covariances = moments(scan.image.flatten(1), pure)
+        covariances = covariances[:3] / (2 if previous is None else 1)
+        variances = covariances.diagonal(dim1=1, dim2=2)
+        shrink = (self.widest * variances[GM:].mean(0) / variances).clamp_max(1).sqrt()
+        mixture = self._mixture(means, covariances * shrink[:, None] * shrink[:, :, None])
+        return replace(mixture, grey_ventricles=_greyness(scan, in_ventricle, means))
+
+    def _mixture(self, means: Tensor, covariances: Tensor) -> Mixture:
+        """Components: 3 pure, 8 mixed, 3 wide tails, then 2 of deep grey with WM and 1 without."""
+        shares = torch.linspace(0.125, 0.875, 4, dtype=means.dtype, device=means.device)
+        fractions = mixel_fractions(shares)
+        # Each mixel stands for a range of shares a quarter wide, which adds to its variance.
+        step = (means[1:3] - means[:2]).repeat_interleave(4, 0) / 4
+        smear = pad(step[:, :, None] * step[:, None] / 12, (0, 0, 0, 0, 3, 0))
+        mixed = torch.tensordot(fractions, covariances, 1) + smear
+        pure = fractions[:3]
+        odds = [pure, (fractions[3:].T > 0.5).to(means) * self.mixed_odds / 2, TAIL_SHARE * pure]
+        weights = torch.cat(odds, 1)
+        weights = weights / weights.sum(1, keepdim=True)
+
+        def grey(components: Tensor) -> Tensor:
+            """Those that deep grey has twins of: the cortex with a little WM, and then pure."""
+            return torch.cat([components[7:9], components[GM : GM + 1]])
+
+        # Deep grey is no wider than cortex, or it would swallow white matter.
+        twins = grey(fractions @ means[:3]) + grey(fractions)[:, GM, None] * (means[3] - means[GM])
+        replaced = grey(torch.eye(len(weights[GM]), dtype=means.dtype, device=means.device)).sum(0)
+        deep_weights = torch.cat([weights[GM] * (1 - replaced), grey(weights[GM])])
+        return Mixture(
+            means=torch.cat([fractions @ means[:3], means[:3], twins]),
+            covariances=torch.cat([mixed, TAIL_WIDTH**2 * covariances, grey(mixed)]),
+            weights=pad(weights, (0, 3)),
+            anchors=pad(1 - pure[0], (0, 14)),
+            outlier_density=self.outlier_density,
+            logarithmic=False,
+            deep_weights=deep_weights if self.deep_grey else None,
+        )

@@ -1,0 +1,118 @@
+"""A fitted mixture of Gaussians per class, with a flat outlier class beside them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.filters import in_chunks
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.tissues import CSF, GM, VENTRICLE
+from brainseg_torch.nn.likelihoods.moments import gaussian_coefficients, monomials
+
+TABLE_SIZE, BRIGHTEST = 1 << 13, 4.0  # Intensities are in units of the brain's mean.
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """J Gaussians that K classes share.
+
+    Attributes:
+        means: (J, C).
+        covariances: (J, C, C).
+        weights: (K, J) each class's share of each Gaussian.
+        anchors: (J,) how much each Gaussian says about the bias field.
+        outlier_density: Added to every class, so that voxels that fit none move no estimate.
+        logarithmic: Whether the Gaussians are over log intensities.
+        deep_weights: (J,) what takes the place of GM's weights, by `scan.deep_share`.
+        grey_ventricles: How much of GM's density CSF borrows in the sketch's ventricles.
+    """
+
+    means: Tensor
+    covariances: Tensor
+    weights: Tensor
+    anchors: Tensor
+    outlier_density: float
+    logarithmic: bool
+    deep_weights: Tensor | None = None
+    grey_ventricles: Tensor | None = None
+
+    def log_density(self, scan: Scan) -> Tensor:
+        density = self._density(scan).unflatten(1, scan.mask.shape)
+        if self.grey_ventricles is not None:
+            borrowed = scan.on_grid(self.grey_ventricles * scan.sketch[VENTRICLE])
+            density[CSF].addcmul_(borrowed, density[GM].clone())
+        return density.log() if density.requires_grad else density.log_()
+
+    def _density(self, scan: Scan) -> Tensor:
+        needs_gradient = scan.image.requires_grad or self.means.requires_grad
+        if len(scan.image) == 1 and scan.mask.numel() > 4 * TABLE_SIZE and not needs_gradient:
+            return self._looked_up(scan)
+
+        def evaluate(values: Tensor, *deep: Tensor) -> Tensor:
+            return self._classes(self._gaussians(values), *deep)
+
+        return in_chunks(evaluate, self.values(scan), *self._deep(scan), size=1 << 15)
+
+    def _looked_up(self, scan: Scan) -> Tensor:
+        """One channel has so few distinguishable intensities that a table is faster."""
+        step = BRIGHTEST / TABLE_SIZE
+        levels = (torch.arange(TABLE_SIZE).to(scan.image)[None] + 0.5) * step
+        gaussians = self._gaussians(levels.log() if self.logarithmic else levels)
+        table = self._classes(gaussians)
+        index = (scan.image.flatten() / step).clamp_(0, TABLE_SIZE - 1).int()
+        density = table.new_empty(len(table), len(index))
+        for row, into in zip(table, density, strict=True):
+            torch.index_select(row, 0, index, out=into)
+        for deep in self._deep(scan):
+            density[GM].addcmul_(deep, (self._with_deep_row[-1] @ gaussians).index_select(0, index))
+        return density
+
+    def values(self, scan: Scan) -> Tensor:
+        return (scan.image.log() if self.logarithmic else scan.image).flatten(1)
+
+    def responsibilities(self, scan: Scan, posterior: Tensor) -> Tensor:
+        """Share each voxel's posterior (K, X, Y, Z) out among the Gaussians (J, N)."""
+        gaussians, deep = self._gaussians(self.values(scan)), self._deep(scan)
+        share = posterior.flatten(1) / self._classes(gaussians, *deep)
+        if not deep:
+            return gaussians * (self.weights.T @ share)
+        in_deep = share[GM] * deep[0]
+        rows = torch.cat([share, in_deep[None]])
+        return gaussians * (self._with_deep_row.T @ rows)
+
+    def residual(self, scan: Scan, posterior: Tensor) -> tuple[Tensor, Tensor]:
+        """The log gain (C, X, Y, Z) that each voxel asks for, and its precision.
+
+        Wels 2011, eqs. 14 and 15, with each channel's own variance.
+        """
+        weights = self.responsibilities(scan, posterior)
+        slope = torch.ones_like(self.means) if self.logarithmic else self.means
+        pull = self.anchors[:, None] * slope / self.covariances.diagonal(dim1=1, dim2=2)
+        precision = (pull * slope).T @ weights
+        gradient = self.values(scan) * (pull.T @ weights) - (pull * self.means).T @ weights
+        return (gradient / (precision + 1e-6)).view_as(scan.image), precision.view_as(scan.image)
+
+    @cached_property
+    def _coefficients(self) -> Tensor:
+        return gaussian_coefficients(self.means, self.covariances)
+
+    @cached_property
+    def _with_deep_row(self) -> Tensor:
+        """`weights`, and below it the change to GM's row where all grey is deep."""
+        assert self.deep_weights is not None
+        return torch.cat([self.weights, (self.deep_weights - self.weights[GM])[None]])
+
+    def _deep(self, scan: Scan) -> list[Tensor]:
+        return [] if self.deep_weights is None else [scan.deep_share().flatten()]
+
+    def _gaussians(self, values: Tensor) -> Tensor:
+        # The clamp avoids denormal numbers, which are slow.
+        return (self._coefficients @ monomials(values)).clamp_min_(-40).exp_()
+
+    def _classes(self, gaussians: Tensor, deep: Tensor | None = None) -> Tensor:
+        density = self.weights @ gaussians + (self.outlier_density + 1e-15)
+        if deep is not None:
+            density[GM] += deep * (self._with_deep_row[-1] @ gaussians)
+        return density

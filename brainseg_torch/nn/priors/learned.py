@@ -1,0 +1,65 @@
+"""Priors that learn from labelled scans."""
+
+import torch
+from pydantic import PositiveFloat
+from torch import Tensor, nn
+
+from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.core.filters import coarser, in_chunks, resize
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.nn.features.bank import FeatureBank
+from brainseg_torch.nn.features.boxes import FeatureReader
+from brainseg_torch.nn.priors.trees import Trees
+
+
+class TreePrior(nn.Module):
+    """Trees on a bank of features, on voxels no smaller than `resolution_mm`.
+
+    The probabilities of a `previous` prior become a map for this one's features.
+    """
+
+    def __init__(
+        self,
+        *,
+        features: FeatureBank,
+        trees: Trees,
+        resolution_mm: PositiveFloat = 2.0,
+        previous: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        if previous is None and "previous" in features.names:
+            raise SettingsError("The features read the map 'previous', but no such prior is set.")
+        self.previous, self.features, self.trees = previous, features, trees
+        self.resolution_mm = resolution_mm
+
+    def forward(self, scan: Scan) -> Tensor:
+        """Logits (1 + K, ...) at the prior's resolution. Far from the mask they are flat."""
+        region = self.region(scan)
+        voxels = region.flatten().nonzero()[:, 0]
+        read = self.read(scan, voxels)
+        order = torch.arange(len(voxels), device=voxels.device)
+        logits = in_chunks(lambda some: self.trees(read[some]), order, size=1 << 14)
+        outside = logits.new_zeros(len(logits), region.numel())
+        outside[0] = 10
+        return outside.index_copy_(1, voxels, logits).unflatten(1, region.shape)
+
+    def region(self, scan: Scan) -> Tensor:
+        """The voxels of the prior's grid that touch the mask."""
+        shape = coarser(scan.mask.shape, scan.spacing_mm, self.resolution_mm)
+        return resize(scan.mask.float(), shape) > 0
+
+    def read(self, scan: Scan, voxels: Tensor) -> FeatureReader:
+        previous = None if self.previous is None else self.previous(scan).softmax(0)
+        return self.features(scan.averaged(self.resolution_mm).corrected(), voxels, previous)
+
+
+class AveragePrior(nn.Module):
+    """The mean of two priors' probabilities, on the first one's grid. Each is trained alone."""
+
+    def __init__(self, *, first: nn.Module, second: nn.Module) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+
+    def forward(self, scan: Scan) -> Tensor:
+        first, second = (prior(scan).softmax(0) for prior in (self.first, self.second))
+        return (first.lerp(resize(second, first.shape[1:]), 0.5) + 1e-8).log()

@@ -1,0 +1,164 @@
+"""Ensembles of complete binary trees, stored as tensors and walked for all voxels at once.
+
+Node n has the children 2 n + 1 and 2 n + 2. A temperature of 0 gives the hard pass. Above 0,
+each test becomes a sigmoid, and gradients reach thresholds and features.
+"""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field, PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from brainseg_torch.nn.features.boxes import FeatureReader
+
+Depth = Annotated[int, Field(ge=1, le=16)]
+Share = Annotated[float, Field(gt=0, le=1)]
+NEVER = 1e9  # The threshold of a node that does not split.
+
+
+def at_nodes(table: Tensor, node: Tensor) -> Tensor:
+    """Entries of a table (T, nodes) at flat indices of any shape."""
+    return table.flatten().index_select(0, node.flatten()).view_as(node)
+
+
+class Trees(nn.Module):
+    """What all three ensembles share: T trees whose nodes each hold `stumps` tests."""
+
+    feature: Tensor
+    scale: Tensor
+
+    def __init__(self, trees: int, depth: int, stumps: int, outputs: int) -> None:
+        super().__init__()
+        self.depth, self.temperature, self.beam = depth, 0.0, 4
+        shape = (stumps, trees, 2**depth - 1)
+        self.register_buffer("feature", torch.zeros(shape, dtype=torch.int32))
+        self.register_buffer("scale", torch.ones(shape))  # The spread of each test's feature.
+        self.threshold = nn.Parameter(torch.full(shape, NEVER))
+        self.leaves = nn.Parameter(torch.zeros(outputs, trees, 2**depth))
+
+    def passes(self, read: FeatureReader, node: Tensor, trees: slice, stump: int = 0) -> Tensor:
+        """Whether, or how far, each voxel passes one test of its node."""
+        values = read.choosing(self.feature[stump, trees].flatten())(node)
+        threshold = at_nodes(self.threshold[stump, trees], node)
+        if not self.temperature:
+            return values > threshold
+        width = self.temperature * at_nodes(self.scale[stump, trees], node)
+        return ((values - threshold) / width).clamp(-30, 30).sigmoid()
+
+    def goes_right(self, read: FeatureReader, node: Tensor, trees: slice) -> Tensor:
+        return self.passes(read, node, trees)
+
+    def walk(self, read: FeatureReader, trees: slice = slice(None)) -> Tensor:
+        """Each tree's outputs (outputs, T, N).
+
+        The soft pass follows each voxel's `beam` heaviest paths, so its cost grows with the depth
+        and not with the number of leaves. It is exact once the beam holds every leaf.
+        """
+        leaves, inner = self.leaves[:, trees], 2**self.depth - 1
+        tree = torch.arange(leaves.shape[1], dtype=torch.int32, device=leaves.device)[:, None, None]
+        root = tree * inner  # Nodes are numbered through all the trees.
+        node, weight = root.expand(-1, 1, len(read)).contiguous(), leaves.new_ones(())
+        for _ in range(self.depth):
+            right = self.goes_right(read, node, trees)
+            node = torch.add(1 - root, node, alpha=2)
+            if not self.temperature:
+                node += right
+                continue
+            node = torch.cat([node, node + 1], 1)
+            weight = torch.cat([weight * (1 - right), weight * right], 1)
+            if node.shape[1] > self.beam:
+                weight, heaviest = weight.topk(self.beam, 1)
+                node, weight = node.gather(1, heaviest), weight / weight.sum(1, keepdim=True)
+        node = node + (tree - inner)
+        values = torch.stack([at_nodes(table, node) for table in leaves])
+        return (values * weight).sum(2) if self.temperature else values[:, :, 0]
+
+
+class BoostingTree(Trees):
+    """A probabilistic boosting tree per class, against all others (Wels 2011, appendix A).
+
+    Each node is a Real AdaBoost classifier over `stumps` decision stumps, and each leaf holds
+    the log odds of its training voxels. Each stump was the best of a `feature_share` of all.
+    """
+
+    vote: Tensor
+    cut: Tensor
+
+    def __init__(
+        self,
+        *,
+        n_classes: int,
+        depth: Depth = 6,
+        stumps: PositiveInt = 8,
+        feature_share: Share = 0.5,
+    ) -> None:
+        super().__init__(1 + n_classes, depth, stumps, 1)
+        self.feature_share = feature_share
+        self.register_buffer("vote", torch.zeros(self.feature.shape))
+        self.register_buffer("cut", torch.zeros(self.feature.shape[1:]))
+
+    def goes_right(self, read: FeatureReader, node: Tensor, trees: slice) -> Tensor:
+        """Whether the node's classifier rates the class above its share at that node (eq. A.2)."""
+        margin = -at_nodes(self.cut[trees], node)
+        for stump, votes in enumerate(self.vote[:, trees]):
+            margin = margin + at_nodes(votes, node) * self.passes(read, node, trees, stump)
+        return (margin / self.temperature).sigmoid() if self.temperature else margin > 0
+
+    def forward(self, read: FeatureReader) -> Tensor:
+        """Log probabilities (1 + K, N), up to a constant per voxel (eq. 17)."""
+        return nn.functional.logsigmoid(self.walk(read)[0])
+
+
+class Forest(Trees):
+    """Randomised trees with information-gain splits, averaged (Yi 2009, section 2.3)."""
+
+    def __init__(
+        self,
+        *,
+        n_classes: int,
+        trees: PositiveInt = 8,
+        depth: Depth = 12,
+        feature_share: Share = 0.2,
+    ) -> None:
+        super().__init__(trees, depth, 1, 1 + n_classes)
+        self.feature_share = feature_share
+
+    def forward(self, read: FeatureReader) -> Tensor:
+        return (self.walk(read).softmax(0).mean(1) + 1e-8).log()
+
+
+class GradientTrees(Trees):
+    """Gradient-boosted trees whose leaves hold a step for every class's logit.
+
+    The hard pass stops early for voxels whose best class leads by `sure_margin`.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_classes: int,
+        trees: PositiveInt = 100,
+        depth: Depth = 7,
+        learning_rate: PositiveFloat = 0.25,
+        feature_share: Share = 0.6,
+        sure_margin: PositiveFloat = 5.0,
+    ) -> None:
+        super().__init__(trees, depth, 1, 1 + n_classes)
+        self.learning_rate, self.feature_share = learning_rate, feature_share
+        self.sure_margin = sure_margin
+
+    def forward(self, read: FeatureReader) -> Tensor:
+        if self.temperature or not self.leaves.is_cpu:
+            return self.walk(read).sum(1)
+        logits = self.leaves.new_zeros(len(self.leaves), len(read))
+        doubtful = torch.arange(len(read))
+        for first in range(0, self.leaves.shape[1], 8):
+            logits.index_add_(
+                1, doubtful, self.walk(read[doubtful], slice(first, first + 8)).sum(1)
+            )
+            doubtful = doubtful[~self.is_sure(logits[:, doubtful])]
+        return logits
+
+    def is_sure(self, logits: Tensor) -> Tensor:
+        return (logits > logits.amax(0) - self.sure_margin).sum(0) == 1

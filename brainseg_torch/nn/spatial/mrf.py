@@ -1,0 +1,80 @@
+"""A contrast-sensitive Markov random field over the six nearest neighbours."""
+
+import torch
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
+from torch import Tensor, nn
+
+from brainseg_torch.core.scan import Scan, most_probable, one_hot
+
+
+def edge_weights(scan: Scan, variance: Tensor) -> list[Tensor]:
+    """Per axis, the cost of giving two neighbours different labels (Wels 2011, eq. 19)."""
+    scaled = scan.image * (2 * len(variance) * variance).rsqrt()[:, None, None, None]
+    weights = []
+    for axis, mm in enumerate(scan.spacing_mm, 1):
+        squares = scaled.diff(dim=axis).square()
+        distance = squares[0] if len(squares) == 1 else squares.sum(0)
+        weights.append(distance.clamp_max(30).neg_().exp_() / max(mm, 1))
+    return weights
+
+
+def add_messages(logits: Tensor, beliefs: Tensor, weights: list[Tensor]) -> Tensor:
+    """The logits (K, X, Y, Z) plus each neighbour's belief times its edge's weight."""
+    total = logits.clone()
+    for axis, weight in enumerate(weights, 1):
+        length = logits.shape[axis] - 1
+        total.narrow(axis, 1, length).addcmul_(beliefs.narrow(axis, 0, length), weight)
+        total.narrow(axis, 0, length).addcmul_(beliefs.narrow(axis, 1, length), weight)
+    return total
+
+
+class _PairField(nn.Module):
+    def __init__(
+        self,
+        *,
+        beta: NonNegativeFloat = 0.9,
+        edge_width: PositiveFloat = 4.0,
+        iterations: NonNegativeInt = 2,
+    ) -> None:
+        super().__init__()
+        self.beta, self.edge_width, self.iterations = beta, edge_width, iterations
+        self.log_gains = nn.Parameter(torch.zeros(2))  # Of beta and of the edge width.
+
+    def _weights(self, scan: Scan, variance: Tensor) -> list[Tensor]:
+        beta_gain, width_gain = self.log_gains.exp()
+        weights = edge_weights(scan, variance * (self.edge_width * width_gain) ** 2)
+        return [weight.mul_(self.beta * beta_gain) for weight in weights]
+
+
+class MeanField(_PairField):
+    """Neighbours pass on their probabilities. `edge_width` is in standard deviations."""
+
+    @property
+    def reach_voxels(self) -> int:
+        return self.iterations
+
+    def forward(self, logits: Tensor, scan: Scan, variance: Tensor) -> Tensor:
+        """The posterior (K, X, Y, Z), given each voxel's own evidence and the noise (C,)."""
+        weights, mask = self._weights(scan, variance), scan.mask.to(logits.dtype)
+        posterior = logits.softmax(0) * mask
+        for _ in range(self.iterations):
+            posterior = add_messages(logits, posterior, weights).softmax(0) * mask
+        return posterior
+
+
+class IteratedModes(_PairField):
+    """The paper's ICM: neighbours pass on hard labels, in two chessboard halves."""
+
+    def forward(self, logits: Tensor, scan: Scan, variance: Tensor) -> Tensor:
+        weights = self._weights(scan, variance)
+        x, y, z = (torch.arange(size, device=logits.device) for size in scan.mask.shape)
+        black = (x[:, None, None] + y[:, None] + z) % 2 == 0
+
+        def given(labels: Tensor) -> Tensor:
+            beliefs = one_hot(labels, len(logits)) & scan.mask
+            return add_messages(logits, beliefs.to(logits), weights)
+
+        labels = most_probable(logits)
+        for half in [black, ~black] * self.iterations:
+            labels = torch.where(half, most_probable(given(labels)), labels)
+        return given(labels).softmax(0) * scan.mask

@@ -1,0 +1,1 @@
+"""A segmentation on the grid of its scan, and its files."""

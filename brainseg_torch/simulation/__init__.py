@@ -1,0 +1,1 @@
+"""Heads simulated from label maps."""

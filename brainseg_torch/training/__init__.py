@@ -1,1 +1,0 @@
-"""Lightning modules, training data and the head simulator."""

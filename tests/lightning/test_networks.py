@@ -1,0 +1,79 @@
+import pytest
+import torch
+
+import brainseg_torch as bs
+from brainseg_torch.io.images import read_image
+from brainseg_torch.lightning.cohorts.examples import Example
+from brainseg_torch.lightning.gradients.patches import Patches, PatchTraining, save_inputs
+from brainseg_torch.nn.priors.learned import AveragePrior
+from brainseg_torch.nn.priors.maps import AtlasPrior, SketchPrior
+from brainseg_torch.nn.priors.networks import ResidualPrior, UNetPrior
+
+NETWORK = {"type": "residual_unet", "widths": [4, 8], "resolution_mm": 6}
+
+
+@pytest.fixture(scope="module")
+def scan(head, model):
+    with torch.no_grad():
+        return model.normalise(model.prepare([read_image(head[0]).volume]).scan)
+
+
+def trained(prior, cohort, out, **training):
+    recipe = {"model": {"method": {"type": "classifier", "prior": prior}}, "training": training}
+    return bs.train(recipe, cohort, out, device="cpu", trust=True, progress=False)
+
+
+@pytest.mark.parametrize("kind", [ResidualPrior, UNetPrior])
+def test_a_network_keeps_any_shape_and_its_device(kind):
+    prior = kind(n_classes=5, n_channels=2, maps=["intensity"]).to("meta")
+    assert prior.logits(torch.empty(2, 9, 7, 10, 13, device="meta")).shape == (2, 6, 7, 10, 13)
+
+
+def test_an_average_mixes_probabilities_across_grids(scan):
+    found = AveragePrior(first=SketchPrior(), second=AtlasPrior())(scan).softmax(0)
+    sketch = SketchPrior()(scan).softmax(0)
+    atlas = torch.nn.functional.interpolate(scan.atlas[None], sketch.shape[1:], mode="trilinear")
+    torch.testing.assert_close(found, (sketch + atlas[0]) / 2, atol=2e-3, rtol=0)
+
+
+def test_patches_keep_inputs_on_their_labels_and_find_a_tiny_class(scan, tmp_path):
+    labels = scan.mask * (1 + (scan.image[0] > 1)).byte()
+    labels[*scan.mask.nonzero()[0]] = 3
+    prior = ResidualPrior(n_classes=3, n_channels=1)
+    patches = Patches([save_inputs(prior, Example(scan, labels), tmp_path / "inputs")], seed=0)
+    drawn = [patches[index] for index in range(200)]
+    assert all(torch.equal(inputs[..., 0] > 0, labels > 0) for inputs, labels in drawn)
+    assert sum(bool((labels == 3).any()) for _, labels in drawn) >= 15
+
+
+def test_a_killed_network_resumes_to_the_same_model(cohort, tmp_path, monkeypatch):
+    options, started = {"network_steps": 24, "checkpoint_seconds": 0}, []
+
+    def die_once(module):
+        started.append(module.current_epoch)
+        if started == [0, 1]:
+            raise TimeoutError
+
+    whole = trained(NETWORK, cohort, tmp_path / "whole.safetensors", **options)
+    monkeypatch.setattr(PatchTraining, "on_train_epoch_start", die_once)
+    with pytest.raises(TimeoutError):
+        trained(NETWORK, cohort, tmp_path / "cut.safetensors", **options)
+    resumed = trained(NETWORK, cohort, tmp_path / "cut.safetensors", **options)
+    assert started == [0, 1, 1]
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
+
+
+def test_a_users_prior_is_trained_inside_another(cohort, tmp_path, monkeypatch):
+    (tmp_path / "labs_prior.py").write_text(
+        "import torch\n"
+        "class Shifted(torch.nn.Module):\n"
+        "    def __init__(self):\n"
+        "        super().__init__()\n"
+        "        self.shift = torch.nn.Parameter(torch.zeros(4, 1, 1, 1))\n"
+        "    def forward(self, scan):\n"
+        "        return scan.atlas + self.shift\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    prior = {"type": "average", "first": "atlas", "second": "labs_prior.Shifted"}
+    model = trained(prior, cohort, tmp_path / "m.safetensors", network_steps=2)
+    assert model.method.prior.second.shift.all()
