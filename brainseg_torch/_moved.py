@@ -77,7 +77,7 @@ HOMES = {
 
 
 class _OldPaths:
-    """Finds and loads. A name is looked up on use, so that an old path imports nothing by itself."""
+    """Finds and loads. Names are looked up on use, so an old path imports nothing by itself."""
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None

@@ -8,7 +8,11 @@ from typing import Any
 import torch
 
 from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.atlases import read_atlas
 from brainseg_torch.io.inputs import Inputs, read_inputs
+from brainseg_torch.measures.contract import Head
+from brainseg_torch.measures.registry import resolve_measures, run_measures
 from brainseg_torch.models.files import load_model
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.results.result import Result
@@ -41,16 +45,25 @@ def _repeatable(seed: int) -> Iterator[None]:
         yield
 
 
-def segment_inputs(inputs: Inputs, model: Segmenter, seed: int) -> Result:
+def segment_inputs(
+    inputs: Inputs,
+    model: Segmenter,
+    seed: int,
+    measures: Sequence[str] = (),
+    atlas: Volume | None = None,
+) -> Result:
     """Segment what has been read. Errors name the first image."""
     name, device = inputs.images[0].name, model.device
     try:
         with _repeatable(seed):
             masks = (None if m is None else m.to(device) for m in (inputs.mask, inputs.lesion))
-            found = model([image.volume.to(device) for image in inputs.images], *masks)
+            volumes = [image.volume.to(device) for image in inputs.images]
+            found = model(volumes, *masks)
             if not found.estimate.mask.any() or not found.fractions.sum().isfinite():
                 raise InputError("has no tissue that the model could fit.")
-            return Result(inputs, found, model, seed)
+            head = Head(model, volumes, found, found.prepared.lesion, atlas=atlas)
+            head = run_measures(head, measures)
+            return Result(inputs, head.segmentation, model, seed, head.findings)
     except SettingsError:
         raise
     except InputError as error:
@@ -70,6 +83,8 @@ def segment(
     config: str | Path | Mapping[str, Any] | None = None,
     device: str | torch.device | None = None,
     seed: int = 0,
+    measure: str | Sequence[str] = (),
+    atlas: Any = None,
 ) -> Result:
     """Segment one head.
 
@@ -82,6 +97,8 @@ def segment(
         device: By default a loaded model stays where it is, and any other goes to a GPU if
             there is one.
         seed: For the methods that sample.
+        measure: What to add to the tissues, by name, such as `["structures"]`, or `"all"`.
+        atlas: A label map in standard space, whose regions get their GM volumes. Implies `mni`.
 
     Raises:
         InputError: With the file and the cause.
@@ -93,4 +110,6 @@ def segment(
     if device is not None:
         model.to(find_device(device))
     channels = images if isinstance(images, Sequence) and not isinstance(images, str) else [images]
-    return segment_inputs(read_inputs(channels, mask, lesion), model, seed)
+    measures = resolve_measures(measure, model.classes, has_atlas=atlas is not None)
+    regions = None if atlas is None else read_atlas(atlas)
+    return segment_inputs(read_inputs(channels, mask, lesion), model, seed, measures, regions)

@@ -9,7 +9,8 @@ from filelock import FileLock
 from brainseg_torch.batch.worker import Outcome
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.folders import read_summary
-from brainseg_torch.report.cohort_page import cohort_page, volumes_table
+from brainseg_torch.io.tables import folder_name
+from brainseg_torch.report.cohort_page import cohort_page, measure_tables, volumes_table
 
 
 def _record_failures(path: Path, outcomes: Iterable[Outcome]) -> dict[str, str]:
@@ -32,13 +33,15 @@ def _record_failures(path: Path, outcomes: Iterable[Outcome]) -> dict[str, str]:
 def write_overview(
     results: Path, outcomes: Iterable[Outcome] = (), *, page: bool = True, into: Path | None = None
 ) -> int:
-    """Write `volumes.tsv` and `index.html` for the folders in `results`. Returns their number."""
+    """Write the tables and `index.html` for the folders in `results`. Returns their number."""
     into = into or results
     with FileLock(results / ".lock"):
         failures = _record_failures(results / "failures.json", outcomes)
         folders = sorted(path for path in results.iterdir() if not path.name.startswith("."))
         summaries = {path.name: found for path in folders if (found := read_summary(path))}
-        replace_file(into / "volumes.tsv", volumes_table(summaries).encode(errors="replace"))
+        tables = measure_tables(summaries) | {"volumes": volumes_table(summaries)}
+        for name, table in tables.items():
+            replace_file(into / f"{folder_name(name)}.tsv", table.encode(errors="replace"))
         if page or (into / "index.html").exists():
             with_page = {name for name in summaries if (results / name / "report.html").exists()}
             prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)

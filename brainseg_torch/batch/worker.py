@@ -14,9 +14,11 @@ import torch
 
 from brainseg_torch.api import find_device, segment_inputs
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.io.atlases import read_atlas
 from brainseg_torch.io.folders import read_summary, would_replace
 from brainseg_torch.io.inputs import Inputs, read_inputs
 from brainseg_torch.io.tables import Subject
+from brainseg_torch.measures.registry import resolve_measures
 from brainseg_torch.models.files import digest, load_model
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.results.result import Result
@@ -38,6 +40,8 @@ class Plan:
     seed: int = 0
     report: bool = True
     overwrite: bool = False
+    measure: tuple[str, ...] = ()
+    atlas: Path | None = None
     # A standing cluster must not reuse an earlier run's model, whose file may have changed.
     run: uuid.UUID = field(default_factory=uuid.uuid4)
 
@@ -83,6 +87,8 @@ class Worker:
         config = json.loads(plan.config)
         model = load_model(plan.model, method=plan.method, config=config, trust=plan.trust)
         self.model: Segmenter = model.to(device)
+        self.measures = resolve_measures(plan.measure, model.classes, has_atlas=bool(plan.atlas))
+        self.atlas = read_atlas(plan.atlas) if plan.atlas else None
 
     def run(self, subject: Subject) -> Outcome:
         job = self.read(subject)
@@ -96,7 +102,10 @@ class Worker:
 
     def compute(self, job: Job) -> Result | Outcome:
         return self._guarded(
-            job.subject, lambda: segment_inputs(job.inputs, self.model, self.plan.seed)
+            job.subject,
+            lambda: segment_inputs(
+                job.inputs, self.model, self.plan.seed, self.measures, self.atlas
+            ),
         )
 
     def write(self, job: Job, result: Result) -> Outcome:
@@ -105,6 +114,7 @@ class Worker:
     @cached_property
     def _settings_digest(self) -> str:
         described = [self.model.settings, self.plan.seed, digest(self.model.state_dict())]
+        described += [*self.measures, *([_file_digest(self.plan.atlas)] if self.plan.atlas else [])]
         return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
     def _read(self, subject: Subject) -> Job | Outcome:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from brainseg_torch.core.names import METHODS, VERSION
+from brainseg_torch.core.names import MEASURES, METHODS, VERSION
 
 
 def _at_least(least: int) -> Callable[[str], int]:
@@ -39,6 +39,14 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
     which("--model", type=Path, metavar="FILE", help="a trained model, with its own method")
     add = parser.add_argument
     add("--config", metavar="YAML", help="settings of any stage")
+    add(
+        "--measure",
+        action="append",
+        default=[],
+        metavar="NAMES",
+        help=f"add any of {','.join(MEASURES)}, or all",
+    )
+    add("--atlas", type=Path, metavar="LABELS", help="GM volume per region of a map in MNI space")
     add("--no-report", action="store_true", help="write no HTML pages")
     add("--overwrite", action="store_true", help="redo finished subjects")
     where = parser.add_mutually_exclusive_group().add_argument

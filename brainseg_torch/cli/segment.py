@@ -37,6 +37,8 @@ def _start(arguments: Namespace, subjects: Sequence[Subject], out: Path) -> Iter
         seed=arguments.seed or 0,
         report=not arguments.no_report,
         overwrite=arguments.overwrite,
+        measure=tuple(arguments.measure),
+        atlas=arguments.atlas and arguments.atlas.absolute(),
     )
     try:  # Even for a cluster, so that a wrong setting is one error and not one per subject.
         worker = Worker(replace(plan, device="cpu") if arguments.scheduler else plan)

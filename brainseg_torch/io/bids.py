@@ -61,6 +61,10 @@ def _write_json(path: Path, content: dict[str, Any]) -> None:
     replace_file(path, (json.dumps(content, indent=2) + "\n").encode())
 
 
+def _index_table(rows: Sequence[tuple[int, str]]) -> bytes:
+    return "".join(f"{number}\t{name}\n" for number, name in [("index", "name"), *rows]).encode()
+
+
 def describe_dataset(out: Path) -> None:
     """Mark a folder as this tool's derivative dataset. Anyone else's dataset is refused."""
     path = out / "dataset_description.json"
@@ -74,7 +78,7 @@ def describe_dataset(out: Path) -> None:
         "GeneratedBy": [{"Name": "brainseg-torch", "Version": VERSION}],
     }
     _write_json(path, description)
-    replace_file(out / ".bidsignore", b"index.html\nvolumes.tsv\n")
+    replace_file(out / ".bidsignore", b"index.html\n/*.tsv\n!/dseg.tsv\n")
 
 
 def export_derivatives(result: Path, out: Path, *, overwrite: bool) -> None:
@@ -92,14 +96,18 @@ def export_derivatives(result: Path, out: Path, *, overwrite: bool) -> None:
     names = {n: n.upper() if n in BIDS_INDEX else "".join(filter(str.isalnum, n)) for n in index}
     copies = {"mask": "desc-brain_mask", "corrected": f"desc-preproc_{suffix}"}
     copies |= {f"pve_{name}": f"label-{names[name]}_probseg" for name in summary["volumes_ml"]}
+    copies |= summary.get("bids_names", {})
     for ours, theirs in copies.items():
         replace_file(anat / f"{stem}_{theirs}.nii.gz", (result / f"{ours}.nii.gz").read_bytes())
+        if theirs.endswith("dseg") and (result / f"{ours}.txt").exists():
+            entries = [line.split() for line in (result / f"{ours}.txt").read_text().splitlines()]
+            listed = [(int(number), name) for number, name, *_ in entries[1:]]
+            replace_file(anat / f"{stem}_{theirs}.tsv", _index_table(listed))
     _write_json(anat / f"{stem}_desc-preproc_{suffix}.json", {"SkullStripped": False})
     _write_json(anat / f"{stem}_desc-brain_mask.json", {"Type": "Brain"})
     rows = sorted((number, names[name]) for name, number in index.items())
-    table = "".join(f"{number}\t{name}\n" for number, name in [("index", "name"), *rows]).encode()
     for path in (out / "dseg.tsv", anat / f"{stem}_dseg.tsv"):
-        replace_file(path, table)
+        replace_file(path, _index_table(rows))
     labels = nib.load(result / "labels.nii.gz")
     renumbered = np.array([0, *index.values()], np.uint8)[np.asarray(labels.dataobj)]
     image = type(labels)(renumbered, None, labels.header)

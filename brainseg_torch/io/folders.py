@@ -4,7 +4,7 @@ import json
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from brainseg_torch.io.atomic import write_durably
 
 SUMMARY = "summary.json"
 RESULT_FORMAT = 1
+MEASURE_FILES = "measure_files"  # Where a summary lists the files that measures added.
 _OURS = re.compile(
     r"(labels|mask|(prob|pve)_.+|(corrected|bias)\d*)\.nii\.gz"
     r"|summary\.json|report\.html|thumbnail\.jpg|labels\.txt"
@@ -66,25 +67,38 @@ def write_folder(
     try:
         with FileLock(work / "lock"):
             new = work / "new"
-            new.mkdir()
+            for name in files:
+                (new / name).parent.mkdir(parents=True, exist_ok=True)
             with ThreadPoolExecutor(threads) as pool:
                 list(pool.map(lambda name: write_durably(new / name, files[name]()), files))
-            _publish(new, folder, overwrite)
+            _publish(new, folder, list(files), overwrite)
     finally:
         _restore_or_drop(work)
 
 
-def _publish(new: Path, folder: Path, overwrite: bool) -> None:
-    present = [path.name for path in folder.glob("*")]
-    ours = [name for name in present if _OURS.fullmatch(name)]
+def _listed(folder: Path, names: Iterable[str]) -> set[str]:
+    """The files of the result that the folder holds, by its own account, and `names`."""
+    return {*(read_summary(folder) or {}).get(MEASURE_FILES, ()), *names}
+
+
+def _publish(new: Path, folder: Path, names: list[str], overwrite: bool) -> None:
+    listed = _listed(folder, names)
+    nested = {name.partition("/")[0] for name in listed if "/" in name}
+    present = [
+        path.relative_to(folder).as_posix()
+        for entry in folder.glob("*")
+        for path in (entry.iterdir() if entry.name in nested and entry.is_dir() else [entry])
+    ]
+    ours = [name for name in present if name in listed or _OURS.fullmatch(name)]
     if ours and not overwrite:
         raise FileExistsError(f"{folder} already holds {ours[0]}. Overwrite it, or choose another.")
     if len(ours) < len(present) or folder == Path.cwd():
         # The folder is also someone's own, so it stays. The summary marks a result as finished.
         for name in sorted(ours, key=lambda name: name != SUMMARY):
             (folder / name).unlink()
-        for path in sorted(new.iterdir(), key=lambda path: path.name == SUMMARY):
-            path.replace(folder / path.name)
+        for name in sorted(names, key=lambda name: name == SUMMARY):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (new / name).replace(folder / name)
         return
     if ours:
         (new.parent / "old").mkdir()
@@ -97,7 +111,10 @@ def _publish(new: Path, folder: Path, overwrite: bool) -> None:
         raise FileExistsError(f"Another run has just finished {folder}.") from None
 
 
-def would_replace(folder: Path, path: Path) -> bool:
-    """Whether writing a result into `folder` would replace the file `path`."""
-    path = path.resolve()
-    return path.parent == folder.resolve() and bool(_OURS.fullmatch(path.name))
+def would_replace(folder: Path, path: Path, names: Iterable[str] = ()) -> bool:
+    """Whether writing a result, with these further files, into `folder` would replace `path`."""
+    path, folder = path.resolve(), folder.resolve()
+    if not path.is_relative_to(folder):
+        return False
+    name = path.relative_to(folder).as_posix()
+    return bool(_OURS.fullmatch(name)) or name in _listed(folder, names)

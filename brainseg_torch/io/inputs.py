@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -23,6 +24,7 @@ class Inputs:
     mask: Tensor | None
     lesion: Tensor | None
     warnings: list[str]
+    mask_files: tuple[Path, ...] = ()
 
 
 def screen(image: Image) -> list[str]:
@@ -100,4 +102,5 @@ def read_inputs(images: Sequence[Any], mask: Any = None, lesion: Any = None) -> 
         hole = read_mask(lesion, first.volume, may_be_empty=True)
         if not hole.any():
             warnings.append("The lesion mask is empty, so no voxel was kept out.")
-    return Inputs(channels, brain, hole, warnings)
+    files = tuple(Path(each) for each in (mask, lesion) if isinstance(each, str | PathLike))
+    return Inputs(channels, brain, hole, warnings, files)

@@ -34,6 +34,24 @@ def volumes_table(summaries: Summaries) -> str:
     return text.getvalue()
 
 
+def measure_tables(summaries: Summaries) -> dict[str, str]:
+    """The TSV of each table that a measure gave rows to, by its name."""
+    rows: dict[str, dict[str, dict[str, Any]]] = {}
+    for subject, summary in summaries.items():
+        for name, row in summary.get("tables", {}).items():
+            rows.setdefault(name, {})[subject] = row
+    tables = {}
+    for name, by_subject in rows.items():
+        text, columns = io.StringIO(), dict.fromkeys(c for row in by_subject.values() for c in row)
+        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+        writer.writerow(["subject", *map(_as_text, columns)])
+        for subject, row in by_subject.items():
+            cells = ("n/a" if row.get(column) is None else row[column] for column in columns)
+            writer.writerow([_as_text(subject), *cells])
+        tables[name] = text.getvalue()
+    return tables
+
+
 def outliers(values: Mapping[str, float]) -> set[str]:
     """Those far from the median, in robust standard deviations. Under five, nobody is."""
     if len(values) < 5:

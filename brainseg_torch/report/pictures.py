@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from brainseg_torch.report.colours import colour
 PIXELS_PER_MM = 2
 EDGES = (("P", "A"), ("L", "R"), ("L", "R"))
 PLANES = ("Sagittal", "Coronal", "Axial")
+HEAT = ((0, 90, 200), (0, 190, 160), (240, 228, 66), (230, 60, 0))  # From low to high.
 
 
 def encode(picture: Image.Image, kind: str) -> bytes:
@@ -53,11 +55,28 @@ class Cut:
         tint = np.where(values < 0, (0, 114, 178), (213, 94, 0))
         return Image.fromarray((255 + (tint - 255) * np.abs(values)).astype(np.uint8))
 
-    def labels(self, labels: Tensor, *, outline: bool) -> Image.Image:
+    def heat(self, values: Tensor, low: float, high: float) -> Image.Image:
+        """Values in the colours of `HEAT`, and transparent where they are 0."""
+        plane = self._picture(values, Image.Resampling.NEAREST)
+        stops = np.linspace(low, high, len(HEAT))
+        channels = [np.interp(plane, stops, levels) for levels in zip(*HEAT, strict=True)]
+        rgba = np.stack([*channels, np.full_like(plane, 255)], 2) * (plane != 0)[..., None]
+        return Image.fromarray(rgba.astype(np.uint8))
+
+    def labels(
+        self,
+        labels: Tensor,
+        *,
+        outline: bool,
+        colours: Mapping[int, tuple[int, int, int]] | None = None,
+    ) -> Image.Image:
         """Each class in its colour on a transparent ground."""
-        plane = self._picture(labels, Image.Resampling.NEAREST).astype(np.uint8)
+        plane = self._picture(labels, Image.Resampling.NEAREST).astype(np.int32)
         if outline:  # A border is drawn once, in the colour of the higher label.
             around = [np.roll(plane, step, axis) for step in (-1, 1) for axis in (0, 1)]
             plane = plane * (plane > np.min(around, 0))
-        palette = np.array([(0, 0, 0, 0)] + [(*colour(n), 255) for n in range(1, 256)], np.uint8)
+        palette = np.zeros((plane.max() + 1, 4), np.uint8)
+        for label in np.flatnonzero(np.bincount(plane.ravel())).tolist():
+            if label and (colours is None or label in colours):
+                palette[label] = (*(colour(label) if colours is None else colours[label]), 255)
         return Image.fromarray(palette[plane])

@@ -1,5 +1,6 @@
 """The page on which one result is checked."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -7,7 +8,9 @@ from PIL import Image
 from torch import Tensor
 
 from brainseg_torch.core.filters import Spacing
+from brainseg_torch.measures.contract import Figure
 from brainseg_torch.report.colours import colour
+from brainseg_torch.report.figures import draw_figure
 from brainseg_torch.report.pictures import EDGES, PLANES, Cut, data_url, encode
 from brainseg_torch.report.render import render
 
@@ -48,6 +51,7 @@ def scan_page(
     labels: Tensor,
     posterior: Tensor,
     spacing_mm: Spacing,
+    figures: Sequence[Figure] = (),
 ) -> str:
     """One self-contained HTML page, from (X, Y, Z) volumes in the brain's box."""
     corrected = scan * (-log_bias).exp()
@@ -75,6 +79,7 @@ def scan_page(
         "scan.html",
         summary=summary,
         planes=planes,
+        figures=[draw_figure(figure) for figure in figures],
         window=window,
         gain=torch.tensor([-limit, limit]).exp().tolist(),
         curves=_curves(corrected, posterior, *window),

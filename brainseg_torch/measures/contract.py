@@ -1,0 +1,123 @@
+"""What a measure is given, and what it returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.scan import most_probable
+from brainseg_torch.core.tissues import WM
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.models.segmenter import Segmentation, Segmenter
+
+Colour = tuple[int, int, int]
+Row = dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Slices for the scan's page.
+
+    Attributes:
+        title, caption: Above the slices.
+        image: The grey background.
+        overlay: On the same grid: labels to outline, or values to colour where they are above 0.
+        colours: Of each label. Without them the overlay holds values.
+        limits: The values at the two ends of the colour scale.
+        centres: Voxels to cut through, in three planes each. By default, the grid's middle.
+        rows: A table below the slices, with its header first.
+    """
+
+    title: str
+    caption: str
+    image: Volume
+    overlay: Volume
+    colours: Mapping[int, Colour] | None = None
+    limits: tuple[float, float] = (0, 1)
+    centres: Sequence[Sequence[int]] = ()
+    rows: Sequence[Sequence[str]] = ()
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A measure's result, as data.
+
+    Attributes:
+        summary: Entries for `summary.json`.
+        images: By file name without `.nii.gz`. One on the brain's box or on the whole scan is
+            written in the scan's file's grid. Three channels are displacements in millimetres.
+        names: For those images that are label maps, each label's name and colour.
+        rows: By the name of a cohort's table, this subject's row in it.
+        bids: For those images that BIDS has a name for, what follows the scan's entities.
+        warnings: Reasons to doubt it, in plain words.
+        figures: For the scan's page.
+        segmentation: The tissues again, if the measure has changed them.
+    """
+
+    summary: Mapping[str, Any] = field(default_factory=dict)
+    images: Mapping[str, Volume] = field(default_factory=dict)
+    names: Mapping[str, Mapping[int, tuple[str, Colour]]] = field(default_factory=dict)
+    rows: Mapping[str, Row] = field(default_factory=dict)
+    bids: Mapping[str, str] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    figures: Sequence[Figure] = ()
+    segmentation: Segmentation | None = None
+
+
+@dataclass(frozen=True)
+class Head:
+    """A segmented head. Its maps (..., X, Y, Z) lie on the brain's box, as `corrected` does.
+
+    Attributes:
+        model: What segmented it.
+        images: The channels as they were read.
+        segmentation: Its tissues.
+        excluded: (X, Y, Z) the lesion that the user gave. No tissue is known there.
+        findings: Those of the measures that have run, by name.
+        atlas: The user's parcellation in standard space.
+    """
+
+    model: Segmenter
+    images: Sequence[Volume]
+    segmentation: Segmentation
+    excluded: Tensor
+    findings: Mapping[str, Finding] = field(default_factory=dict)
+    atlas: Volume | None = None
+
+    @cached_property
+    def corrected(self) -> Volume:
+        """The channels without their bias fields, with a mean near 1 in the brain."""
+        prepared, log_bias = self.segmentation.prepared, self.segmentation.estimate.log_bias
+        return self.images[0].crop(prepared.box).holding(prepared.scan.corrected(log_bias).image)
+
+    @cached_property
+    def fractions(self) -> Tensor:
+        """Of CSF, GM and WM. Lesions that a measure found count as WM."""
+        found = self._found_lesions()
+        fractions = self.segmentation.fractions
+        return torch.cat([fractions[:WM], fractions[WM:] + found])
+
+    @cached_property
+    def labels(self) -> Tensor:
+        """1 CSF, 2 GM and 3 WM, with found lesions as WM."""
+        estimate = self.segmentation.estimate
+        labels = (most_probable(estimate.posterior) + 1) * estimate.mask
+        return labels.masked_fill_(self._found_lesions(), WM + 1)
+
+    @property
+    def voxel_ml(self) -> float:
+        return abs(float(self.images[0].affine.det())) / 1000
+
+    def _found_lesions(self) -> Tensor:
+        return self.segmentation.prepared.lesion & ~self.excluded
+
+
+class Measure(Protocol):
+    """A torch module that takes no arguments to build. `needs` names those that run before it."""
+
+    needs: tuple[str, ...]
+
+    def __call__(self, head: Head) -> Finding: ...

@@ -1,0 +1,54 @@
+"""Find measures by name, and run them in order."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import torch
+
+from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.core.names import MEASURES
+from brainseg_torch.core.nested import unknown
+from brainseg_torch.core.tissues import TISSUES
+from brainseg_torch.measures.contract import Head, Measure
+
+
+def _class(name: str) -> Any:
+    module, _, attribute = MEASURES[name].rpartition(".")
+    return getattr(import_module(f"brainseg_torch.measures.{module}"), attribute)
+
+
+@cache
+def load_measure(name: str, device: torch.device) -> Measure:
+    """The measure with its bundled tensors. A run reads them once."""
+    with torch.inference_mode(False):
+        return _class(name)().to(device).eval()
+
+
+def resolve_measures(
+    given: str | Iterable[str], classes: Sequence[str] = TISSUES, *, has_atlas: bool = False
+) -> list[str]:
+    """The measures to run for names, or for text such as `mni,cortex` and `all`."""
+    words = (given if isinstance(given, str) else ",".join(map(str, given))).split(",")
+    wanted = {word.strip().lower() for word in words} - {""} | ({"mni"} if has_atlas else set())
+    for name in wanted - {*MEASURES, "all"}:
+        raise unknown("measure", name, [*MEASURES, "all"])
+    if wanted and tuple(classes) != TISSUES:
+        raise SettingsError(
+            f"Measures read the classes {', '.join(TISSUES)}, and the model has its own."
+        )
+    for name in reversed(MEASURES):
+        if wanted & {name, "all"}:
+            wanted |= {name, *_class(name).needs}
+    return [name for name in MEASURES if name in wanted]
+
+
+def run_measures(head: Head, names: Iterable[str]) -> Head:
+    """The head with its findings, and with its tissues as the measures leave them."""
+    for name in names:
+        finding = load_measure(name, head.model.device)(head)
+        segmentation = finding.segmentation or head.segmentation
+        head = replace(head, segmentation=segmentation, findings={**head.findings, name: finding})
+    return head

@@ -1,0 +1,50 @@
+"""What `summary.json` holds."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from brainseg_torch.core.names import VERSION
+from brainseg_torch.io.folders import RESULT_FORMAT
+from brainseg_torch.io.inputs import Inputs
+from brainseg_torch.measures.contract import Finding
+from brainseg_torch.models.files import digest
+from brainseg_torch.models.segmenter import Segmentation, Segmenter
+from brainseg_torch.report.quality import measure_quality, warnings_from
+
+
+def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) -> dict[str, Any]:
+    """The summary of the tissues."""
+    first, lesion = inputs.images[0], found.prepared.lesion
+    voxel_ml = abs(float(first.volume.affine.det())) / 1000
+    sums = found.fractions.flatten(2).sum(2).double().sum(1).tolist()
+    quality = measure_quality(found, first.volume.shape, model.classes)
+    has_lesion = inputs.lesion is not None or bool(lesion.any())
+    names = [*model.classes, *(["lesion"] if has_lesion else [])]
+    return {
+        "format_version": RESULT_FORMAT,
+        "subject": Path(first.name).name,
+        "volumes_ml": {n: round(s * voxel_ml, 3) for n, s in zip(model.classes, sums, strict=True)},
+        "lesion_ml": round(int(lesion.sum()) * voxel_ml, 3),
+        "warnings": inputs.warnings + warnings_from(quality, first.volume.spacing_mm),
+        "quality": quality,
+        "labels": {name: label for label, name in enumerate(names, 1)},
+        "method": model.name,
+        "settings": model.settings,
+        "seed": seed,
+        "version": VERSION,
+        "model_hash": digest(model.state_dict()),
+    }
+
+
+def with_findings(summary: dict[str, Any], findings: Mapping[str, Finding]) -> dict[str, Any]:
+    """Add the measures' entries, their rows of the cohort's tables, and their names in BIDS."""
+    if not findings:
+        return summary
+    summary = summary | {"measures": list(findings), "tables": {}, "bids_names": {}}
+    for finding in findings.values():
+        summary |= finding.summary
+        summary["warnings"] = [*summary["warnings"], *finding.warnings]
+        summary["tables"] |= finding.rows
+        summary["bids_names"] |= finding.bids
+    return summary

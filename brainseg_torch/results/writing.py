@@ -1,0 +1,103 @@
+"""A result as the files of its folder."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.folders import MEASURE_FILES, SUMMARY, would_replace, write_folder
+from brainseg_torch.io.volumes import encode_volume
+from brainseg_torch.measures.contract import Colour, Finding
+from brainseg_torch.report.colours import colour
+from brainseg_torch.results.maps import Maps
+
+Files = dict[str, Callable[[], bytes]]
+
+
+def lookup_table(names: Mapping[int, tuple[str, Colour]]) -> bytes:
+    """In FreeSurfer's format, which Freeview opens."""
+    rows = [(0, "background", 0, 0, 0, 0)]
+    rows += [(number, name, *rgb, 0) for number, (name, rgb) in names.items()]
+    return "".join(" ".join(map(str, row)) + "\n" for row in rows).encode()
+
+
+def _tissue_files(maps: Maps, summary: Mapping[str, Any]) -> Files:
+    def encoded(make: Callable[[int], Tensor], channel: int) -> bytes:
+        return maps.grid.encode(make(channel))
+
+    files: Files = {}
+    for channel in range(len(maps.images)):
+        for name, make in (("corrected", maps.corrected), ("bias", maps.bias)):
+            files[f"{name}{channel + 1 if channel else ''}.nii.gz"] = partial(
+                encoded, make, channel
+            )
+    boxed = {"labels": maps.boxed_labels, "mask": maps.boxed_labels.clamp_max(1)}
+    for row, name in enumerate(summary["volumes_ml"]):
+        boxed[f"prob_{name}"] = maps.found.estimate.posterior[row]
+        boxed[f"pve_{name}"] = maps.found.fractions[row]
+    files |= {f"{name}.nii.gz": partial(maps.grid.encode, v, maps.box) for name, v in boxed.items()}
+    names = {number: (name, colour(number)) for name, number in summary["labels"].items()}
+    return files | {"labels.txt": partial(lookup_table, names)}
+
+
+def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
+    """A later measure's file takes the place of an earlier one's."""
+
+    def encoded(volume: Volume) -> bytes:
+        voxels = maps.in_file_grid(volume)
+        return encode_volume(volume) if voxels is None else maps.grid.encode(voxels)
+
+    files: Files = {}
+    for finding in findings.values():
+        files |= {f"{name}.nii.gz": partial(encoded, v) for name, v in finding.images.items()}
+        files |= {f"{name}.txt": partial(lookup_table, n) for name, n in finding.names.items()}
+    return files
+
+
+def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Finding]) -> Files:
+    from brainseg_torch.report.scan_page import scan_page, thumbnail
+
+    scan = maps.boxed_scan()
+
+    def page() -> bytes:
+        return scan_page(
+            summary,
+            scan=scan.data[0],
+            log_bias=maps.log_bias(0).onto(scan).data[0],
+            labels=maps.boxed_labels,
+            posterior=maps.found.estimate.posterior,
+            spacing_mm=scan.spacing_mm,
+            figures=[figure for finding in findings.values() for figure in finding.figures],
+        ).encode(errors="replace")
+
+    small = partial(thumbnail, scan.data[0], maps.boxed_labels, scan.spacing_mm)
+    return {"report.html": page, "thumbnail.jpg": small}
+
+
+def write_result(
+    folder: Path,
+    maps: Maps,
+    summary: dict[str, Any],
+    findings: Mapping[str, Finding],
+    sources: Sequence[Path],
+    *,
+    report: bool,
+    overwrite: bool,
+) -> None:
+    """Write all the files, or none. None of `sources` is replaced."""
+    measured = _measure_files(maps, findings)
+    for source in sources:
+        if would_replace(folder, source, measured):
+            raise InputError(f"Writing to {folder} would replace the input {source}.")
+    stored = summary | {MEASURE_FILES: list(measured)} if measured else summary
+    files = _tissue_files(maps, summary) | measured
+    files[SUMMARY] = lambda: (json.dumps(stored, indent=2) + "\n").encode()
+    if report:
+        files |= _report_files(maps, summary, findings)
+    write_folder(folder, files, overwrite=overwrite, threads=min(torch.get_num_threads(), 4))
