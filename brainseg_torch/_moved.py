@@ -42,7 +42,7 @@ HOMES = {
     "priors.trees": ["nn.priors.trees"],
     "regression": ["core.regression"],
     "result": ["results.result"],
-    "scan": ["core.scan"],
+    "scan": ["core.scan", "core.slabs"],
     "settings": ["models.settings", "core.nested"],
     "spatial": ["nn.spatial"],
     "spatial.chain": ["nn.spatial.chain"],

@@ -1,6 +1,6 @@
 """What the stages pass to each other."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.filters import Spacing, coarser, pick, resize
-from brainseg_torch.core.morphology import Box, bounding_box
-from brainseg_torch.core.tissues import CORTEX, DEEP_GM, VENTRICLE, merge_sketch
+from brainseg_torch.core.morphology import Box
+from brainseg_torch.core.slabs import stitched
+from brainseg_torch.core.tissues import VENTRICLE, deep_share, sketch_tissues
 
-SLAB_VOXELS = 500_000
+SKETCH_FLOOR = 0.02  # So that the sketch rules no tissue out.
 
 
 class TissueModel(Protocol):
@@ -54,33 +55,17 @@ class Scan:
         """Interpolate a map to the image's grid."""
         return resize(values, *self._window) if self._window else resize(values, self.mask.shape)
 
-    def _slabs(self, halo: int) -> Iterator[tuple["Scan", Box]]:
-        """Pieces that cover the mask, each with its place. They overlap by twice `halo` planes.
-
-        A piece fits the CPU's cache. Its maps stay whole, and its `on_grid` reads its part of them.
-        """
-        shape = self.mask.shape
-        planes = max(SLAB_VOXELS // (shape[1] * shape[2]), 4 * halo, 1)
-        for start in range(0, shape[0], planes):
-            across = slice(max(start - halo, 0), min(start + planes + halo, shape[0]))
-            if self.mask[across].any():
-                box = (across, *bounding_box(self.mask[across])[1:])
-                image, mask = self.image[(..., *box)].contiguous(), self.mask[box].contiguous()
-                yield replace(self, image=image, mask=mask, _window=(shape, box)), box
-
     def by_slab(self, function: Callable[["Scan"], Tensor], halo: int) -> Tensor:
         """`function(self)`, for one that is zero outside the mask and sees `halo` voxels far."""
         if not self.image.is_cpu or torch.is_grad_enabled() or not self.mask.any():
             return function(self)
-        whole = None
-        for piece, (across, *rest) in self._slabs(halo):
-            values = function(piece)
-            whole = values.new_zeros(len(values), *self.mask.shape) if whole is None else whole
-            first = halo * (across.start > 0)
-            last = values.shape[1] - halo * (across.stop < self.mask.shape[0])
-            whole[:, across.start + first : across.start + last, *rest] = values[:, first:last]
-        assert whole is not None
-        return whole
+
+        def piece(box: Box) -> Tensor:
+            # Its maps stay whole, and its `on_grid` reads its part of them.
+            image, mask = self.image[(..., *box)].contiguous(), self.mask[box].contiguous()
+            return function(replace(self, image=image, mask=mask, _window=(self.mask.shape, box)))
+
+        return stitched(piece, self.mask, halo)
 
     def corrected(self, log_bias: Tensor | None = None) -> "Scan":
         """The scan divided by a field: the first pass's, unless another is given."""
@@ -100,14 +85,24 @@ class Scan:
         return self._with(resize(self.image, shape), shape)
 
     def crop(self, box: Box) -> "Scan":
-        maps = ("image", "sketch", "atlas", "position", "log_bias")
-        cropped = {name: self.on_grid(getattr(self, name))[(..., *box)] for name in maps}
-        return replace(self, mask=self.mask[box], **cropped)  # type: ignore[arg-type]
+        """The part of the scan in a box, with every map on its grid."""
+
+        def cut(values: Tensor) -> Tensor:
+            return self.on_grid(values)[(..., *box)]
+
+        return replace(
+            self,
+            image=cut(self.image),
+            mask=self.mask[box],
+            sketch=cut(self.sketch),
+            atlas=cut(self.atlas),
+            position=cut(self.position),
+            log_bias=cut(self.log_bias),
+        )
 
     def deep_share(self) -> Tensor:
         """How much (X, Y, Z) of the grey matter expected at each voxel is deep grey."""
-        cortex, deep = self.sketch[CORTEX], self.sketch[DEEP_GM]
-        return self.on_grid(deep / (deep + cortex + 0.1))
+        return self.on_grid(deep_share(self.sketch))
 
     def in_ventricle(self) -> Tensor:
         """A weight (X, Y, Z) that is near 1 only where the sketch is sure of a ventricle."""
@@ -115,7 +110,7 @@ class Scan:
 
     def first_posterior(self) -> Tensor:
         """The probabilities (3, X, Y, Z) of CSF, GM and WM under the sketch and the first pass."""
-        logits = (self.on_grid(merge_sketch(self.sketch)[1:]) + 0.02).log()
+        logits = (self.on_grid(sketch_tissues(self.sketch)) + SKETCH_FLOOR).log()
         if self.tissues is not None:
             logits = logits + self.tissues.log_density(self.corrected())
         return logits.softmax(0) * self.mask

@@ -6,13 +6,17 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
+from brainseg_torch.core.contracts import BiasModel, Likelihood, Local, Prior, Spatial
 from brainseg_torch.core.filters import pick
+from brainseg_torch.core.precision import may_take_shortcuts
 from brainseg_torch.core.scan import Estimate, Scan, TissueModel
-from brainseg_torch.core.tissues import merge_sketch
 from brainseg_torch.nn.bias.residual import update_field
-from brainseg_torch.nn.likelihoods.mixture import Mixture
-from brainseg_torch.nn.likelihoods.moments import moments
+from brainseg_torch.nn.likelihoods.noise import noise_variance, tissue_contrast
 from brainseg_torch.nn.priors.resolve import resolve_prior
+from brainseg_torch.nn.priors.start import start_without_prior
+
+PRIOR, LIKELIHOOD = range(2)  # The entries of `log_gains`.
+NEED_FOR_PRIOR = (0.05, 1.25)  # How far `prior_contrast` can scale the prior's weight.
 
 
 @dataclass(frozen=True)
@@ -23,31 +27,6 @@ class Fit:
     log_bias: Tensor
     posterior: Tensor
     change: Tensor
-
-
-def _noise_variance(scan: Scan, posterior: Tensor) -> Tensor:
-    """The variance (C,) within the last two classes. CSF, the first, is too mixed to tell."""
-    sure = posterior[-2:].flatten(1).square().square()
-    counts, _, covariances = moments(scan.image.flatten(1), sure)
-    return (counts / counts.sum()) @ covariances.diagonal(dim1=1, dim2=2)
-
-
-def _need_for_prior(sample: Scan, usual_contrast: float) -> Tensor:
-    variance = _noise_variance(sample.corrected(), sample.first_posterior())
-    contrast = (sample.levels.diff(dim=0).square() / variance).sum(1).min().sqrt()
-    return ((usual_contrast / contrast) ** 4).clamp(0.05, 1.25)
-
-
-def _start(sample: Scan, classes: int) -> Tensor:
-    """A first posterior without a prior: the sketch for three tissues, and otherwise k-means."""
-    if classes == 3:
-        return merge_sketch(sample.sketch)[1:]
-    values, mask = sample.corrected().image.flatten(1), sample.mask.flatten()
-    centres = torch.linspace(0.4, 1.3, classes).to(values)[:, None].expand(-1, len(values))
-    for _ in range(15):
-        nearest = (-200 * (values - centres[..., None]).square().sum(1)).softmax(0)
-        centres = moments(values, nearest * mask)[1]
-    return nearest.unflatten(1, sample.mask.shape)
 
 
 class ExpectationMaximisation(nn.Module):
@@ -78,11 +57,50 @@ class ExpectationMaximisation(nn.Module):
         prior_contrast: PositiveFloat | None = None,
     ) -> None:
         super().__init__()
-        self.prior, self.likelihood, self.spatial, self.bias = prior, likelihood, spatial, bias
+        self.prior: Prior | None = prior
+        self.likelihood: Likelihood = likelihood
+        self.spatial: Spatial | None = spatial
+        self.bias: BiasModel | None = bias
         self.iterations, self.sample_mm, self.tolerance = iterations, sample_mm, tolerance
         self.prior_weight, self.prior_floor, self.unlabelled = prior_weight, prior_floor, unlabelled
         self.prior_contrast = prior_contrast
-        self.log_gains = nn.Parameter(torch.zeros(2))  # Of the prior and of the likelihood.
+        self.log_gains = nn.Parameter(torch.zeros(2))
+
+    def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
+        """Algorithm 1. It is given a first posterior and no parameters, so it enters at step 3."""
+        log_bias = sample.on_grid(sample.log_bias) * (self.bias is not None)
+        tissues, corrected = None, sample.corrected(log_bias)
+        for _ in range(self.iterations):
+            # Step 3, eqs. 5 and 6: each class's mean and covariance, in corrected intensities.
+            tissues = self.likelihood(corrected, posterior, tissues)
+            before, variance = posterior, noise_variance(corrected.image, posterior)
+            # Steps 1 and 2, eqs. 3 and 4: the labels and their posterior.
+            posterior = self.expect(corrected, log_prior, tissues, variance)
+            # Step 4, eqs. 14 to 16: the field that explains the residuals.
+            if self.bias is not None:
+                log_bias = update_field(self.bias, corrected, log_bias, tissues, posterior)
+                corrected = sample.corrected(log_bias)
+            change = (posterior - before).detach().abs().sum() / (2 * sample.mask.sum() + 1e-6)
+            # On a GPU, waiting for this number costs more than the remaining rounds.
+            if change.is_cpu and may_take_shortcuts(posterior) and change < self.tolerance:
+                break
+        assert tissues is not None
+        return Fit(tissues, log_bias, posterior, change)
+
+    def expect(
+        self, scan: Scan, log_prior: Tensor, tissues: TissueModel, variance: Tensor
+    ) -> Tensor:
+        """The posterior (K, X, Y, Z): prior (eq. 17), likelihood (10) and neighbours (19)."""
+        gain = self.log_gains[LIKELIHOOD].exp()
+        logits = torch.addcmul(log_prior, tissues.log_density(scan), gain)
+        if self.spatial is None:
+            return logits.softmax(0) * scan.mask
+        return self.spatial(logits, scan, variance)
+
+    def log_prior(self, prior: Tensor) -> Tensor:
+        """The weighted log of probabilities (K, ...)."""
+        weight = self.prior_weight * self.log_gains[PRIOR].exp()
+        return (prior + self.prior_floor).log_() * weight
 
     def forward(self, scan: Scan) -> Estimate:
         logits = None if self.prior is None else self.prior(scan)
@@ -95,46 +113,26 @@ class ExpectationMaximisation(nn.Module):
         sample = scan.subsampled(self.sample_mm)
         is_fine = prior.shape[1:] == mask.shape
         sampled = pick(prior, sample.mask.shape) if is_fine else sample.on_grid(prior)
-        start = _start(sample, len(prior)) if logits is None else sampled
-        need = 1 if self.prior_contrast is None else _need_for_prior(sample, self.prior_contrast)
+        start = start_without_prior(sample, len(prior)) if logits is None else sampled
+        need = self._need_for_prior(sample)
         fit = self.fit(sample, need * self.log_prior(sampled), start * sample.mask)
-        variance = _noise_variance(sample.corrected(fit.log_bias), fit.posterior)
+        variance = noise_variance(sample.corrected(fit.log_bias).image, fit.posterior)
 
         def label(part: Scan) -> Tensor:
             log_prior = need * self.log_prior(part.on_grid(prior))
-            return self._expect(part.corrected(fit.log_bias), log_prior, fit.tissues, variance)
+            return self.expect(part.corrected(fit.log_bias), log_prior, fit.tissues, variance)
 
-        # Only our own parts are known to look no further than a few voxels.
-        reach = 0 if self.spatial is None else getattr(self.spatial, "reach_voxels", None)
-        is_local = reach is not None and isinstance(fit.tissues, Mixture)
-        posterior = scan.by_slab(label, reach or 0) if is_local else label(scan)
+        reach = _reach_voxels(fit.tissues, self.spatial)
+        posterior = label(scan) if reach is None else scan.by_slab(label, reach)
         return Estimate(posterior, mask, fit.log_bias, fit.change)
 
-    def log_prior(self, prior: Tensor) -> Tensor:
-        return (prior + self.prior_floor).log_() * (self.prior_weight * self.log_gains[0].exp())
+    def _need_for_prior(self, sample: Scan) -> Tensor | float:
+        if self.prior_contrast is None:
+            return 1.0
+        return ((self.prior_contrast / tissue_contrast(sample)) ** 4).clamp(*NEED_FOR_PRIOR)
 
-    def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
-        """Algorithm 1, from a first posterior."""
-        log_bias = sample.on_grid(sample.log_bias) * (self.bias is not None)
-        tissues, corrected = None, sample.corrected(log_bias)
-        for _ in range(self.iterations):
-            tissues = self.likelihood(corrected, posterior, tissues)
-            before, variance = posterior, _noise_variance(corrected, posterior)
-            posterior = self._expect(corrected, log_prior, tissues, variance)
-            if self.bias is not None:
-                log_bias = update_field(self.bias, corrected, log_bias, tissues, posterior)
-                corrected = sample.corrected(log_bias)
-            change = (posterior - before).detach().abs().sum() / (2 * sample.mask.sum() + 1e-6)
-            # On a GPU, waiting for this number costs more than the remaining rounds.
-            if change.is_cpu and not posterior.requires_grad and change < self.tolerance:
-                break
-        assert tissues is not None
-        return Fit(tissues, log_bias, posterior, change)
 
-    def _expect(
-        self, scan: Scan, log_prior: Tensor, tissues: TissueModel, variance: Tensor
-    ) -> Tensor:
-        logits = torch.addcmul(log_prior, tissues.log_density(scan), self.log_gains[1].exp())
-        if self.spatial is None:
-            return logits.softmax(0) * scan.mask
-        return self.spatial(logits, scan, variance)
+def _reach_voxels(*terms: object) -> int | None:
+    """How far the terms see together, or None if one does not say."""
+    reaches = [term.reach_voxels for term in terms if isinstance(term, Local)]
+    return sum(reaches) if len(reaches) == sum(term is not None for term in terms) else None

@@ -1,5 +1,6 @@
 """Model files: tensors in safetensors, with the settings as JSON in its metadata."""
 
+import filecmp
 import hashlib
 import json
 from collections.abc import Mapping
@@ -27,6 +28,16 @@ def method_settings(method: str) -> Settings:
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     return merged(read_config(CONFIGS / "common.yaml"), read_config(CONFIGS / f"{method}.yaml"))
+
+
+def _weights_of(method: str) -> Path:
+    return BUNDLED / f"{'forest' if method == 'forest' else 'dmc-em'}.safetensors"
+
+
+def _bundled_as(path: Path) -> str | None:
+    """The method whose bundled weights this file is, or is a copy of."""
+    same = (m for m in ("dmc-em", "forest") if filecmp.cmp(path, _weights_of(m), shallow=False))
+    return next(same, None)
 
 
 def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmenter:
@@ -72,7 +83,8 @@ def read_model(path: Path) -> tuple[Settings, dict[str, Tensor]]:
     try:
         with safetensors.safe_open(path, "pt") as file:
             about = json.loads((file.metadata() or {})["brainseg"])
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            # Copies, so that the file is no longer mapped and may be replaced.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         version = int(about["format_version"])
         if version <= FORMAT_VERSION:
             settings, intact = dict(about["settings"]), about["sha256"] == digest(tensors)
@@ -157,11 +169,12 @@ def load_model(
     if path is None:
         method = method or (changes["name"] if changes.get("name") in METHODS else METHODS[0])
         settings = method_settings(method)
-        file = BUNDLED / f"{'forest' if method == 'forest' else 'dmc-em'}.safetensors"
-        stored, tensors = read_model(file)
+        stored, tensors = read_model(_weights_of(method))
     else:
         stored, tensors = read_model(Path(path))
-        settings = stored
+        # The settings of a bundled model live in `configs/` alone, however it is loaded.
+        method = _bundled_as(Path(path))
+        settings = stored if method is None else method_settings(method)
     for fixed in ("classes", "channels"):
         if changes.get(fixed, stored.get(fixed)) != stored.get(fixed):
             raise SettingsError(f"'{fixed}' is fixed by training. Train a model to change it.")

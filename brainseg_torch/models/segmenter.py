@@ -7,20 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from brainseg_torch.core.contracts import draws_outline
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.morphology import Box, bounding_box, dilate
 from brainseg_torch.core.scan import Estimate, Scan
-from brainseg_torch.core.tissues import TISSUES, merge_sketch
+from brainseg_torch.core.tissues import DARKEST, TISSUES, sketch_tissues
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.preprocess.atlas import Alignment, Atlas
-from brainseg_torch.preprocess.brain import BrainFinder
-from brainseg_torch.preprocess.channels import align_channel
+from brainseg_torch.preprocess.brain import SKETCH_MM, BrainFinder
+from brainseg_torch.preprocess.channels import Channel, align_channel
 from brainseg_torch.preprocess.intensity import standardise
 
 MARGIN_MM = 4
 FEWEST_VOXELS = 1000
+OUTLINE_SLACK_VOXELS = 2  # How far a prior that draws the outline may move it outwards.
 
 
 @dataclass(frozen=True)
@@ -108,9 +110,7 @@ class Segmenter(nn.Module):
         images = [image.holding(standardise(image.data[0])[None]) for image in images]
         first, sketch = images[0], None
         if mask is None:
-            mask, sketch = self.finder.extract(first)
-            if getattr(self.method, "unlabelled", False):  # Let the prior draw the outline.
-                mask = dilate(mask, 2) & (mask | (first.data[0] > 0))
+            mask, sketch = self._find_brain(first)
         if lesion is not None:
             mask = mask | lesion
         box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in first.spacing_mm))
@@ -122,16 +122,11 @@ class Segmenter(nn.Module):
         if sketch is None:
             sketch = self.finder(first, first.holding(healthy[None].to(first.data.dtype)))
         else:
-            sketch = sketch.onto(first.resampled(2))
-        aligned = []
-        for number, other in enumerate(images[1:], 2):
-            try:
-                aligned.append(align_channel(self.finder, first, healthy, sketch, other))
-            except InputError as error:
-                raise InputError(f"comes with a channel {number} that {error}") from None
+            sketch = sketch.onto(first.resampled(SKETCH_MM))
+        aligned = self._align_channels(first, healthy, sketch, images[1:])
         image = torch.stack([first.data[0], *(channel.values for channel in aligned)])
         mean = image.flatten(1) @ healthy.flatten().to(image.dtype) / healthy.sum()
-        image = (image / mean.clamp_min(1e-6)[:, None, None, None]).clamp_min(0.02)
+        image = (image / mean.clamp_min(1e-6)[:, None, None, None]).clamp_min(DARKEST)
         alignment = self.atlas(sketch, self.registration)
         scan = Scan(
             image,
@@ -141,16 +136,34 @@ class Segmenter(nn.Module):
             alignment.probabilities,
             alignment.position,
             log_bias=image.new_zeros(len(image), 2, 2, 2),
-            levels=image.new_ones(3, len(image)),
+            levels=image.new_ones(len(TISSUES), len(image)),
         )
         matrices, coverage = [c.matrix for c in aligned], [c.coverage for c in aligned]
         return Prepared(scan, box, brain, lesion, alignment, matrices, coverage)
 
+    def _find_brain(self, image: Volume) -> tuple[Tensor, Volume]:
+        mask, sketch = self.finder.extract(image)
+        if draws_outline(self.method):
+            mask = dilate(mask, OUTLINE_SLACK_VOXELS) & (mask | (image.data[0] > 0))
+        return mask, sketch
+
+    def _align_channels(
+        self, first: Volume, mask: Tensor, sketch: Volume, others: Sequence[Volume]
+    ) -> list[Channel]:
+        aligned = []
+        for number, other in enumerate(others, 2):
+            try:
+                aligned.append(align_channel(self.finder, first, mask, sketch, other))
+            except InputError as error:
+                raise InputError(f"comes with a channel {number} that {error}") from None
+        return aligned
+
     def normalise(self, scan: Scan) -> Scan:
         """The first pass: three tissues and a field under the sketch, for the priors to read."""
         sample = scan.subsampled(self.first_pass.sample_mm)
-        tissues = merge_sketch(sample.sketch)[1:] + 1e-4
+        tissues = sketch_tissues(sample.sketch) + 1e-4
         prior = tissues / tissues.sum(0)
         fit = self.first_pass.fit(sample, self.first_pass.log_prior(prior), prior * sample.mask)
-        levels = moments(sample.corrected(fit.log_bias).image.flatten(1), fit.posterior.flatten(1))
-        return replace(scan, log_bias=fit.log_bias, levels=levels[1], tissues=fit.tissues)
+        values = sample.corrected(fit.log_bias).image.flatten(1)
+        _, levels, _ = moments(values, fit.posterior.flatten(1))
+        return replace(scan, log_bias=fit.log_bias, levels=levels, tissues=fit.tissues)

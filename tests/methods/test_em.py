@@ -79,7 +79,7 @@ def test_unrolled_em_passes_gradcheck():
 
 @pytest.mark.parametrize("slab_voxels", [1, 11 * 24 * 24])
 def test_labelling_in_slabs_agrees_with_the_differentiable_pass(slab_voxels, monkeypatch):
-    monkeypatch.setattr("brainseg_torch.core.scan.SLAB_VOXELS", slab_voxels)
+    monkeypatch.setattr("brainseg_torch.core.slabs.SLAB_VOXELS", slab_voxels)
     scan, _ = toy_scan(24, noise=0.15)
     ball = (scan.position - 12).norm(dim=0) < 11
     scan = replace(scan, mask=ball, atlas=scan.atlas[:, ::2, ::2, ::2], spacing_mm=(1.0, 1.0, 1.0))

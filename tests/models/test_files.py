@@ -1,4 +1,5 @@
 import json
+import shutil
 import sys
 import zlib
 
@@ -29,6 +30,17 @@ def test_a_saved_model_loads_unchanged(model, tmp_path):
     loaded = bs.load_model(tmp_path / "m.safetensors")
     assert loaded.settings == model.settings
     assert digest(loaded.state_dict()) == digest(model.state_dict())
+
+
+@pytest.mark.parametrize("method", ["dmc-em", "forest"])
+def test_a_bundled_file_given_by_its_path_is_the_bundled_model(method, tmp_path):
+    copy = shutil.copy(BUNDLED / f"{method}.safetensors", tmp_path)
+    assert bs.load_model(copy).settings == bs.load_model(method=method).settings
+
+
+def test_a_saved_change_of_the_bundled_model_keeps_its_own_settings(tmp_path):
+    bs.save_model(bs.load_model(config={"method": {"iterations": 2}}), tmp_path / "m")
+    assert bs.load_model(tmp_path / "m").method.iterations == 2
 
 
 def test_everything_bundled_is_under_15_mb():

@@ -1,15 +1,19 @@
 """What the voxels say about the bias field."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from brainseg_torch.core.contracts import BiasModel
 from brainseg_torch.core.scan import Scan, TissueModel
+from brainseg_torch.core.tissues import GM
 from brainseg_torch.nn.likelihoods.mixture import Mixture
 from brainseg_torch.nn.likelihoods.moments import moments
 
+LARGEST_LOG_BIAS = 2.5
+
 
 def update_field(
-    model: nn.Module, corrected: Scan, log_bias: Tensor, tissues: TissueModel, posterior: Tensor
+    model: BiasModel, corrected: Scan, log_bias: Tensor, tissues: TissueModel, posterior: Tensor
 ) -> Tensor:
     """Refit the log field (C, X, Y, Z) that `corrected` was divided by. Its mean stays 0."""
     if isinstance(tissues, Mixture):
@@ -18,7 +22,7 @@ def update_field(
         means = moments(corrected.image.flatten(1), posterior.flatten(1))[1]
         expected = torch.tensordot(means.T, posterior, 1) + 1e-6
         residual = (corrected.image / expected - 1).clamp(-0.3, 0.3)
-        precision = expected**2 * (posterior[1:] ** 4).sum(0)
+        precision = expected**2 * (posterior[GM:] ** 4).sum(0)
     field = model(log_bias + residual, precision, corrected.spacing_mm)
     mean = (field * corrected.mask).sum((1, 2, 3), keepdim=True) / (corrected.mask.sum() + 1e-6)
-    return (field - mean).clamp(-2.5, 2.5)
+    return (field - mean).clamp(-LARGEST_LOG_BIAS, LARGEST_LOG_BIAS)

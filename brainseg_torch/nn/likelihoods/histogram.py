@@ -7,8 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from brainseg_torch.core.scan import Scan
-
-BRIGHTEST = 4.0  # In units of the brain's mean intensity.
+from brainseg_torch.core.tissues import BRIGHTEST
 
 
 def _between_bins(image: Tensor, bins: int) -> tuple[Tensor, Tensor]:

@@ -10,17 +10,27 @@ from torch.nn.functional import pad
 
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import CSF, GM
+from brainseg_torch.core.tissues import CSF, GM, TISSUES
 from brainseg_torch.nn.likelihoods.mixture import Mixture
 from brainseg_torch.nn.likelihoods.moments import moments
 
 TAIL_SHARE, TAIL_WIDTH = 0.02, 3
+SHARES = 4  # Mixed components at each of the two borders.
+# The components in order: pure tissues, CSF/GM, GM/WM, wide tails, and deep grey's twins of GM.
+PURE = slice(0, len(TISSUES))
+MIXED = slice(PURE.stop, PURE.stop + 2 * SHARES)
+GM_WITH_SOME_WM = slice(MIXED.start + SHARES, MIXED.start + SHARES + SHARES // 2)
+TWINS = SHARES // 2 + 1
+COMPONENTS = MIXED.stop + len(TISSUES) + TWINS
+DEEP = slice(-1, None)  # Pure deep grey comes last, of the components and of the fitted means.
 
 
 def mixel_fractions(shares: Tensor) -> Tensor:
     """Tissue fractions (3 + 2 S, 3): the pure tissues, then CSF/GM and GM/WM at S shares."""
     pure = torch.eye(3, dtype=shares.dtype, device=shares.device)
-    return torch.cat([pure, *(torch.lerp(pure[k], pure[k + 1], shares[:, None]) for k in (0, 1))])
+    return torch.cat(
+        [pure, *(torch.lerp(pure[k], pure[k + 1], shares[:, None]) for k in (CSF, GM))]
+    )
 
 
 def _greyness(scan: Scan, in_ventricle: Tensor, means: Tensor) -> Tensor:
@@ -64,54 +74,55 @@ class MixelLikelihood(nn.Module):
 
     def forward(self, scan: Scan, posterior: Tensor, previous: Mixture | None = None) -> Mixture:
         """One M step. The pure tissues place all the other components."""
-        if len(posterior) != 3:
+        if len(posterior) != len(TISSUES):
             raise SettingsError("The mixels likelihood needs three tissues. Use type: gaussian.")
         # CSF in the sulci is rarely pure, and shares its space with vessels and membranes. So the
         # ventricles define it, even where the last round took them for grey matter.
         in_ventricle = scan.in_ventricle()
-        posterior = posterior * (1 - in_ventricle) + pad(
-            (in_ventricle * scan.mask)[None], (0,) * 6 + (0, 2)
-        )
+        posterior = posterior * (1 - in_ventricle)
+        posterior[CSF] += in_ventricle * scan.mask
         if previous is None:
             sure = posterior.flatten(1).square().square()
             pure = torch.cat([sure, (sure[GM] * scan.deep_share().flatten())[None]])
         else:
             shared = previous.responsibilities(scan, posterior)
-            pure = torch.cat([shared[:3], shared[-1:]])
-        pure = torch.cat([pure[:1] * (in_ventricle.flatten() + self.sulcal_weight), pure[1:]])
+            pure = torch.cat([shared[PURE], shared[DEEP]])
+        pure = torch.cat([pure[:GM] * (in_ventricle.flatten() + self.sulcal_weight), pure[GM:]])
         _, means, covariances = moments(scan.image.flatten(1), pure)
-        covariances = covariances[:3] / (2 if previous is None else 1)
+        covariances = covariances[PURE] / (2 if previous is None else 1)
         variances = covariances.diagonal(dim1=1, dim2=2)
         shrink = (self.widest * variances[GM:].mean(0) / variances).clamp_max(1).sqrt()
         mixture = self._mixture(means, covariances * shrink[:, None] * shrink[:, :, None])
         return replace(mixture, grey_ventricles=_greyness(scan, in_ventricle, means))
 
     def _mixture(self, means: Tensor, covariances: Tensor) -> Mixture:
-        """Components: 3 pure, 8 mixed, 3 wide tails, then 2 of deep grey with WM and 1 without."""
-        shares = torch.linspace(0.125, 0.875, 4, dtype=means.dtype, device=means.device)
+        """All the components, from the means of CSF, GM, WM and deep grey."""
+        edge = 0.5 / SHARES
+        shares = torch.linspace(edge, 1 - edge, SHARES, dtype=means.dtype, device=means.device)
         fractions = mixel_fractions(shares)
         # Each mixel stands for a range of shares a quarter wide, which adds to its variance.
-        step = (means[1:3] - means[:2]).repeat_interleave(4, 0) / 4
-        smear = pad(step[:, :, None] * step[:, None] / 12, (0, 0, 0, 0, 3, 0))
+        step = means[PURE].diff(dim=0).repeat_interleave(SHARES, 0) / SHARES
+        smear = pad(step[:, :, None] * step[:, None] / 12, (0, 0, 0, 0, MIXED.start, 0))
         mixed = torch.tensordot(fractions, covariances, 1) + smear
-        pure = fractions[:3]
-        odds = [pure, (fractions[3:].T > 0.5).to(means) * self.mixed_odds / 2, TAIL_SHARE * pure]
+        pure = fractions[PURE]
+        odds = [pure, (fractions[MIXED].T > 0.5).to(means) * self.mixed_odds / 2, TAIL_SHARE * pure]
         weights = torch.cat(odds, 1)
         weights = weights / weights.sum(1, keepdim=True)
 
         def grey(components: Tensor) -> Tensor:
             """Those that deep grey has twins of: the cortex with a little WM, and then pure."""
-            return torch.cat([components[7:9], components[GM : GM + 1]])
+            return torch.cat([components[GM_WITH_SOME_WM], components[GM : GM + 1]])
 
         # Deep grey is no wider than cortex, or it would swallow white matter.
-        twins = grey(fractions @ means[:3]) + grey(fractions)[:, GM, None] * (means[3] - means[GM])
+        shift = grey(fractions)[:, GM, None] * (means[DEEP] - means[GM])
+        twins = grey(fractions @ means[PURE]) + shift
         replaced = grey(torch.eye(len(weights[GM]), dtype=means.dtype, device=means.device)).sum(0)
         deep_weights = torch.cat([weights[GM] * (1 - replaced), grey(weights[GM])])
         return Mixture(
-            means=torch.cat([fractions @ means[:3], means[:3], twins]),
+            means=torch.cat([fractions @ means[PURE], means[PURE], twins]),
             covariances=torch.cat([mixed, TAIL_WIDTH**2 * covariances, grey(mixed)]),
-            weights=pad(weights, (0, 3)),
-            anchors=pad(1 - pure[0], (0, 14)),
+            weights=pad(weights, (0, TWINS)),
+            anchors=pad(1 - pure[CSF], (0, COMPONENTS - PURE.stop)),
             outlier_density=self.outlier_density,
             logarithmic=False,
             deep_weights=deep_weights if self.deep_grey else None,

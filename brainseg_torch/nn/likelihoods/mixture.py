@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from brainseg_torch.core.filters import in_chunks
+from brainseg_torch.core.precision import may_take_shortcuts
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import CSF, GM, VENTRICLE
+from brainseg_torch.core.tissues import BRIGHTEST, CSF, GM, VENTRICLE
 from brainseg_torch.nn.likelihoods.moments import gaussian_coefficients, monomials
 
-TABLE_SIZE, BRIGHTEST = 1 << 13, 4.0  # Intensities are in units of the brain's mean.
+TABLE_SIZE = 1 << 13
+DEEP_ROW = -1  # Of `_with_deep_row`.
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Mixture:
     logarithmic: bool
     deep_weights: Tensor | None = None
     grey_ventricles: Tensor | None = None
+    reach_voxels: ClassVar[int] = 0
 
     def log_density(self, scan: Scan) -> Tensor:
         density = self._density(scan).unflatten(1, scan.mask.shape)
@@ -46,8 +50,8 @@ class Mixture:
         return density.log() if density.requires_grad else density.log_()
 
     def _density(self, scan: Scan) -> Tensor:
-        needs_gradient = scan.image.requires_grad or self.means.requires_grad
-        if len(scan.image) == 1 and scan.mask.numel() > 4 * TABLE_SIZE and not needs_gradient:
+        is_large = len(scan.image) == 1 and scan.mask.numel() > 4 * TABLE_SIZE
+        if is_large and may_take_shortcuts(scan.image, self.means):
             return self._looked_up(scan)
 
         def evaluate(values: Tensor, *deep: Tensor) -> Tensor:
@@ -66,7 +70,8 @@ class Mixture:
         for row, into in zip(table, density, strict=True):
             torch.index_select(row, 0, index, out=into)
         for deep in self._deep(scan):
-            density[GM].addcmul_(deep, (self._with_deep_row[-1] @ gaussians).index_select(0, index))
+            change = self._with_deep_row[DEEP_ROW] @ gaussians
+            density[GM].addcmul_(deep, change.index_select(0, index))
         return density
 
     def values(self, scan: Scan) -> Tensor:
@@ -114,5 +119,5 @@ class Mixture:
     def _classes(self, gaussians: Tensor, deep: Tensor | None = None) -> Tensor:
         density = self.weights @ gaussians + (self.outlier_density + 1e-15)
         if deep is not None:
-            density[GM] += deep * (self._with_deep_row[-1] @ gaussians)
+            density[GM] += deep * (self._with_deep_row[DEEP_ROW] @ gaussians)
         return density

@@ -1,0 +1,21 @@
+"""How far a scan's intensities can be trusted."""
+
+from torch import Tensor
+
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.nn.likelihoods.moments import moments
+
+COMPACT = slice(-2, None)  # GM and WM, or the last two of any classes. CSF is too mixed to tell.
+
+
+def noise_variance(image: Tensor, posterior: Tensor) -> Tensor:
+    """The variance (C,) of an image (C, X, Y, Z) within the classes of a posterior."""
+    sure = posterior[COMPACT].flatten(1).square().square()
+    counts, _, covariances = moments(image.flatten(1), sure)
+    return (counts / counts.sum()) @ covariances.diagonal(dim1=1, dim2=2)
+
+
+def tissue_contrast(scan: Scan) -> Tensor:
+    """How many standard deviations part the first pass's two closest tissues."""
+    variance = noise_variance(scan.corrected().image, scan.first_posterior())
+    return (scan.levels.diff(dim=0).square() / variance).sum(1).min().sqrt()
