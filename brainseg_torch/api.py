@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.atlases import read_atlas
@@ -16,24 +17,6 @@ from brainseg_torch.measures.registry import resolve_measures, run_measures
 from brainseg_torch.models.files import load_model
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.results.result import Result
-
-
-def find_device(name: str | torch.device) -> torch.device:
-    """Resolve `auto`, `cpu`, `cuda` or `cuda:N` to a device that exists."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        device = torch.device(name)
-    except RuntimeError:
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise SettingsError(f"Unknown device '{name}'. Use auto, cpu, cuda or cuda:N.")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise SettingsError(
-            f"The device {name} is not available: torch sees {torch.cuda.device_count()} CUDA "
-            "devices. Use --device cpu."
-        )
-    return device
 
 
 @contextmanager
@@ -69,7 +52,7 @@ def segment_inputs(
     except InputError as error:
         raise InputError(f"{name} {error}") from None
     except (torch.OutOfMemoryError, MemoryError):
-        advice = "Use --device cpu." if device.type == "cuda" else "Run fewer jobs at once."
+        advice = "Use --device cpu." if device.type != "cpu" else "Run fewer jobs at once."
         raise InputError(f"{name} does not fit into the memory of {device}. {advice}") from None
 
 

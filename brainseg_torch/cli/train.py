@@ -11,6 +11,7 @@ from brainseg_torch.cli.columns import print_table
 from brainseg_torch.cli.process import say
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.nested import Settings
+from brainseg_torch.core.threads import use_threads
 from brainseg_torch.io.configs import read_config, with_overrides
 from brainseg_torch.lightning.bundled.tissues import train_bundled
 from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
@@ -41,8 +42,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _train(arguments: Namespace) -> int:
-    if arguments.threads:
-        torch.set_num_threads(arguments.threads)
+    use_threads(arguments.threads)
     source = arguments.config or ("train_best" if arguments.cohort else "train_bundled")
     seed = [] if arguments.seed is None else [f"training.seed={arguments.seed}"]
     recipe = with_overrides(read_config(source), [*arguments.set, *seed])

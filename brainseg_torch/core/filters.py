@@ -6,6 +6,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.devices import float64_device
+
 Spacing = tuple[float, float, float]
 
 
@@ -38,10 +40,10 @@ def interpolation_matrix(old: int, new: int, step: float, start: float) -> Tenso
 
 
 @lru_cache(maxsize=64)
-def _resize_matrix(old: int, new: int, device: torch.device) -> Tensor:
+def _resize_matrix(old: int, new: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Kept on its device, so that EM's rounds transfer nothing."""
     with torch.inference_mode(False):
-        return interpolation_matrix(old, new, old / new, (old / new - 1) / 2).to(device)
+        return interpolation_matrix(old, new, old / new, (old / new - 1) / 2).to(dtype).to(device)
 
 
 def resize(
@@ -51,7 +53,7 @@ def resize(
     if tuple(data.shape[-3:]) == tuple(shape):
         return data if box is None else data[..., box[0], box[1], box[2]]
     sizes = zip(data.shape[-3:], shape, strict=True)
-    matrices = [_resize_matrix(old, new, data.device) for old, new in sizes]
+    matrices = [_resize_matrix(old, new, data.device, data.dtype) for old, new in sizes]
     for axis, part in enumerate(box or ()):
         used = matrices[axis][part].any(0).nonzero()[:, 0].tolist()
         matrices[axis] = matrices[axis][part, used[0] : used[-1] + 1]
@@ -63,7 +65,7 @@ def gaussian_blur(data: Tensor, sigma_voxels: Sequence[float]) -> Tensor:
     """Blur (..., X, Y, Z), with the weights renormalised at the edges."""
     matrices = []
     for size, sigma in zip(data.shape[-3:], sigma_voxels, strict=True):
-        index = torch.arange(size, dtype=torch.float64, device=data.device)
+        index = torch.arange(size, dtype=torch.float64, device=float64_device(data.device))
         weights = (-0.5 * ((index[:, None] - index) / max(sigma, 1e-3)) ** 2).softmax(1)
         matrices.append(weights * (weights > 1e-8))  # Denormal numbers would slow the product.
     return along_axes(data, matrices)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -10,10 +11,16 @@ from torch import Tensor
 _smooth = ContextVar("smooth", default=False)
 
 
+@cache
+def _has_bfloat16() -> bool:
+    if hasattr(torch.cpu, "get_capabilities"):
+        return any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16"))
+    return torch.cpu._is_avx512_bf16_supported()  # Older releases of torch.
+
+
 def fast_convolutions(data: Tensor) -> torch.autocast:
     """A context with bfloat16, on CPUs with instructions for it. Others emulate it slowly."""
-    native = any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16"))
-    return torch.autocast("cpu", torch.bfloat16, enabled=native and data.is_cpu)
+    return torch.autocast("cpu", torch.bfloat16, enabled=data.is_cpu and _has_bfloat16())
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import pytest
 import torch
 from helpers import LEVELS, toy_scan
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.nn.bias.basis import PolynomialBiasField, SmoothBiasField
@@ -44,6 +45,24 @@ def test_em_and_partial_volumes_run_on_the_meta_device(parts):
     scan, _ = toy_scan(device="meta", channels=2)
     posterior = em(*parts, iterations=2).to("meta")(scan).posterior
     assert PartialVolume()(scan, posterior).shape == (3, 16, 16, 16)
+
+
+@pytest.mark.parametrize("parts", PARTS)
+def test_a_device_without_float64_is_given_none(parts, monkeypatch):
+    class Floats(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            is_copy = operation is torch.ops.aten._to_copy.default and args[0].is_meta
+            if is_copy and kwargs.get("device") == torch.device("cpu"):
+                return torch.rand(args[0].shape, dtype=args[0].dtype)  # Meta has no values.
+            result = operation(*args, **kwargs or {})
+            seen.update(each.dtype for each in tree_leaves(result) if each.is_meta)
+            return result
+
+    monkeypatch.setattr("brainseg_torch.core.devices.WITHOUT_FLOAT64", ("meta",))
+    scan, method, seen = toy_scan(device="meta")[0], em(*parts, iterations=1).to("meta"), set()
+    with Floats():
+        PartialVolume()(scan, method(scan).posterior)
+    assert torch.float32 in seen and torch.float64 not in seen
 
 
 @pytest.mark.parametrize("parts", PARTS)

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from brainseg_torch.api import find_device, segment
+from brainseg_torch.api import segment
+from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.evaluation.overlap import confusion_matrix, dice
 from brainseg_torch.io.images import read_image
@@ -82,7 +83,7 @@ def train(
         cohort: A table with the columns `image` and `label`.
         out: The model file. Logs and checkpoints go into a folder beside it.
         validation: A table of other scans, whose Dice is logged.
-        device: auto, cpu, cuda or cuda:N.
+        device: auto, cpu, cuda, cuda:N or mps.
         trust: Allow the recipe to import classes from outside this package.
         progress: Show progress bars.
     """

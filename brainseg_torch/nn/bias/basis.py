@@ -7,6 +7,7 @@ import torch
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
 from torch import Tensor, nn
 
+from brainseg_torch.core.devices import float64_device, in_float64
 from brainseg_torch.core.filters import Spacing, along_axes
 
 
@@ -22,11 +23,11 @@ def fit_separable(
     weight = precision / (precision.sum((1, 2, 3), keepdim=True) + 1e-12)
     pairs = [(basis[:, :, None] * basis[:, None]).flatten(1).T for basis in bases]
     normal = along_axes(weight, pairs).view(-1, i, i, j, j, k, k).permute(0, 1, 3, 5, 2, 4, 6)
-    normal = normal.reshape(-1, i * j * k, i * j * k).double() + penalty.flatten().diag()
+    normal = in_float64(normal.reshape(-1, i * j * k, i * j * k)) + penalty.flatten().diag()
     target = along_axes(weight * residual, [basis.T for basis in bases]).flatten(1)
     # One channel at a time: after `set_num_threads`, torch's batched LU of over 150 unknowns
     # hangs or returns nonsense (pytorch/pytorch#142815).
-    systems = zip(normal, target.double(), strict=True)
+    systems = zip(normal, in_float64(target), strict=True)
     coefficients = torch.stack([torch.linalg.solve_ex(*system)[0] for system in systems])
     return along_axes(coefficients.to(residual).view(-1, i, j, k), bases)
 
@@ -51,7 +52,7 @@ class SmoothBiasField(nn.Module):
 
     def forward(self, residual: Tensor, precision: Tensor, spacing_mm: Spacing) -> Tensor:
         """Fit the field to `residual` (C, X, Y, Z) by weighted least squares."""
-        device = residual.device
+        device = float64_device(residual.device)
         bases, curvature = [], torch.zeros((), dtype=torch.float64, device=device)
         for size, mm in zip(residual.shape[1:], spacing_mm, strict=True):
             # Cosines are flat at their ends, so the ends lie well outside the brain.
@@ -61,7 +62,7 @@ class SmoothBiasField(nn.Module):
                 torch.cos(torch.pi * order * (_centres(size, device)[:, None] + 0.25) / 1.5)
             )
             curvature = curvature[..., None] + (torch.pi * order / length_mm) ** 2
-        stiffness_mm = self.stiffness_mm * self.log_gain.exp()
+        stiffness_mm = self.stiffness_mm * self.log_gain.exp().to(device)
         penalty = (curvature * stiffness_mm**2) ** 2 / 8 + 1e-6
         return fit_separable(residual, precision, bases, penalty)
 
@@ -74,7 +75,7 @@ class PolynomialBiasField(nn.Module):
         self.degree = degree
 
     def forward(self, residual: Tensor, precision: Tensor, spacing_mm: Spacing) -> Tensor:
-        device = residual.device
+        device = float64_device(residual.device)
         order = torch.arange(self.degree + 1, device=device)
         # Chebyshev's polynomials span the same fields as powers, and are better conditioned.
         bases = [

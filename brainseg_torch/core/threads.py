@@ -1,0 +1,43 @@
+"""How many cores a process may really use. In a container or a job, fewer than the machine has."""
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def _quotas() -> Iterator[float]:
+    """In cores, the limits of this process's control group and of those above it."""
+    with suppress(OSError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "cpu" not in controllers.split(","):
+                continue
+            # Version 2 names no controllers, and keeps both numbers in one file.
+            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+            own = Path(group.lstrip("/"))
+            for folder in (CGROUPS / controllers / part for part in (own, *own.parents)):
+                with suppress(OSError, ValueError):  # No such group in a container, or "max".
+                    text = " ".join((folder / name).read_text() for name in names)
+                    quota, period = map(int, text.split())
+                    if quota > 0:
+                        yield quota / period
+
+
+def usable_cores() -> int:
+    """The cores in the CPU affinity, or the cgroup's quota if that is less."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    return min([cores, *map(math.ceil, _quotas())])
+
+
+def use_threads(count: int | None = None) -> None:
+    """Give torch `count` threads. By default it only loses those that have no core to run on."""
+    count = count or min(torch.get_num_threads(), usable_cores())
+    if count != torch.get_num_threads():
+        torch.set_num_threads(count)
