@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache
@@ -12,7 +12,7 @@ import torch
 
 from brainseg_torch.batch.worker import Outcome, Plan, Worker
 from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.io.tables import Subject
+from brainseg_torch.io.subjects import Subject
 
 _ONE_AT_A_TIME = Lock()  # A worker's threads share torch's seed and its cores.
 
@@ -39,7 +39,7 @@ def _run(plan: Plan, subject: Subject) -> Outcome:
 
 def run_on_cluster(
     plan: Plan, subjects: Sequence[Subject], *, jobs: int | None, scheduler: str | None
-) -> Iterator[Outcome]:
+) -> Generator[Outcome, None, None]:
     """Outcomes as they come. Dask hands a dead worker's subject to another."""
     try:
         from distributed import Client, LocalCluster, as_completed

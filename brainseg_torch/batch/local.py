@@ -1,13 +1,13 @@
 """Run subjects in this process, reading the next and writing the last while one computes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from brainseg_torch.batch.worker import Outcome, Worker
-from brainseg_torch.io.tables import Subject
+from brainseg_torch.io.subjects import Subject
 
 
-def run_locally(worker: Worker, subjects: Sequence[Subject]) -> Iterator[Outcome]:
+def run_locally(worker: Worker, subjects: Sequence[Subject]) -> Generator[Outcome, None, None]:
     """Outcomes in the subjects' order. At most three subjects are in memory."""
     if len(subjects) < 2:
         yield from map(worker.run, subjects)

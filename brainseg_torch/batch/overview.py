@@ -3,48 +3,61 @@
 import json
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
 from brainseg_torch.batch.worker import Outcome
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.folders import read_summary
-from brainseg_torch.io.tables import folder_name
-from brainseg_torch.report.cohort_page import cohort_page, measure_tables, volumes_table
+from brainseg_torch.io.subjects import Subject, folder_name
+from brainseg_torch.report.cohort_page import cohort_page
+from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
 
 
-def _record_failures(path: Path, outcomes: Iterable[Outcome]) -> dict[str, str]:
-    """Failures are kept across runs, until their subject succeeds."""
+class Overview(NamedTuple):
+    """How many results the tables cover, and reasons to doubt that they compare."""
+
+    count: int
+    warnings: list[str]
+
+
+def _updated(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
+    """A record by subject that is kept across runs. An empty value removes its subject."""
     try:
-        failures = dict(json.loads(path.read_text()))
+        record = dict(json.loads(path.read_text()))
     except (OSError, ValueError, TypeError):
-        failures = {}
-    for outcome in outcomes:
-        failures.pop(outcome.subject, None)
-        if outcome.state == "failed":
-            failures[outcome.subject] = outcome.message
-    if failures:
-        replace_file(path, json.dumps(failures, indent=2).encode())
+        record = {}
+    record = {subject: value for subject, value in (record | changes).items() if value}
+    if record:
+        replace_file(path, json.dumps(record, indent=2).encode())
     else:
         path.unlink(missing_ok=True)
-    return failures
+    return record
 
 
 def write_overview(
-    results: Path, outcomes: Iterable[Outcome] = (), *, page: bool = True, into: Path | None = None
-) -> int:
-    """Write the tables and `index.html` for the folders in `results`. Returns their number."""
+    results: Path,
+    outcomes: Iterable[Outcome] = (),
+    subjects: Iterable[Subject] = (),
+    *,
+    page: bool = True,
+    into: Path | None = None,
+) -> Overview:
+    """Write the tables and `index.html` for the folders in `results`."""
     into = into or results
     with FileLock(results / ".lock"):
-        failures = _record_failures(results / "failures.json", outcomes)
+        causes = {each.subject: each.state == "failed" and each.message for each in outcomes}
+        failures = _updated(results / "failures.json", causes)
+        rows = {each.name: each.columns for each in subjects if each.columns is not None}
+        covariates = _updated(results / ".covariates.json", rows)
         folders = sorted(path for path in results.iterdir() if not path.name.startswith("."))
         summaries = {path.name: found for path in folders if (found := read_summary(path))}
-        tables = measure_tables(summaries) | {"volumes": volumes_table(summaries)}
-        for name, table in tables.items():
+        for name, table in cohort_tables(summaries, covariates).items():
             replace_file(into / f"{folder_name(name)}.tsv", table.encode(errors="replace"))
         if page or (into / "index.html").exists():
             with_page = {name for name in summaries if (results / name / "report.html").exists()}
             prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
             html = cohort_page(summaries, failures, with_page, prefix)
             replace_file(into / "index.html", html.encode(errors="replace"))
-    return len(summaries)
+    return Overview(len(summaries), mixture_warnings(summaries))

@@ -17,7 +17,8 @@ from brainseg_torch.core.errors import InputError
 from brainseg_torch.io.atlases import read_atlas
 from brainseg_torch.io.folders import read_summary, would_replace
 from brainseg_torch.io.inputs import Inputs, read_inputs
-from brainseg_torch.io.tables import Subject
+from brainseg_torch.io.sources import files_below, study_root
+from brainseg_torch.io.subjects import Subject
 from brainseg_torch.measures.registry import resolve_measures
 from brainseg_torch.models.files import digest, load_model
 from brainseg_torch.models.segmenter import Segmenter
@@ -54,6 +55,7 @@ class Outcome:
     state: Literal["done", "skipped", "stale", "failed"]
     message: str
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -65,12 +67,13 @@ class Job:
     fingerprint: dict[str, str]
 
 
-def _file_digest(path: Path) -> str:
-    """Of a file's content, with its twin if the format has two files, or of a folder's."""
+def _file_digest(path: Path, out: Path | None = None) -> str:
+    """Of a file's content, with its twin if the format has two, or of a folder's without `out`."""
+    path = study_root(path)
     twins = {".hdr": ".img", ".img": ".hdr", ".mhd": ".raw", ".nhdr": ".raw"}
     twin = [path.with_suffix(twins[path.suffix])] if path.suffix in twins else []
     hasher = hashlib.sha256()
-    for file in sorted(path.iterdir()) if path.is_dir() else [path, *twin]:
+    for file in files_below(path, out) if path.is_dir() else [path, *twin]:
         if file.is_file():
             with file.open("rb") as stream:
                 hasher.update(hashlib.file_digest(stream, "sha256").digest())
@@ -120,7 +123,8 @@ class Worker:
     def _read(self, subject: Subject) -> Job | Outcome:
         folder = self.plan.out / subject.name
         files = [*subject.images, subject.mask, subject.lesion]
-        digests = "/".join(_file_digest(path) if path else "" for path in files)
+        digests = "/".join(_file_digest(path, self.plan.out) if path else "" for path in files)
+        digests += f"/{subject.series}" if subject.series else ""
         inputs = hashlib.sha256(digests.encode()).hexdigest()
         fingerprint = {"input": inputs, "settings": self._settings_digest}
         summary = read_summary(folder)
@@ -131,7 +135,7 @@ class Worker:
                 raise InputError(
                     f"{path} lies in {folder} and would be replaced. Choose another -o."
                 )
-        read = read_inputs(subject.images, subject.mask, subject.lesion)
+        read = read_inputs(subject.images, subject.mask, subject.lesion, series=subject.series)
         return Job(subject, read, fingerprint)
 
     def _existing(self, subject: Subject, summary: dict[str, Any], now: dict[str, str]) -> Outcome:
@@ -153,7 +157,7 @@ class Worker:
                 raise
             return self._existing(job.subject, summary, job.fingerprint)
         volumes = ", ".join(f"{tissue} {ml:.0f} ml" for tissue, ml in result.volumes_ml.items())
-        return Outcome(name, "done", volumes, (*result.warnings,))
+        return Outcome(name, "done", volumes, (*result.warnings,), (*result.summary["notes"],))
 
     def _guarded(self, subject: Subject, step: Callable[[], T]) -> T | Outcome:
         """One subject's failure must not end the run."""

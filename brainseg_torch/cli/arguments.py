@@ -70,7 +70,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     segment = command("segment", "Segment scans, one subject each.")
     add = segment.add_argument
-    add("scans", nargs="*", type=Path, metavar="SCAN", help="an image file or a DICOM folder")
+    add(
+        "scans",
+        nargs="*",
+        type=Path,
+        metavar="SCAN",
+        help="an image file, or a DICOM folder or archive",
+    )
     add("-o", "--out", type=Path, required=True, help="gets one folder per subject")
     add(
         "--with",
@@ -82,6 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="another contrast of the same subject",
     )
     add("--cohort", type=Path, metavar="TABLE", help="subjects from a table, in place of SCAN")
+    add("--series", metavar="NUMBER_OR_TEXT", help="the DICOM series (default: the best T1)")
     add("--mask", type=Path, metavar="IMAGE", help="use this brain mask")
     add("--lesion", type=Path, metavar="IMAGE", help="keep these voxels out of every estimate")
     _add_running(segment)

@@ -3,10 +3,12 @@
 from argparse import Namespace
 
 from brainseg_torch.batch.overview import write_overview
+from brainseg_torch.batch.worker import Outcome
 from brainseg_torch.cli.process import say
-from brainseg_torch.cli.segment import run_subjects, status_of
+from brainseg_torch.cli.segment import run_subjects, status_of, tell
 from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.io.bids import describe_dataset, export_derivatives, find_subjects
+from brainseg_torch.io.bids import describe_dataset, export_derivatives
+from brainseg_torch.io.datasets import find_scans
 
 
 def run(arguments: Namespace) -> int:
@@ -15,13 +17,16 @@ def run(arguments: Namespace) -> int:
     if arguments.level == "group":
         if not results.is_dir():
             raise SettingsError(f"{out} holds no results. Run the participant level first.")
-        count = write_overview(results, page=not arguments.no_report, into=out)
-        say(f"Wrote {out / 'volumes.tsv'} for {count} scan(s).")
+        overview = write_overview(results, page=not arguments.no_report, into=out)
+        say(f"Wrote {out / 'volumes.tsv'} for {overview.count} scan(s).")
+        tell([], overview.warnings, quiet=arguments.quiet)
         return 0
-    subjects = find_subjects(arguments.dataset, arguments.participant_label, arguments.contrasts)
+    cohort = find_scans(arguments.dataset, arguments.participant_label, arguments.contrasts)
     describe_dataset(out)
-    outcomes = run_subjects(arguments, subjects, results)
-    for outcome in outcomes:
+    tell(cohort.notes, cohort.warnings, quiet=arguments.quiet)
+
+    def export(outcome: Outcome) -> None:
         if outcome.state != "failed":
             export_derivatives(results / outcome.subject, out, overwrite=outcome.state == "done")
-    return status_of(outcomes)
+
+    return status_of(run_subjects(arguments, cohort.subjects, results, export))

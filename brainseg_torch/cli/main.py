@@ -11,10 +11,14 @@ from brainseg_torch.cli.process import exit_status, heavy_imports
 def main(words: list[str] | None = None, *, command: str | None = None) -> int:
     """Run the command line, or `words`, and return the exit status."""
     words = sys.argv[1:] if words is None else words
-    arguments = parse([command, *words] if command else words)
-    with heavy_imports():
-        module = import_module(f"brainseg_torch.cli.{arguments.command}")
-    return exit_status(lambda: module.run(arguments))
+
+    def work() -> int:
+        arguments = parse([command, *words] if command else words)
+        with heavy_imports():
+            module = import_module(f"brainseg_torch.cli.{arguments.command}")
+        return module.run(arguments)
+
+    return exit_status(work)
 
 
 def script(command: str | None = None) -> None:

@@ -2,12 +2,22 @@
 
 import ctypes
 import gc
+import os
 import platform
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 from brainseg_torch.core.errors import InputError, SettingsError
+
+STOPPED = "Stopped. The same command continues from here."
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, with which a cluster ends a job. It unwinds the run as Ctrl-C does."""
 
 
 def say(message: str) -> None:
@@ -25,12 +35,42 @@ def _reuse_memory() -> None:
 
 
 @contextmanager
+def _handling(number: int, handler: Callable[[int, Any], None]) -> Iterator[None]:
+    is_ours = threading.current_thread() is threading.main_thread()
+    if not is_ours or signal.getsignal(number) not in (signal.SIG_DFL, signal.default_int_handler):
+        yield  # Whoever started us has other plans for it.
+        return
+    before = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, before)
+
+
+def _leave(number: int, _: Any) -> None:
+    """An exception inside an import can turn into any other, and nothing is open yet."""
+    say(STOPPED)
+    os._exit(128 + number)
+
+
+def _terminate(number: int, _: Any) -> None:
+    signal.signal(number, signal.SIG_IGN)  # A second one must not cut the tables short.
+    raise Terminated
+
+
+def ending_cleanly() -> AbstractContextManager[None]:
+    """Within this, SIGTERM runs `finally` blocks."""
+    return _handling(signal.SIGTERM, _terminate)
+
+
+@contextmanager
 def heavy_imports() -> Iterator[None]:
     """Import torch quickly: it makes a million objects, and none of them is garbage."""
     _reuse_memory()
     gc.disable()
     try:
-        yield
+        with _handling(signal.SIGINT, _leave):
+            yield
     finally:
         gc.freeze()
         gc.enable()
@@ -43,6 +83,6 @@ def exit_status(work: Callable[[], int]) -> int:
     except (InputError, OSError) as error:
         say(f"error: {error}")
         return 2 if isinstance(error, SettingsError) else 1
-    except KeyboardInterrupt:
-        say("Stopped. The same command continues from here.")
-        return 130
+    except KeyboardInterrupt as stop:
+        say(STOPPED)
+        return 128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)

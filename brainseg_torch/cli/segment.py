@@ -2,27 +2,34 @@
 
 import json
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 from brainseg_torch.batch.local import run_locally
 from brainseg_torch.batch.overview import write_overview
 from brainseg_torch.batch.worker import Outcome, Plan, Worker
-from brainseg_torch.cli.process import say
+from brainseg_torch.cli.process import ending_cleanly, say
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.io.configs import read_config, with_overrides
 from brainseg_torch.io.folders import sweep
-from brainseg_torch.io.tables import Subject, name_scans, read_cohort
+from brainseg_torch.io.subjects import Subject, name_scans
+from brainseg_torch.io.tables import Cohort, read_table
+
+COHORT_TABLES = ("volumes.tsv", "structures.tsv", "thickness.tsv", "lesions.tsv")
 
 
 def _absolute(subject: Subject) -> Subject:
     """Other machines have other working directories."""
     mask, lesion = (path and path.absolute() for path in (subject.mask, subject.lesion))
-    return Subject(subject.name, tuple(path.absolute() for path in subject.images), mask, lesion)
+    images = tuple(path.absolute() for path in subject.images)
+    return replace(subject, images=images, mask=mask, lesion=lesion)
 
 
-def _start(arguments: Namespace, subjects: Sequence[Subject], out: Path) -> Iterator[Outcome]:
+def _start(
+    arguments: Namespace, subjects: Sequence[Subject], out: Path
+) -> Generator[Outcome, None, None]:
     config = with_overrides(
         read_config(arguments.config) if arguments.config else {}, arguments.set
     )
@@ -54,23 +61,41 @@ def _start(arguments: Namespace, subjects: Sequence[Subject], out: Path) -> Iter
     return run_on_cluster(plan, subjects, jobs=arguments.jobs, scheduler=arguments.scheduler)
 
 
-def run_subjects(arguments: Namespace, subjects: Sequence[Subject], out: Path) -> list[Outcome]:
-    """Segment, show progress, and bring the cohort's table up to date."""
+def tell(notes: Sequence[str], warnings: Sequence[str], *, quiet: bool, about: str = "") -> None:
+    for note in [] if quiet else notes:
+        say(f"note: {about}{note}")
+    for warning in warnings:
+        say(f"warning: {about}{warning}")
+
+
+def run_subjects(
+    arguments: Namespace,
+    subjects: Sequence[Subject],
+    out: Path,
+    then: Callable[[Outcome], None] | None = None,
+) -> list[Outcome]:
+    """Segment, show progress, and bring the cohort's table up to date, even if stopped."""
     running, outcomes = _start(arguments, subjects, out), list[Outcome]()
     if not arguments.quiet:
         say(f"Segmenting {len(subjects)} subject(s) into {out}")
-    try:
-        for outcome in running:
-            outcomes.append(outcome)
-            if outcome.state == "failed":
-                say(f"error: {outcome.message}")
-            elif outcome.state == "stale" or not arguments.quiet:
-                say(f"[{len(outcomes)}/{len(subjects)}] {outcome.subject}: {outcome.message}")
-            for warning in outcome.warnings:
-                say(f"warning: {outcome.subject}: {warning}")
-    finally:
-        sweep(out)
-        write_overview(out, outcomes, page=not arguments.no_report)
+    with ending_cleanly():
+        try:
+            with closing(running):
+                for outcome in running:
+                    outcomes.append(outcome)
+                    if outcome.state == "failed":
+                        say(f"error: {outcome.message}")
+                    elif outcome.state == "stale" or not arguments.quiet:
+                        count = f"[{len(outcomes)}/{len(subjects)}]"
+                        say(f"{count} {outcome.subject}: {outcome.message}")
+                    about = f"{outcome.subject}: "
+                    tell(outcome.notes, outcome.warnings, quiet=arguments.quiet, about=about)
+                    if then is not None:
+                        then(outcome)
+        finally:
+            sweep(out)
+            overview = write_overview(out, outcomes, subjects, page=not arguments.no_report)
+    tell([], overview.warnings, quiet=arguments.quiet)
     return outcomes
 
 
@@ -78,17 +103,25 @@ def status_of(outcomes: Sequence[Outcome]) -> int:
     return int(any(outcome.state in ("failed", "stale") for outcome in outcomes))
 
 
+def _cohort(arguments: Namespace) -> Cohort:
+    if not arguments.cohort:
+        return Cohort(
+            [
+                Subject(name, (scan, *arguments.others), arguments.mask, arguments.lesion)
+                for name, scan in zip(name_scans(arguments.scans), arguments.scans, strict=True)
+            ]
+        )
+    table = arguments.cohort.resolve()
+    if table.parent == arguments.out.resolve() and table.name in COHORT_TABLES:
+        raise SettingsError(f"{arguments.cohort} would be replaced. Choose another -o.")
+    try:
+        return read_table(arguments.cohort)
+    except InputError as error:
+        raise SettingsError(error) from None
+
+
 def run(arguments: Namespace) -> int:
-    if arguments.cohort:
-        try:
-            subjects = read_cohort(arguments.cohort)
-        except InputError as error:
-            raise SettingsError(error) from None
-        if arguments.cohort.resolve() == (arguments.out / "volumes.tsv").resolve():
-            raise SettingsError(f"{arguments.cohort} would be replaced. Choose another -o.")
-    else:
-        subjects = [
-            Subject(name, (scan, *arguments.others), arguments.mask, arguments.lesion)
-            for name, scan in zip(name_scans(arguments.scans), arguments.scans, strict=True)
-        ]
+    cohort = _cohort(arguments)
+    tell(cohort.notes, cohort.warnings, quiet=arguments.quiet)
+    subjects = [replace(each, series=each.series or arguments.series) for each in cohort.subjects]
     return status_of(run_subjects(arguments, subjects, arguments.out))

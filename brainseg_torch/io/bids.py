@@ -1,4 +1,4 @@
-"""Find anatomical scans in a BIDS dataset, and write results as BIDS derivatives."""
+"""Results as BIDS derivatives."""
 
 import gzip
 import json
@@ -13,48 +13,9 @@ from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.names import VERSION
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.folders import read_summary
-from brainseg_torch.io.tables import Subject
 
 BIDS_INDEX = {"gm": 1, "wm": 2, "csf": 3}
 FIRST_OWN_INDEX = 100  # BIDS gives the low numbers meanings of its own.
-
-
-def find_subjects(
-    root: Path, participants: Sequence[str], contrasts: Sequence[str]
-) -> list[Subject]:
-    """One `Subject` per scan of each session's first contrast, with the other contrasts beside it.
-
-    Another contrast is taken from the same run if there is one, and otherwise from its first run.
-    """
-    try:
-        from bids import BIDSLayout
-    except ImportError:
-        raise SettingsError("brainseg bids needs pybids: install the extra 'bids'.") from None
-    try:
-        layout = BIDSLayout(root)
-    except ValueError as error:
-        raise SettingsError(f"{root} is no BIDS dataset: {str(error).splitlines()[0]}") from None
-    files = layout.get(datatype="anat", suffix=list(contrasts), extension=[".nii", ".nii.gz"])
-    wanted = {label.removeprefix("sub-") for label in participants}
-    sessions: dict[tuple[str, str], list[Any]] = {}
-    for file in sorted(files, key=lambda file: file.path):
-        entities = file.entities
-        if entities.get("part", "mag") == "mag" and (not wanted or entities["subject"] in wanted):
-            sessions.setdefault((entities["subject"], entities.get("session")), []).append(file)
-    missing = sorted(wanted - {participant for participant, _ in sessions})
-    if missing or not sessions:
-        whom = f" of {', '.join(missing)}" if missing else ""
-        raise SettingsError(f"{root} has no {', '.join(contrasts)} scan{whom}.")
-    subjects = []
-    for found in sessions.values():
-        groups = ([f for f in found if f.entities["suffix"] == suffix] for suffix in contrasts)
-        first, *others = filter(None, groups)
-        for file in first:
-            run = file.entities.get("run")
-            beside = [min(group, key=lambda f: f.entities.get("run") != run) for group in others]
-            paths = tuple(Path(each.path) for each in (file, *beside))
-            subjects.append(Subject(paths[0].name.split(".")[0], paths))
-    return subjects
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

@@ -19,7 +19,8 @@ from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import along_axes
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.formats import check_shape, open_image
+from brainseg_torch.io.formats import Opened, check_shape, open_image
+from brainseg_torch.io.repairs import MOST_ECHOES, combine_echoes, mend_quaternion, undo_overflow
 
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns.
 GEOMETRY_FIELDS = (
@@ -98,12 +99,13 @@ class Grid:
 
 @dataclass(frozen=True)
 class Image:
-    """A finite float32 volume, with its name, its file's grid and doubts about its header."""
+    """A finite float32 volume, with its name, its file's grid, and doubts and notes about it."""
 
     name: str
     volume: Volume
     grid: Grid
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
 
 def _usable(affine: Any) -> bool:
@@ -124,6 +126,7 @@ def _geometry(image: SpatialImage, name: str) -> tuple[np.ndarray, nib.Nifti1Hea
     header.set_data_shape(image.shape[:3])
     unplaced = f"{name} does not record its orientation, so left and right may be swapped."
     if isinstance(source, nib.Nifti1Header):
+        source = mend_quaternion(source)
         if affine is not None and not np.allclose(affine, source.get_best_affine(), equal_nan=True):
             source = type(image)(image.dataobj, affine, source).header  # Changed in memory.
         for field in GEOMETRY_FIELDS:
@@ -152,37 +155,63 @@ def _geometry(image: SpatialImage, name: str) -> tuple[np.ndarray, nib.Nifti1Hea
     return np.array(affine, float), header, warnings
 
 
-def _voxels(image: SpatialImage, name: str) -> Tensor:
+def _voxels(image: SpatialImage, name: str) -> tuple[Tensor, list[str]]:
+    """One volume, and what had to be done to get it."""
     if image.get_data_dtype().kind not in "uifb":
         raise InputError(f"{name} holds colour or complex values. Pass a magnitude image.")
-    array = np.asarray(image.dataobj).reshape(image.shape[:3], order="A")
+    array, warnings = np.asarray(image.dataobj), []
     with np.errstate(over="ignore"):
-        voxels = torch.from_numpy(array.astype(np.float32))
-    return voxels.nan_to_num_(0, 0, 0) if array.dtype.kind == "f" else voxels
+        voxels = torch.from_numpy(array.astype(np.float32).reshape(*image.shape[:3], -1, order="A"))
+    if array.dtype.kind == "f":
+        voxels.nan_to_num_(0, 0, 0)
+    if array.dtype.kind in "if" and (mended := undo_overflow(voxels)) is not None:
+        voxels = mended
+        warnings.append(
+            f"{name} has bright voxels that overflowed their integer type and turned negative. "
+            "They were repaired."
+        )
+    if voxels.shape[3] > 1 and (combined := combine_echoes(voxels)) is not None:
+        warnings.append(
+            f"{name} holds {voxels.shape[3]} volumes that fade like echoes. They were combined "
+            "by their root mean square."
+        )
+        voxels = combined
+    check_shape(voxels.shape, name)
+    return voxels[..., 0], warnings
+
+
+def channel_axis(source: Any) -> int:
+    """Of a 4D torchio image or MONAI tensor. MONAI leaves it last until it is told to move it."""
+    was_last = getattr(source, "meta", {}).get("original_channel_dim") in (-1, 3)
+    return 3 if was_last and source.shape[3] < source.shape[0] else 0
 
 
 def _as_nibabel(source: Any) -> tuple[SpatialImage, str]:
     if isinstance(source, SpatialImage):
         return source, source.get_filename() or "The image"
-    if hasattr(source, "affine") and hasattr(source, "data"):  # torchio and MONAI: channel first.
+    if hasattr(source, "affine") and hasattr(source, "data"):  # torchio and MONAI.
         array = torch.as_tensor(source.data).detach().float().cpu().numpy()
-        array = np.moveaxis(array, 0, -1) if array.ndim == 4 else array
+        array = np.moveaxis(array, channel_axis(source), -1) if array.ndim == 4 else array
         name = str(getattr(source, "path", None) or "The image")
         return nib.Nifti1Image(array, np.asarray(source.affine, float)), name
     raise InputError(f"Expected a path, a nibabel or a torchio image, not {type(source).__name__}.")
 
 
-def read_image(source: Any) -> Image:
-    """Read a path, a nibabel image, a torchio image or a MONAI tensor."""
+def read_image(source: Any, series: str | None = None) -> Image:
+    """Read a path, a nibabel image, a torchio image or a MONAI tensor.
+
+    `series` chooses within a DICOM study, by number or description.
+    """
     name = str(source) if isinstance(source, str | os.PathLike) else "The image"
     try:
         if isinstance(source, str | os.PathLike):
-            image = open_image(Path(source))
+            opened = open_image(Path(source), series)
         else:
             image, name = _as_nibabel(source)
-        check_shape(image.shape, name)
-        affine, header, warnings = _geometry(image, name)
-        voxels = _voxels(image, name)
+            opened = Opened(image)
+        check_shape(opened.image.shape, name, volumes=MOST_ECHOES)
+        affine, header, warnings = _geometry(opened.image, name)
+        voxels, repairs = _voxels(opened.image, name)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each format's library has errors of its own.
@@ -193,4 +222,4 @@ def read_image(source: Any) -> Image:
     grid = Grid(header, axes, tuple(i for i in range(3) if layout[axes[i], 1] < 0))
     affine = affine @ orientations.inv_ornt_aff(layout, voxels.shape)
     volume = Volume(grid.from_file(voxels)[None], torch.from_numpy(affine))
-    return Image(name, volume, grid, tuple(warnings))
+    return Image(name, volume, grid, (*opened.warnings, *warnings, *repairs), opened.notes)

@@ -12,49 +12,22 @@ from torch import Tensor
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import Image, read_image
-
-HEAD_EXTENT_MM = (20, 1200)
+from brainseg_torch.io.screening import screen
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """The channels, boolean masks on the first one's grid, and any doubts about them."""
+    """The channels, boolean masks on the first one's grid, and any doubts about them.
+
+    `may_turn` lets the anatomy overrule the orientation in the header.
+    """
 
     images: list[Image]
     mask: Tensor | None
     lesion: Tensor | None
     warnings: list[str]
     mask_files: tuple[Path, ...] = ()
-
-
-def screen(image: Image) -> list[str]:
-    """Refuse what is plainly no scan, and return doubts about the rest."""
-    name, volume = image.name, image.volume
-    extent = [size * mm for size, mm in zip(volume.shape, volume.spacing_mm, strict=True)]
-    if min(extent) < HEAD_EXTENT_MM[0] or max(extent) > HEAD_EXTENT_MM[1]:
-        size = " x ".join(f"{mm:.3g}" for mm in extent)
-        raise InputError(
-            f"{name} spans {size} mm, which is no head. Check its voxel size and unit."
-        )
-    step = max(round(volume.shape.numel() ** 0.5 / 500), 1)
-    finest = min(range(3), key=volume.spacing_mm.__getitem__)
-    lines = volume.data[0].movedim(finest, 2)[::step, ::step]
-    levels, ranks = lines.unique(return_inverse=True)
-    if len(levels) == 1:
-        raise InputError(f"{name} is empty: every voxel is {float(levels[0]):g}.")
-    if len(levels) < 16:
-        raise InputError(
-            f"{name} has only {len(levels)} values, like a mask or a label map. Pass the scan."
-        )
-    ranks = ranks.float()  # Unlike intensities, ranks do not let one hot voxel dominate.
-    here, there = ranks[..., :-1].flatten(), ranks[..., 1:].flatten()
-    if torch.corrcoef(torch.stack([here, there]))[0, 1] < 0.08:
-        raise InputError(f"{name} is pure noise: neighbouring voxels are unrelated.")
-    signal = ranks[..., 3:] > ranks.mean()
-    flat = (ranks[..., 3:] == ranks[..., :-3]) & signal
-    if flat.sum() > 0.45 * signal.sum():
-        return [f"{name} is made of flat patches, like a label map. Check that it is a scan."]
-    return []
+    may_turn: bool = True
 
 
 def read_mask(source: Any, scan: Volume, *, may_be_empty: bool = False) -> Tensor:
@@ -88,11 +61,14 @@ def _check_covers_head(mask: Tensor, scan: Image, name: object) -> None:
         raise InputError(f"{name} misses the head in {scan.name}: it covers mostly background.")
 
 
-def read_inputs(images: Sequence[Any], mask: Any = None, lesion: Any = None) -> Inputs:
-    """Read everything that one segmentation needs."""
+def read_inputs(
+    images: Sequence[Any], mask: Any = None, lesion: Any = None, *, series: str | int | None = None
+) -> Inputs:
+    """Read everything that one segmentation needs. `series` chooses the first image in a study."""
     if not images:
         raise InputError("No image was given.")
-    channels = [read_image(source) for source in images]
+    first_series = None if series is None else str(series)
+    channels = [read_image(images[0], first_series), *map(read_image, images[1:])]
     warnings = [doubt for image in channels for doubt in (*image.warnings, *screen(image))]
     first, brain, hole = channels[0], None, None
     if mask is not None:

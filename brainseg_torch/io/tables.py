@@ -1,138 +1,189 @@
-"""Cohort tables, and the subjects that they or a list of scans name."""
+"""Cohort tables, and the subjects that they name."""
 
-import csv
-import difflib
-import io
-import re
+import os
+import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.io.text import read_text
+from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.io.columns import Columns, assign_columns, names_an_image, plain
+from brainseg_torch.io.sheets import CODE_PAGES, Rows, text_rows, workbook_rows
+from brainseg_torch.io.subjects import Subject, folder_name, name_scans, without_extensions
+from brainseg_torch.io.text import decode, read_bytes, tidy
 
-COLUMNS = ("image", "subject", "label", "mask", "lesion")
-_EXTENSIONS = re.compile(r"(\.(nii|img|hdr|mg[hz]|mnc|nrrd|nhdr|mh[ad]))?(\.gz|\.bz2)?$", re.I)
-_RESERVED = ("volumes.tsv", "index.html", "failures.json")
+MISSING = ("", "n/a", "na", "#n/a", "nan", "none", "null", "-")
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+Table = tuple[list[str], Rows]  # A header, and the rows below it.
 
 
 @dataclass(frozen=True)
-class Subject:
-    """One head's files. `name` is safe as a folder's name."""
+class Cohort:
+    """Subjects, with what their user should be told once."""
 
-    name: str
-    images: tuple[Path, ...]
-    mask: Path | None = None
-    lesion: Path | None = None
-    label: Path | None = None
-
-    def inputs(self) -> list[Path]:
-        return [path for path in (*self.images, self.mask, self.lesion) if path]
+    subjects: list[Subject]
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
-def folder_name(text: str) -> str:
-    """A name that stays inside its parent, is not hidden and is none of the cohort's own files."""
-    name = re.sub(r"[/\\:\x00-\x1f\x7f]", "_", text).strip().lstrip(". ")
-    name = name.encode(errors="replace")[:200].decode(errors="ignore") or "scan"
-    return f"{name}_" if name.lower() in _RESERVED else name
+def _file(cell: str, table: Path) -> Path | None:
+    """Windows writes other slashes, and macOS composes accents in another way."""
+    if cell.lower() in MISSING:
+        return None
+    slashed = cell.replace("\\", "/")
+    spellings = [cell, slashed, *(unicodedata.normalize(f, slashed) for f in ("NFC", "NFD"))]
+    paths = [table.parent / os.path.expanduser(text) for text in spellings]  # noqa: PTH111
+    return next(filter(os.path.exists, paths), paths[1])
 
 
-def without_extensions(name: str) -> str:
-    return _EXTENSIONS.sub("", name, count=1)
+def _exists(cell: str, table: Path) -> bool:
+    return os.path.exists(_file(cell, table) or "")  # noqa: PTH110 (It bears any text.)
 
 
-def name_scans(paths: Sequence[Path], taken: Sequence[str] = ()) -> list[str]:
-    """Each file's name without extensions. Equal names gain their folders' names, or a number."""
-    parts = [
-        [*path.absolute().parent.parts[1:], without_extensions(path.absolute().name)]
-        for path in paths
+def _has_extension(cell: str) -> bool:
+    return without_extensions(cell) != cell
+
+
+def _find_header(readings: Iterable[Rows], path: Path) -> Table:
+    """Title lines above the header are passed over."""
+    found = [
+        (row, rows[index + 1 :])
+        for rows in readings
+        for index, (_, row) in enumerate(rows[:20])
+        if any(map(names_an_image, row)) and not any(map(_has_extension, row))
     ]
-    groups: dict[str, list[list[str]]] = {}
-    for each in parts:
-        groups.setdefault(each[-1].casefold(), []).append(each)
-    depths = {}
-    for stem, group in groups.items():
-        distinct = len({tuple(each) for each in group})
-        depths[stem] = next(
-            depth for depth in range(1, 1000) if len({tuple(e[-depth:]) for e in group}) == distinct
-        )
-    names, used = [], {name.casefold() for name in taken}
-    for each in parts:
-        name = base = folder_name("_".join(each[-depths[each[-1].casefold()] :]))
-        copy = 1
-        while name.casefold() in used:
-            name = f"{base}_{(copy := copy + 1)}"
-        used.add(name.casefold())
-        names.append(name)
-    return names
-
-
-def _find_header(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The column names and the numbered rows below them. Title lines above are passed over."""
-    best: tuple[int, list[str], list[tuple[int, list[str]]]] = (0, [], [])
-    for delimiter in ",\t;|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [
-                (reader.line_num, [cell.strip(" \t\xa0\u200b") for cell in row]) for row in reader
-            ]
-        except csv.Error as error:
-            raise SettingsError(f"{path} is not a table: {error}.") from None
-        for index, (_, row) in enumerate(rows[:20]):
-            header = [re.sub(r"[\s_#]", "", cell).lower() for cell in row]
-            if "image" in header and len(header) > best[0]:
-                best = len(header), header, rows[index + 1 :]
-    if not best[0]:
+    if not found:
         raise SettingsError(f"{path} has no column named 'image'.")
-    return best[1], [(line, row) for line, row in best[2] if any(row)]
+    header, rows = max(found, key=lambda t: ("image" in map(plain, t[0]), sum(map(bool, t[0]))))
+    return header, [(line, row) for line, row in rows if any(row)]
 
 
-def _check_columns(header: list[str], path: Path) -> None:
-    for name, count in Counter(filter(None, header)).items():
-        is_ours = name in COLUMNS or re.fullmatch(r"image\d+", name)
-        if is_ours and count > 1:
-            raise SettingsError(f"{path} has the column '{name}' twice.")
-        close = difflib.get_close_matches(name, set(COLUMNS) - set(header), 1, 0.75)
-        if close and not is_ours:  # Ignoring a column 'masks' would give a wrong result.
-            raise SettingsError(
-                f"{path} has a column '{name}'. Rename it, to '{close[0]}' if meant."
-            )
+def _in_code_page(raw: bytes, path: Path, refusal: InputError) -> tuple[Table, list[str]]:
+    """The reading under which most of the files exist, and a doubt if several do as well."""
+    readings: dict[str, tuple[int, Table, list[str]]] = {}
+    for page in CODE_PAGES:
+        with suppress(UnicodeDecodeError, SettingsError):
+            table = _find_header(text_rows(tidy(raw.decode(page)), path), path)
+            odd = [
+                c for row in (table[0], *(r for _, r in table[1])) for c in row if not c.isascii()
+            ]
+            readings[page] = sum(_exists(cell, path) for cell in odd), table, odd
+    page = max(readings, key=lambda page: readings[page][0], default=None)
+    if page is None:
+        raise refusal
+    count, table, odd = readings[page]
+    if not count and any(map(_has_extension, odd)):
+        raise refusal
+    rivals = [other for score, _, other in readings.values() if score == count]
+    unsure = [cell for cell in odd if any(cell not in other for other in rivals)]
+    advice = "If that is wrong, save it as UTF-8."
+    return table, [f"{path} was read as {page}, which gives '{c}'. {advice}" for c in unsure[:1]]
 
 
-def read_cohort(path: Path) -> list[Subject]:
-    """Read a CSV or TSV file. Its paths are relative to itself, and other columns are ignored."""
-    header, rows = _find_header(read_text(path), path)
-    _check_columns(header, path)
-    further = sorted((n for n in header if re.fullmatch(r"image\d+", n)), key=lambda n: int(n[5:]))
+def _read(path: Path) -> tuple[Table, list[str]]:
+    raw = read_bytes(path)
+    if raw.startswith((b"PK\x03\x04", OLD_EXCEL)):
+        return _find_header(workbook_rows(raw, path), path), []
+    try:
+        text = decode(raw, path)
+    except InputError as refusal:
+        return _in_code_page(raw, path, refusal)
+    return _find_header(text_rows(text, path), path), []
 
-    def file(cell: str | None) -> Path | None:
-        if not cell or cell.lower() in ("n/a", "na"):
-            return None
-        as_written = path.parent / Path(cell).expanduser()
-        return as_written if as_written.exists() else path.parent / cell.replace("\\", "/")
 
-    records = []
-    for line, row in rows:
-        record = dict(zip(header, row, strict=False))
-        if any(row[len(header) :]):
-            raise SettingsError(f"{path}, line {line}, has more cells than there are columns.")
-        if not file(record.get("image")):
-            raise SettingsError(f"{path}, line {line}, names no image.")
-        records.append(record)
-    if not records:
-        raise SettingsError(f"{path} lists no scans.")
-    given = [folder_name(record["subject"]) for record in records if record.get("subject")]
+def _names(
+    rows: Sequence[Sequence[str]],
+    scans: Sequence[Path],
+    columns: Columns,
+    is_strict: bool,
+    path: Path,
+) -> list[str]:
+    """A name that several rows share gains their sessions, or else their files' names."""
+    ids = ["" if columns.subject is None else row[columns.subject] for row in rows]
+    sessions = ["" if columns.session is None else row[columns.session] for row in rows]
+    for suffixes in [sessions] if is_strict else [sessions, name_scans(scans)]:
+        counts = Counter(folder_name(name).casefold() for name in ids if name)
+        ids = [
+            f"{name}_{suffix}"
+            if name and suffix and counts[folder_name(name).casefold()] > 1
+            else name
+            for name, suffix in zip(ids, suffixes, strict=True)
+        ]
+    given = [folder_name(name) for name in ids if name]
     for name, count in Counter(name.casefold() for name in given).items():
         if count > 1:
             raise SettingsError(f"{path} names the subject '{name}' {count} times.")
-    unnamed = [path.parent / r["image"].replace("\\", "/") for r in records if not r.get("subject")]
-    named, derived = iter(given), iter(name_scans(unnamed, given))
-    return [
+    derived = iter(name_scans([s for s, name in zip(scans, ids, strict=True) if not name], given))
+    return [folder_name(name) if name else next(derived) for name in ids]
+
+
+def _channels(
+    row: Sequence[str], columns: Columns, header: Sequence[str], path: Path
+) -> tuple[Path, ...]:
+    """A column such as `T1` adds nothing if it only repeats the image."""
+    files: list[Path] = []
+    for index in columns.images:
+        file = _file(row[index], path)
+        if file and (file not in files or plain(header[index]).startswith("image")):
+            files.append(file)
+    return tuple(files)
+
+
+def _remarks(header: Sequence[str], columns: Columns, path: Path) -> tuple[list[str], list[str]]:
+    def listed(indices: Sequence[int]) -> str:
+        return ", ".join(f"'{header[index]}'" for index in indices)
+
+    kept = [index for index in columns.carried if index not in (*columns.unused, columns.series)]
+    note = f"{path}: columns not used, but copied to the cohort's tables: {listed(kept)}."
+    warning = (
+        f"{path}: columns that name files, but were not used: {listed(columns.unused)}. "
+        "To use one, name it image2, mask or lesion."
+    )
+    return [note] * bool(kept), [warning] * bool(columns.unused)
+
+
+def read_table(path: Path) -> Cohort:
+    """Read a CSV, TSV or Excel file. Its paths are relative to itself."""
+    (header, lines), doubts = _read(path)
+    for line, row in lines:
+        if any(row[len(header) :]):
+            raise SettingsError(f"{path}, line {line}, has more cells than there are columns.")
+    if not lines:
+        raise SettingsError(f"{path} lists no scans.")
+    rows = [row + [""] * (len(header) - len(row)) for _, row in lines]
+
+    def has_files(index: int) -> bool:
+        cells = {row[index] for row in rows}
+        # A subject's name or number may well be a folder's too.
+        may_be_folder = names_an_image(header[index]) or any("/" in cell for cell in cells)
+        return any(_has_extension(c) or (may_be_folder and _exists(c, path)) for c in cells)
+
+    def file(row: Sequence[str], index: int | None) -> Path | None:
+        return None if index is None else _file(row[index], path)
+
+    columns = assign_columns(header, has_files, path)
+    scans = [file(row, columns.images[0]) for row in rows]
+    if None in scans:
+        raise SettingsError(f"{path}, line {lines[scans.index(None)][0]}, names no image.")
+    is_strict = columns.subject is not None and plain(header[columns.subject]) == "subject"
+    names, carried = _names(rows, [*filter(None, scans)], columns, is_strict, path), columns.carried
+    if columns.subject is not None and not is_strict:  # The study's other tables join on it.
+        carried = [columns.subject, *carried]
+    subjects = [
         Subject(
-            next(named if record.get("subject") else derived),
-            tuple(filter(None, (file(record.get(column)) for column in ("image", *further)))),
-            *(file(record.get(column)) for column in ("mask", "lesion", "label")),
+            name,
+            _channels(row, columns, header, path),
+            *(file(row, index) for index in (columns.mask, columns.lesion, columns.label)),
+            series=None if columns.series is None else row[columns.series] or None,
+            columns={header[index]: row[index] for index in carried},
         )
-        for record in records
+        for name, row in zip(names, rows, strict=True)
     ]
+    notes, warnings = _remarks(header, columns, path)
+    return Cohort(subjects, notes, [*doubts, *warnings])
+
+
+def read_cohort(path: Path) -> list[Subject]:
+    return read_table(path).subjects

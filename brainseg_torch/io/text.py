@@ -6,12 +6,23 @@ from pathlib import Path
 from brainseg_torch.core.errors import InputError
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32. Other code pages cannot be told apart, and are refused."""
+def read_bytes(path: Path) -> bytes:
     try:
-        raw = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def tidy(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path), path)
+
+
+def decode(raw: bytes, path: Path) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32. Other code pages cannot be told apart, and are refused."""
     encoding = "utf-8-sig"
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
@@ -24,4 +35,4 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}, is not Unicode text. Save it as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    return tidy(text)

@@ -1,55 +1,14 @@
 """The table and the page that cover a whole cohort."""
 
-import csv
-import io
 from collections.abc import Mapping
 from statistics import median
-from typing import Any
 from urllib.parse import quote
 
+from brainseg_torch.report.cohort_tables import Summaries, classes_of
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.render import render
 
-Summaries = Mapping[str, dict[str, Any]]
 OUTLIER_SPREADS = 3.5
-
-
-def _classes(summaries: Summaries) -> list[str]:
-    return list(dict.fromkeys(name for each in summaries.values() for name in each["volumes_ml"]))
-
-
-def _as_text(cell: str) -> str:
-    """Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-def volumes_table(summaries: Summaries) -> str:
-    """One row per subject, as TSV."""
-    text, classes = io.StringIO(), _classes(summaries)
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(["subject", *(_as_text(f"{name}_ml") for name in classes), "warnings"])
-    for subject, summary in summaries.items():
-        volumes = [summary["volumes_ml"].get(name, "n/a") for name in classes]
-        writer.writerow([_as_text(subject), *volumes, len(summary["warnings"])])
-    return text.getvalue()
-
-
-def measure_tables(summaries: Summaries) -> dict[str, str]:
-    """The TSV of each table that a measure gave rows to, by its name."""
-    rows: dict[str, dict[str, dict[str, Any]]] = {}
-    for subject, summary in summaries.items():
-        for name, row in summary.get("tables", {}).items():
-            rows.setdefault(name, {})[subject] = row
-    tables = {}
-    for name, by_subject in rows.items():
-        text, columns = io.StringIO(), dict.fromkeys(c for row in by_subject.values() for c in row)
-        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-        writer.writerow(["subject", *map(_as_text, columns)])
-        for subject, row in by_subject.items():
-            cells = ("n/a" if row.get(column) is None else row[column] for column in columns)
-            writer.writerow([_as_text(subject), *cells])
-        tables[name] = text.getvalue()
-    return tables
 
 
 def outliers(values: Mapping[str, float]) -> set[str]:
@@ -66,7 +25,7 @@ def cohort_page(
 ) -> str:
     """Failures, then outliers, then warnings, then the rest. Links start with `prefix`."""
     plots, odd = [], dict[str, list[str]]()
-    for label, name in enumerate(_classes(summaries), 1):
+    for label, name in enumerate(classes_of(summaries), 1):
         values = {s: e["volumes_ml"][name] for s, e in summaries.items() if name in e["volumes_ml"]}
         far, low, high = outliers(values), min(values.values()), max(values.values())
         for subject in far:

@@ -27,6 +27,7 @@ def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) 
         "volumes_ml": {n: round(s * voxel_ml, 3) for n, s in zip(model.classes, sums, strict=True)},
         "lesion_ml": round(int(lesion.sum()) * voxel_ml, 3),
         "warnings": inputs.warnings + warnings_from(quality, first.volume.spacing_mm),
+        "notes": [note for image in inputs.images for note in image.notes],
         "quality": quality,
         "labels": {name: label for label, name in enumerate(names, 1)},
         "method": model.name,

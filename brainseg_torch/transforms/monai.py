@@ -8,13 +8,17 @@ from monai.data import MetaTensor
 from monai.transforms import MapTransform
 from torch import Tensor
 
+from brainseg_torch.io.images import channel_axis
 from brainseg_torch.models.files import load_model
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.transforms.warning import segment_with_warnings
 
 
 def _like(image: MetaTensor, values: Tensor) -> MetaTensor:
-    values = values.reshape(image.shape).to(image.device)
+    shape = list(image.shape)
+    if len(shape) == 4:  # Echoes have become one channel.
+        shape[channel_axis(image)] = 1
+    values = values.reshape(shape).to(image.device)
     return MetaTensor(values, meta=dict(image.meta), applied_operations=[*image.applied_operations])
 
 

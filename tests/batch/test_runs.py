@@ -1,3 +1,4 @@
+import os
 import resource
 import signal
 import subprocess
@@ -54,6 +55,28 @@ def test_a_kill_while_writing_loses_nothing_and_two_reruns_at_once_finish(words,
     assert (out / "s0/labels.nii.gz").stat().st_mtime_ns == first
     assert len((out / "volumes.tsv").read_text().splitlines()) == 5
     assert not list(out.glob(".partial-*/new"))
+
+
+def test_sigterm_leaves_the_tables_of_the_finished_subjects(words, tmp_path):
+    out, run = tmp_path / "out", start(*words[:-1], stderr=subprocess.PIPE, text=True)
+    wait_for((out / "s0").exists)
+    run.terminate()
+    assert "Traceback" not in run.communicate()[1] and run.returncode == 143
+    rows = (out / "volumes.tsv").read_text().splitlines()[1:]
+    assert [row[:2] for row in rows] == sorted(path.name for path in out.glob("s?"))
+    assert "s0" in (out / "index.html").read_text() and not list(out.glob(".partial-*"))
+
+
+def test_ctrl_c_during_start_up_prints_one_line(words):
+    def as_in_a_terminal():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    verbose = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    run = start(*words, stderr=subprocess.PIPE, text=True, env=verbose, preexec_fn=as_in_a_terminal)
+    next(line for line in run.stderr if " torch." in line)
+    run.send_signal(signal.SIGINT)
+    said = run.stderr.read()
+    assert run.wait() == 130 and "Stopped" in said and "Traceback" not in said
 
 
 def test_a_disk_that_takes_no_more_fails_clearly_and_leaves_no_folder(scan_file, tmp_path):

@@ -5,6 +5,7 @@ from bids import BIDSLayout
 from helpers import summary_of, voxels
 
 from brainseg_torch.cli.main import main
+from brainseg_torch.io.datasets import find_scans
 
 
 def test_derivatives_read_back_with_bids_numbers(scan_file, result, tmp_path, capsys):
@@ -41,3 +42,29 @@ def test_derivatives_read_back_with_bids_numbers(scan_file, result, tmp_path, ca
     assert main([*app, "participant", "--participant-label", "03"]) == 2
     assert main(["bids", str(raw), str(raw), "participant"]) == 2
     assert "holds another dataset" in capsys.readouterr().err
+
+
+def test_scans_pair_within_a_scanner_and_take_their_lesion_mask(tmp_path):
+    files = {
+        "1_acq-7T_T1w": None, "1_acq-3T_T1w": None, "1_acq-3T_T2w": None,
+        "2_acq-mprage_T1w": 3, "2_acq-space_T2w": 2.89, "2_FLAIR": 1.5, "2_label-lesion_roi": None,
+        "3_run-1_T1w": None, "3_run-2_T1w": None, "3_run-2_label-lesion_roi": None,
+    }  # fmt: skip
+    for name, tesla in files.items():
+        (anat := tmp_path / f"sub-{name[0]}/anat").mkdir(parents=True, exist_ok=True)
+        (anat / f"sub-{name}.nii.gz").touch()
+        if tesla:
+            (anat / f"sub-{name}.json").write_text(f'{{"MagneticFieldStrength": {tesla}}}')
+    (func := tmp_path / "sub-1/func").mkdir()
+    (func / "sub-1_task-rest_bold.nii.gz").touch()
+    (func / "sub-1_task-rest_bold.json").write_text("{broken")
+    (tmp_path / "dataset_description.json").write_text('{"Name": "a", "BIDSVersion": "1.10.0"}')
+    cohort = find_scans(tmp_path, [], ["T1w", "T2w", "FLAIR"])
+    assert [[path.name[4:-7] for path in subject.inputs()] for subject in cohort.subjects] == [
+        ["1_acq-3T_T1w", "1_acq-3T_T2w"],
+        ["1_acq-7T_T1w"],
+        ["2_acq-mprage_T1w", "2_acq-space_T2w", "2_label-lesion_roi"],
+        ["3_run-1_T1w"],
+        ["3_run-2_T1w", "3_run-2_label-lesion_roi"],
+    ]
+    assert "sub-3_run-1_T1w: the lesion mask" in cohort.warnings[0]

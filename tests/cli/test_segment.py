@@ -1,3 +1,4 @@
+import csv
 import shutil
 import subprocess
 import sys
@@ -83,6 +84,21 @@ def test_a_subjects_name_is_no_path_and_no_formula(scan_file, tmp_path):
     assert (tmp_path / "out/volumes.tsv").read_text().splitlines()[1].startswith("'=1+1_.._.._x\t")
 
 
+def test_the_table_carries_covariates_and_marks_other_settings(scan_file, tmp_path, capsys):
+    table, words = tmp_path / "t.csv", ("-o", tmp_path / "out", "--no-report")
+    for mass in (70, -71.5):  # The second run skips the subject, and still updates its row.
+        table.write_text(f"participant_id,image,mass\nsub-07,{scan_file},{mass}\n")
+        assert segment("--cohort", table, *words) == 0
+        said = capsys.readouterr().err
+        assert said.count("'mass'") == 1 and "mixes" not in said
+    assert segment(scan_file, *words, "--set", "method.iterations=2") == 0
+    assert "differ in settings_hash." in capsys.readouterr().err
+    with (tmp_path / "out/volumes.tsv").open() as file:
+        other, first = csv.DictReader(file, delimiter="\t")
+    assert (first["subject"], first["mass"], other["mass"]) == ("sub-07", "-71.5", "n/a")
+    assert first["settings_hash"] != other["settings_hash"]
+
+
 @pytest.mark.parametrize(
     ("words", "cause"), [("--device cuda:99", "not available"), ("--set methd=1", "'method'")]
 )
@@ -117,7 +133,7 @@ def test_help_and_usage_errors_do_not_import_torch(words, status):
 def test_segmenting_imports_no_training_library(scan_file, tmp_path):
     status, modules = imported_by("segment", scan_file, "-o", tmp_path)
     assert status == 0 and "torch" in modules
-    assert not modules & {"torchio", "monai", "pytorch_lightning", "SimpleITK"}
+    assert not modules & {"torchio", "monai", "pytorch_lightning", "SimpleITK", "pydicom"}
 
 
 def test_the_demo_prints_good_scores(tmp_path, capsys):

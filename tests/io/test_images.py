@@ -1,5 +1,4 @@
 import gzip
-import shutil
 
 import nibabel as nib
 import numpy as np
@@ -7,6 +6,7 @@ import pytest
 import SimpleITK
 import torch
 from helpers import dice_of, voxels
+from scipy import ndimage
 
 import brainseg_torch as bs
 from brainseg_torch.io.images import read_image
@@ -101,25 +101,57 @@ def test_every_format_reads_as_the_same_volume(name, head, scan_file, tmp_path):
     np.testing.assert_allclose(written.get_best_affine(), head[0].affine, atol=1e-4)
 
 
-def test_a_dicom_series_reads_as_its_nifti_twin(data):
-    series = read_image(data / "scans/formats/thick_dicom").volume
-    twin = read_image(data / "scans/thick_T1w.nii.gz").volume
-    assert series.same_grid(twin) and torch.equal(series.data, twin.data)
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz", "a.hdr"])
+def test_a_quaternion_a_rounding_error_over_1_is_a_half_turn(name, tmp_path):
+    array = np.random.default_rng(0).random((8, 9, 10), np.float32)
+    image = nib.Nifti1Image(array, None)
+    image.header["qform_code"], image.header["quatern_d"] = 1, 1.00001
+    nib.save(image, tmp_path / name)
+    read = read_image(tmp_path / name)
+    assert (read.volume.data[0].numpy() == array[::-1, ::-1]).all() and not read.warnings
+    written = nib.Nifti1Image.from_bytes(read.grid.encode(read.volume.data[0], compress=False))
+    assert nib.aff2axcodes(written.affine) == ("L", "P", "S")
 
 
-def test_a_missing_slice_is_named_and_several_series_are_listed(data, tmp_path):
-    for file in (data / "scans/formats/thick_dicom").iterdir():
-        shutil.copyfile(file, tmp_path / file.name)
-    (tmp_path / "0017.dcm").unlink()
-    with pytest.raises(bs.InputError, match=r"missing a slice \(instance 17\)"):
-        read_image(tmp_path)
-    SimpleITK.WriteImage(SimpleITK.Image(8, 8, SimpleITK.sitkInt16), tmp_path / "other.dcm")
-    with pytest.raises(bs.InputError, match=r"2 DICOM series.*34 files"):
-        read_image(tmp_path)
+def test_echoes_in_a_4d_file_are_combined_with_a_word(head):
+    array = voxels(head[0])
+    inputs = read_inputs([nib.Nifti1Image(np.stack([array, 0.75 * array], 3), head[0].affine)])
+    np.testing.assert_allclose(inputs.images[0].volume.data[0], 1.25 / 2**0.5 * array, rtol=1e-5)
+    assert "echoes" in inputs.warnings[0]
+
+
+@pytest.mark.parametrize(("kind", "stored"), [("i2", "i2"), ("i2", "f4"), ("i1", "i1")])
+def test_an_overflow_is_undone(kind, stored, head):
+    array, limit = voxels(head[0]).clip(0), np.iinfo(kind).max
+    true = np.rint(array * 1.5 * limit / array.max())
+    read = read_image(nib.Nifti1Image(true.astype(int).astype(kind).astype(stored), np.eye(4)))
+    assert (read.volume.data[0].numpy() == true).all() and "overflowed" in read.warnings[0]
+
+
+def test_a_scan_that_fills_the_signed_range_is_left_alone(head):
+    array = voxels(head[0]).clip(0, np.percentile(voxels(head[0]), 99))
+    stored = (array * 65535 / array.max() - 32768).astype("i2")
+    read = read_image(nib.Nifti1Image(stored, head[0].affine))
+    assert (read.volume.data[0].numpy() == stored).all() and not read.warnings
+
+
+def test_a_brain_z_scored_in_its_mask_gives_its_labels_without_a_warning(head, model):
+    array, brain = voxels(head[0]), voxels(head[1]) > 0
+    scored = (array - array[brain].mean()) / array[brain].std()
+    plain, found = (
+        bs.segment(nib.Nifti1Image(each * brain, head[0].affine), model=model)
+        for each in (array, scored)
+    )
+    assert not found.warnings and (dice_of(found.labels, plain.labels)[1:] > 0.97).all()
 
 
 def no_scan(kind, path, head):
     array, rng = voxels(head[0]), np.random.default_rng(0)
+    brain = voxels(head[1]) > 0
+    bone, scalp = (ndimage.binary_dilation(brain, iterations=steps) for steps in (2, 5))
+    hounsfield = np.select([brain, bone, scalp], [35, 1100, 0], -1000) + rng.normal(
+        0, 5, brain.shape
+    )
     arrays = {
         "zeros": 0 * array,
         "flat": 0 * array + 7,
@@ -129,6 +161,9 @@ def no_scan(kind, path, head):
         "series": np.stack([array] * 3, 3),
         "colour": np.zeros(array.shape, [("R", "u1"), ("G", "u1"), ("B", "u1")]),
         "labels": voxels(head[1]),
+        "parcels": rng.integers(99, size=(9, 9, 9)).repeat(9, 0).repeat(9, 1).repeat(9, 2) / 1,
+        "ct": hounsfield,
+        "unsigned ct": (hounsfield + 1024).clip(0),
     }
     saved(path, arrays.get(kind, array), head[0].affine)
     if kind == "huge":
@@ -148,6 +183,7 @@ def no_scan(kind, path, head):
         "zeros": "empty", "flat": "empty", "noise": "noise", "one slice": "slices",
         "three slices": "slices", "series": "3 volumes", "colour": "colour", "labels": "label map",
         "huge": "limit", "cut": "cut off", "text": "not an image", "flipped bit": "damaged",
+        "parcels": "label map", "ct": "CT", "unsigned ct": "CT",
     }.items(),
 )  # fmt: skip
 def test_what_is_no_scan_is_refused_with_its_name_and_cause(kind, cause, head, tmp_path):

@@ -1,0 +1,100 @@
+"""From a folder, an archive or a multi-frame file to the one scan that is to be segmented."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pydicom
+
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.io.dicom.choice import RANKS, choose, describe
+from brainseg_torch.io.dicom.frames import Frame, frames_of
+from brainseg_torch.io.dicom.pixels import read_frames
+from brainseg_torch.io.dicom.stacks import Places, Stack, sort_frames
+from brainseg_torch.io.dicom.weighting import is_enhanced_by_agent
+from brainseg_torch.io.formats import LPS_TO_RAS, MAX_VOXELS, Opened
+from brainseg_torch.io.sources import File, study_files, study_root
+
+
+def _survey(files: Sequence[File]) -> list[Frame]:
+    """The frames of every image, each once."""
+    frames: dict[object, Frame] = {}
+    for file in files:
+        try:
+            with file.open() as stream:
+                if stream is None:
+                    continue
+                header = pydicom.dcmread(stream, stop_before_pixels=True, force=True)
+            if len(files) == 1 and header.get("InConcatenationTotalNumber", 1) > 1:
+                raise InputError("is one part of a volume. Pass the folder that holds all parts.")
+            for frame in frames_of(file, header):
+                # Some anonymisers give every file the same identifier.
+                key = header.get("SOPInstanceUID"), replace(frame, file=files[0])
+                frames.setdefault(key, frame)
+        except (InputError, MemoryError):
+            raise
+        except Exception:  # A stray file. If it was a slice, its gap is reported.
+            continue
+    return list(frames.values())
+
+
+def _volume(places: Places) -> tuple[np.ndarray, bool]:
+    """The first image of each place (slices, rows, columns), and whether a later one differs."""
+    wide, high = places[0][0].size
+    if wide * high * len(places) > MAX_VOXELS:
+        raise InputError(f"claims {wide} x {high} x {len(places)} voxels, which is over the limit.")
+    volume = np.empty((len(places), high, wide), np.float32)
+    where = {frame: index for index, place in enumerate(places) for frame in place}
+    for frame, plane in read_frames([place[0] for place in places]):
+        volume[where[frame]] = plane
+    later = read_frames([frame for place in places for frame in place[1:]])
+    return volume, any(not np.array_equal(volume[where[frame]], plane) for frame, plane in later)
+
+
+def _assemble(stack: Stack) -> Opened:
+    notes, doubts = [f"Took DICOM {describe(stack)}."], []
+    affine = LPS_TO_RAS @ stack.affine_lps()
+    voxels, is_repeated = _volume(stack.echoes[0])
+    if len(stack.echoes) > 1:
+        squares = sum((_volume(echo)[0] ** 2 for echo in stack.echoes[1:]), voxels**2)
+        voxels = np.sqrt(squares / len(stack.echoes))
+        notes.append(f"Combined its {len(stack.echoes)} echoes by their root mean square.")
+    if is_repeated:
+        doubts.append("The series has several different images per slice. The first was used.")
+    if stack.weighting not in RANKS:
+        doubts.append(f"By its tags the series is no structural scan ({stack.weighting}).")
+    if stack.weighting == "T1" and is_enhanced_by_agent(stack.first):
+        doubts.append(
+            "By its tags the scan was taken after a contrast agent such as gadolinium. Bright "
+            "vessels and meninges may be labelled as tissue."
+        )
+    return Opened(nib.Nifti1Image(voxels.T, affine), tuple(notes), tuple(doubts))
+
+
+def _read(path: Path, series: str | None) -> Opened:
+    with study_files(study_root(path)) as files:
+        frames = _survey(files)
+        if not frames:
+            raise InputError("holds no DICOM images. Pass a scan, or a study that has some.")
+        stacks = sort_frames(frames)
+        if len(files) == len(frames) == 1 and frames[0].modality == "MR" and not path.is_dir():
+            raise InputError("is one DICOM slice. Pass the folder that holds the series.")
+        stack = choose(stacks, series)
+        try:
+            return _assemble(stack)
+        except InputError as error:
+            others = sum(not each.obstacle for each in stacks) > 1
+            advice = f" That is {describe(stack)}; --series chooses another." if others else ""
+            raise InputError(f"{error}{advice}") from None
+
+
+def read_study(path: Path, series: str | None = None) -> Opened:
+    """The series that `series` names by number or description, or else the best structural one."""
+    with warnings.catch_warnings(action="ignore"):  # pydicom's quote the values of tags.
+        try:
+            return _read(path, series)
+        except InputError as error:
+            raise InputError(f"{path} {error}") from None

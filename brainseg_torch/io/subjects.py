@@ -1,0 +1,70 @@
+"""A subject's files, and the name of its folder."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from brainseg_torch.io.sources import study_root
+
+_EXTENSIONS = re.compile(
+    r"(\.(nii|img|hdr|mg[hz]|mnc|nrrd|nhdr|mh[ad]|dcm|ima|zip|tar|tgz))?(\.gz|\.bz2|\.xz)?$", re.I
+)
+_RESERVED = re.compile(r".*\.tsv|index\.html|failures\.json", re.I)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """One head's files. `name` is safe as a folder's name.
+
+    `series` chooses the first image within a DICOM study. `columns` holds the other cells of the
+    subject's row in a table, by the names in its header. It is None if there was no table.
+    """
+
+    name: str
+    images: tuple[Path, ...]
+    mask: Path | None = None
+    lesion: Path | None = None
+    label: Path | None = None
+    series: str | None = None
+    columns: Mapping[str, str] | None = field(default=None, compare=False)
+
+    def inputs(self) -> list[Path]:
+        return [path for path in (*self.images, self.mask, self.lesion) if path]
+
+
+def folder_name(text: str) -> str:
+    """A name that stays inside its parent, is not hidden and is none of the cohort's own files."""
+    name = re.sub(r"[/\\:\x00-\x1f\x7f]", "_", text).strip().lstrip(". ")
+    name = name.encode(errors="replace")[:200].decode(errors="ignore") or "scan"
+    return f"{name}_" if _RESERVED.fullmatch(name) else name
+
+
+def without_extensions(name: str) -> str:
+    return _EXTENSIONS.sub("", name, count=1)
+
+
+def name_scans(paths: Sequence[Path], taken: Sequence[str] = ()) -> list[str]:
+    """Each file's name without extensions. Equal names gain their folders' names, or a number."""
+    parts = [
+        [*path.absolute().parent.parts[1:], without_extensions(path.absolute().name)]
+        for path in map(study_root, paths)
+    ]
+    groups: dict[str, list[list[str]]] = {}
+    for each in parts:
+        groups.setdefault(each[-1].casefold(), []).append(each)
+    depths = {}
+    for stem, group in groups.items():
+        distinct = len({tuple(each) for each in group})
+        depths[stem] = next(
+            depth for depth in range(1, 1000) if len({tuple(e[-depth:]) for e in group}) == distinct
+        )
+    names, used = [], {name.casefold() for name in taken}
+    for each in parts:
+        name = base = folder_name("_".join(each[-depths[each[-1].casefold()] :]))
+        copy = 1
+        while name.casefold() in used:
+            name = f"{base}_{(copy := copy + 1)}"
+        used.add(name.casefold())
+        names.append(name)
+    return names
