@@ -5,22 +5,13 @@ import os
 from importlib import import_module
 from pathlib import Path
 
-from brainseg_torch.cli.process import exit_status, heavy_imports
+from brainseg_torch.cli.process import ending_cleanly, exit_status, heavy_imports
 
 EXTENSIONS = {
     "NIFTI_GZ": ".nii.gz",
     "NIFTI": ".nii",
     "NIFTI_PAIR": ".img",
     "NIFTI_PAIR_GZ": ".img.gz",
-}
-_OWN_PRIOR = "brainseg aligns its own atlas and prior"
-REFUSED = {
-    "a": ("-a", _OWN_PRIOR),
-    "A": ("-A", _OWN_PRIOR),
-    "Prior": ("-P/--Prior", _OWN_PRIOR),
-    "manualseg": ("-s/--manualseg", "brainseg finds the initial intensities itself"),
-    "fHard": ("-f/--fHard", "there is one MRF weight, which -H sets"),
-    "mixel": ("-R/--mixel", "there is no MRF over mixel types"),
 }
 
 
@@ -56,7 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("-O", "--fixed", type=int, default=4, help="further iterations (default 4)")
     add("-W", "--init", type=int, help="iterations of the first pass")
     add("-l", "--lowpass", type=float, help="use a low-pass bias field of this FWHM in mm")
-    add("-H", "--Hyper", type=float, default=0.1, help="MRF weight; 0.1 is brainseg's default")
+    add("-H", "--Hyper", type=float, default=0.1, help="MRF weight of the labels (default 0.1)")
     add("-N", "--nobias", action="store_true", help="estimate no bias field")
     add("--nopve", action="store_true", help="write no partial volumes")
     add("-b", dest="bias", action="store_true", help="write _bias")
@@ -64,12 +55,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("-g", "--segments", action="store_true", help="write _seg_N")
     add("-p", dest="probabilities", action="store_true", help="write _prob_N")
     add("-v", "--verbose", action="store_true", help="name each file and print the volumes")
-    add("-f", "--fHard", type=float, default=0.02, help="refused unless 0.02")
-    add("-R", "--mixel", type=float, default=0.3, help="refused unless 0.3")
-    add("-a", metavar="MATRIX", help="refused")
-    add("-A", nargs=3, metavar="PRIOR", help="refused")
-    add("-P", "--Prior", action="store_true", help="refused")
-    add("-s", "--manualseg", metavar="FILE", help="refused")
+    add("-f", "--fHard", type=float, default=0.02, help="MRF weight while fitting (default 0.02)")
+    add("-R", "--mixel", type=float, default=0.3, help="MRF weight of mixel types (default 0.3)")
+    add("-a", dest="matrix", type=Path, help="start from priors; FLIRT's standard-to-input matrix")
+    add("-A", dest="priors", nargs=3, default=[], metavar="PRIOR", help="other CSF, GM, WM priors")
+    add("-P", "--Prior", action="store_true", help="use those priors throughout")
+    add("-s", "--manualseg", type=Path, metavar="FILE", help="each class's initial intensity")
     return parser
 
 
@@ -82,17 +73,17 @@ def _existing(name: str) -> Path:
 def main(words: list[str] | None = None) -> int:
     parser = build_parser()
     arguments = parser.parse_intermixed_args(words)
-    for name, (flag, reason) in REFUSED.items():
-        if getattr(arguments, name) != parser.get_default(name):
-            parser.error(f"{flag} is not supported: {reason}")
     if arguments.channels != len(arguments.images):
         parser.error(f"-S is {arguments.channels}, but {len(arguments.images)} image(s) were given")
-    if min(arguments.iter, arguments.fixed, arguments.init or 0, arguments.Hyper) < 0:
-        parser.error("-I, -O, -W and -H cannot be negative")
+    weights = arguments.Hyper, arguments.fHard, arguments.mixel
+    if min(arguments.iter, arguments.fixed, arguments.init or 0, *weights) < 0:
+        parser.error("-I, -O, -W, -H, -f and -R cannot be negative")
     output_type = os.environ.get("FSLOUTPUTTYPE") or "NIFTI_GZ"
     if output_type not in EXTENSIONS:
         parser.error(f"FSLOUTPUTTYPE={output_type} is not supported: use {', '.join(EXTENSIONS)}")
     arguments.images = [_existing(name) for name in arguments.images]
+    arguments.priors = [_existing(name) for name in arguments.priors]
     with heavy_imports():
         module = import_module("brainseg_torch.cli.fast_outputs")
-    return exit_status(lambda: module.run(arguments, EXTENSIONS[output_type]))
+    with ending_cleanly():
+        return exit_status(lambda: module.run(arguments, EXTENSIONS[output_type]))

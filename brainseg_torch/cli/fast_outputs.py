@@ -11,54 +11,43 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.api import find_device, segment_inputs
+from brainseg_torch.cli.fast_model import fast_model
+from brainseg_torch.cli.fast_priors import nearest_intensities, read_priors
 from brainseg_torch.cli.process import say
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.nested import Settings, merged
+from brainseg_torch.core.morphology import bounding_box
 from brainseg_torch.core.scan import most_probable
+from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.io.atomic import write_durably
 from brainseg_torch.io.images import Grid
-from brainseg_torch.io.inputs import read_inputs
-from brainseg_torch.io.tables import without_extensions
-from brainseg_torch.models.files import build_model, load_model
-from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.io.inputs import Inputs, read_inputs
+from brainseg_torch.io.subjects import without_extensions
+from brainseg_torch.models.segmenter import MARGIN_MM
+from brainseg_torch.nn.spatial.mrf import add_messages
 from brainseg_torch.results.result import Result
 
-MIXED_ABOVE = 0.1  # The share of a second class from which a voxel counts as mixed.
+MIXED_ABOVE = 0.1  # The share of a second class from which a voxel on its own counts as mixed.
 
 
-def _model(arguments: Namespace) -> Segmenter:
-    bundled = load_model()
-    beta = bundled.settings["method"]["spatial"]["beta"] * arguments.Hyper / 0.1
-    method: Settings = {
-        "iterations": max(arguments.iter + arguments.fixed, 1),
-        "spatial": {"beta": beta},
-    }
-    first_pass: Settings = {} if arguments.init is None else {"iterations": max(arguments.init, 1)}
-    if arguments.nobias or not arguments.iter:
-        method["bias"] = first_pass["bias"] = None
-    elif arguments.lowpass is not None:
-        method["bias"] = {"type": "low_pass", "fwhm_mm": arguments.lowpass}
-    changes = {"method": method, "first_pass": first_pass}
-    if arguments.classes == 3:
-        return load_model(config=changes)
-    # The prior knows three tissues. Any other number are clusters of intensity, as in FAST.
-    method |= {"prior": None, "likelihood": {"type": "gaussian", "logarithmic": False}}
-    classes = [f"class_{number}" for number in range(arguments.classes)]
-    model = build_model(merged(bundled.settings, changes | {"classes": classes, "name": "hmrf-em"}))
-    model.finder, model.atlas.template = bundled.finder, bundled.atlas.template
-    return model
+def mixel_types(fractions: Tensor, weight: float = 0.0) -> Tensor:
+    """A pure voxel's class from 0, and after those each pair of classes in turn.
 
-
-def mixel_types(fractions: Tensor) -> Tensor:
-    """A pure voxel's class from 0, and after those each pair of classes in turn."""
-    types = most_probable(fractions).int()
-    for number, (a, b) in enumerate(combinations(range(len(fractions)), 2), len(fractions)):
-        types.masked_fill_(fractions[a].minimum(fractions[b]) > MIXED_ABOVE, number)
+    Each neighbour draws a voxel towards its own type with `weight`.
+    """
+    types = torch.zeros_like(fractions[0], dtype=torch.int32)
+    box = bounding_box(fractions.sum(0) > 0)
+    fractions = fractions[(..., *box)]
+    pairs = [a + b - MIXED_ABOVE for a, b in combinations(fractions, 2)]
+    own = logits = torch.stack([*fractions, *pairs]) / MIXED_ABOVE
+    inside = fractions.sum(0) > 0
+    for _ in range(2):
+        logits = add_messages(own, logits.softmax(0) * inside, [own.new_tensor(weight)] * 3)
+    types[box] = most_probable(logits).int() * inside
     return types
 
 
 def _outputs(result: Result, arguments: Namespace) -> dict[str, Tensor]:
-    sums = (result.posteriors * result.corrected[-1]).sum((1, 2, 3))
+    sums = (result.posteriors * result.corrected[0]).sum((1, 2, 3))
     order = (sums / result.posteriors.sum((1, 2, 3))).argsort(descending=arguments.type == 2)
     posteriors, fractions = result.posteriors[order], result.fractions[order]
     labels = (most_probable(posteriors).int() + 1) * result.mask
@@ -66,7 +55,7 @@ def _outputs(result: Result, arguments: Namespace) -> dict[str, Tensor]:
     if not arguments.nopve:
         images |= {f"pve_{number}": each for number, each in enumerate(fractions)}
         images["pveseg"] = (most_probable(fractions).int() + 1) * result.mask
-        images["mixeltype"] = mixel_types(fractions)
+        images["mixeltype"] = mixel_types(fractions, arguments.mixel)
     if arguments.segments:
         images |= {f"seg_{number}": (labels == number + 1).int() for number in range(len(order))}
     if arguments.probabilities:
@@ -89,22 +78,59 @@ def _write(grid: Grid, voxels: Tensor, path: Path) -> None:
         write_durably(path, content)
 
 
+def _on_first_grid(inputs: Inputs) -> Tensor:
+    first, *others = (image.volume for image in inputs.images)
+    moved = [
+        other.data if other.same_grid(first) else other.sample(first.points_mm(), pad="zeros")
+        for other in others
+    ]
+    return torch.cat([first.data, *moved])
+
+
+def _segment(inputs: Inputs, arguments: Namespace) -> tuple[Result, dict[str, Tensor]]:
+    """The result, and the priors as FAST writes them."""
+    first, channels = inputs.images[0], _on_first_grid(inputs)
+    mask = (channels > 0).all(0)
+    if not mask.any():
+        raise InputError(f"{first.name} has no voxel that is above 0 in every image.")
+    has_priors = bool(arguments.matrix or arguments.priors)
+    uses_priors = has_priors and arguments.classes == len(TISSUES)
+    model, method = fast_model(arguments, keeps_priors=uses_priors and arguments.Prior)
+    start, maps = None, {}
+    if has_priors:
+        priors = read_priors(first, arguments.matrix, arguments.priors, model.atlas.template).data
+        maps = {
+            f"{n}_stdspace": first.grid.to_file(p) for n, p in zip(TISSUES, priors, strict=True)
+        }
+        if not uses_priors:
+            say("warning: The priors describe three classes, so they were not used.")
+        elif (priors.sum(0)[mask] > 0).float().mean() < 0.5:
+            source = arguments.matrix or arguments.priors[0]
+            raise InputError(f"{source} places the priors beside the brain in {first.name}.")
+        else:
+            start = priors / priors.sum(0).clamp_min(1e-6)
+    if arguments.manualseg and not method.keeps_start:
+        start = nearest_intensities(arguments.manualseg, channels.flip(0), arguments.classes)
+        method.is_start_sorted = True
+    model.to(device := find_device("auto"))
+    if start is not None:
+        box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in first.volume.spacing_mm))
+        method.start = start[(..., *box)].to(device)
+    return segment_inputs(replace(inputs, mask=mask, may_turn=start is None), model, seed=0), maps
+
+
 def run(arguments: Namespace, extension: str) -> int:
     base = Path(arguments.out or arguments.images[-1])
     base = base.with_name(without_extensions(base.name))
     if not base.parent.is_dir():
         raise InputError(f"The folder {base.parent} does not exist.")
-    model, inputs = _model(arguments).to(find_device("auto")), read_inputs(arguments.images)
-    first = inputs.images[0]
-    mask = first.volume.data[0] > 0
-    if not mask.any():
-        raise InputError(f"{first.name} has no voxel above 0.")
-    result = segment_inputs(replace(inputs, mask=mask), model, seed=0)
+    inputs = read_inputs(arguments.images[::-1])  # FAST counts from the last file.
+    first, (result, priors) = inputs.images[0], _segment(inputs, arguments)
     with torch.no_grad(), tempfile.TemporaryDirectory(dir=base.parent, prefix=".partial-") as work:
-        for suffix, voxels in _outputs(result, arguments).items():
+        for suffix, voxels in (_outputs(result, arguments) | priors).items():
             _write(first.grid, voxels, Path(work, f"{base.name}_{suffix}{extension}"))
         moves = {path: base.with_name(path.name) for path in sorted(Path(work).iterdir())}
-        for source in arguments.images:
+        for source in (*arguments.images, *arguments.priors):
             if source.resolve() in [target.resolve() for target in moves.values()]:
                 raise InputError(f"An output would replace the input {source}. Choose another -o.")
         for path, target in moves.items():

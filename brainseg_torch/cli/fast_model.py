@@ -1,0 +1,81 @@
+"""The model that FAST's options describe."""
+
+from argparse import Namespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.nested import Settings, merged
+from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.methods.em import ExpectationMaximisation, Fit
+from brainseg_torch.models.files import build_model, load_model
+from brainseg_torch.models.segmenter import Segmenter
+
+FAST_FIT_WEIGHT, FAST_LABEL_WEIGHT = 0.02, 0.1  # Its defaults, which stand for ours.
+
+
+class SteeredEM(ExpectationMaximisation):
+    """An EM with another MRF weight while it fits, and with the user's start or prior.
+
+    Attributes:
+        start: (K, X, Y, Z) on the scan's box, the first posterior.
+        is_start_sorted: Its classes run by intensity, and not by tissue.
+        keeps_start: It is also the prior.
+    """
+
+    def __init__(self, em: ExpectationMaximisation, fit_beta: float) -> None:
+        vars(self).update(vars(em))
+        self.fit_beta = fit_beta
+        self.start: Tensor | None = None
+        self.is_start_sorted = self.keeps_start = False
+
+    def forward(self, scan: Scan) -> Estimate:
+        if self.start is None or not self.keeps_start:
+            return super().forward(scan)
+        joint = torch.cat([torch.zeros_like(self.start[:1]), self.start])
+        return self.given(scan, (joint + 1e-6).log(), unlabelled=False)
+
+    def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
+        if self.start is not None:
+            start = pick(self.start, sample.mask.shape)
+            if self.is_start_sorted and len(start) == len(sample.levels):
+                start = start[sample.levels[:, 0].argsort().argsort()]
+            posterior = (start + 1e-3 * posterior) / (start.sum(0) + 1e-3) * sample.mask
+        field: Any = self.spatial
+        field.beta, label_beta = self.fit_beta, field.beta
+        try:
+            return super().fit(sample, log_prior, posterior)
+        finally:
+            field.beta = label_beta
+
+
+def fast_model(arguments: Namespace, *, keeps_priors: bool) -> tuple[Segmenter, SteeredEM]:
+    """The model, and its method. Priors that are kept throughout take the learned one's place."""
+    name = "hmrf-em" if keeps_priors else None
+    bundled = load_model(method=name)
+    beta = bundled.settings["method"]["spatial"]["beta"]
+    method: Settings = {
+        "iterations": max(arguments.iter + arguments.fixed, 1),
+        "spatial": {"beta": beta * arguments.Hyper / FAST_LABEL_WEIGHT},
+        **({"prior_weight": 1.0} if keeps_priors else {}),
+    }
+    first_pass: Settings = {} if arguments.init is None else {"iterations": max(arguments.init, 1)}
+    if arguments.nobias or not arguments.iter:
+        method["bias"] = first_pass["bias"] = None
+    elif arguments.lowpass is not None:
+        method["bias"] = {"type": "low_pass", "fwhm_mm": arguments.lowpass}
+    changes = {"method": method, "first_pass": first_pass}
+    if arguments.classes == 3:
+        model = load_model(method=name, config=changes)
+    else:  # The prior knows three tissues. Any other number are clusters of intensity, as in FAST.
+        method |= {"prior": None, "likelihood": {"type": "gaussian", "logarithmic": False}}
+        classes = [f"class_{number}" for number in range(arguments.classes)]
+        own = {"classes": classes, "name": "hmrf-em"}
+        model = build_model(merged(bundled.settings, changes | own))
+        model.finder, model.atlas.template = bundled.finder, bundled.atlas.template
+    assert isinstance(model.method, ExpectationMaximisation)
+    model.method = steered = SteeredEM(model.method, beta * arguments.fHard / FAST_FIT_WEIGHT)
+    steered.keeps_start = keeps_priors
+    return model, steered
