@@ -1,7 +1,6 @@
 """Run subjects on Dask workers, which must see the same files."""
 
 import logging
-import os
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,6 +11,7 @@ import torch
 
 from brainseg_torch.batch.worker import Outcome, Plan, Worker
 from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.core.threads import usable_cores
 from brainseg_torch.io.subjects import Subject
 
 _ONE_AT_A_TIME = Lock()  # A worker's threads share torch's seed and its cores.
@@ -52,7 +52,7 @@ def run_on_cluster(
         if scheduler is None:
             gpus = torch.cuda.device_count() if plan.device in ("auto", "cuda") else 0
             workers = min(jobs or 1, gpus or len(subjects))
-            plan = replace(plan, threads=plan.threads or max((os.cpu_count() or 1) // workers, 1))
+            plan = replace(plan, threads=plan.threads or max(usable_cores() // workers, 1))
             local = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -18,7 +18,7 @@ from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
 class Overview(NamedTuple):
     """How many results the tables cover, and reasons to doubt that they compare."""
 
-    count: int
+    size: int
     warnings: list[str]
 
 

@@ -10,10 +10,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-import torch
-
-from brainseg_torch.api import find_device, segment_inputs
+from brainseg_torch.api import segment_inputs
+from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.threads import use_threads
 from brainseg_torch.io.atlases import read_atlas
 from brainseg_torch.io.folders import read_summary, would_replace
 from brainseg_torch.io.inputs import Inputs, read_inputs
@@ -85,8 +85,7 @@ class Worker:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, device = plan, find_device(plan.device)
-        if plan.threads:
-            torch.set_num_threads(plan.threads)
+        use_threads(plan.threads)
         config = json.loads(plan.config)
         model = load_model(plan.model, method=plan.method, config=config, trust=plan.trust)
         self.model: Segmenter = model.to(device)

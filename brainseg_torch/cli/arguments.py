@@ -18,8 +18,8 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 
 def _device(text: str) -> str:
-    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", text):
-        raise argparse.ArgumentTypeError(f"'{text}' is none of auto, cpu, cuda and cuda:N")
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", text):
+        raise argparse.ArgumentTypeError(f"'{text}' is none of auto, cpu, cuda, cuda:N and mps")
     return text
 
 
@@ -27,7 +27,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change one setting")
     add("--trust", action="store_true", help="let the model or config import outside classes")
-    add("--device", type=_device, default="auto", help="auto (default), cpu, cuda or cuda:N")
+    add("--device", type=_device, default="auto", help="auto (default), cpu, cuda, cuda:N or mps")
     add("--threads", type=_at_least(1), metavar="N", help="CPU threads")
     add("--seed", type=_at_least(0), metavar="N", help="seed of every random choice (default 0)")
     add("--quiet", action="store_true", help="show warnings and errors only")

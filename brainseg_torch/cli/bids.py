@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> int:
         if not results.is_dir():
             raise SettingsError(f"{out} holds no results. Run the participant level first.")
         overview = write_overview(results, page=not arguments.no_report, into=out)
-        say(f"Wrote {out / 'volumes.tsv'} for {overview.count} scan(s).")
+        say(f"Wrote {out / 'volumes.tsv'} for {overview.size} scan(s).")
         tell([], overview.warnings, quiet=arguments.quiet)
         return 0
     cohort = find_scans(arguments.dataset, arguments.participant_label, arguments.contrasts)

@@ -10,13 +10,15 @@ import nibabel as nib
 import torch
 from torch import Tensor
 
-from brainseg_torch.api import find_device, segment_inputs
+from brainseg_torch.api import segment_inputs
 from brainseg_torch.cli.fast_model import fast_model
 from brainseg_torch.cli.fast_priors import nearest_intensities, read_priors
 from brainseg_torch.cli.process import say
+from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.morphology import bounding_box
 from brainseg_torch.core.scan import most_probable
+from brainseg_torch.core.threads import use_threads
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.io.atomic import write_durably
 from brainseg_torch.io.images import Grid
@@ -124,6 +126,7 @@ def run(arguments: Namespace, extension: str) -> int:
     base = base.with_name(without_extensions(base.name))
     if not base.parent.is_dir():
         raise InputError(f"The folder {base.parent} does not exist.")
+    use_threads()
     inputs = read_inputs(arguments.images[::-1])  # FAST counts from the last file.
     first, (result, priors) = inputs.images[0], _segment(inputs, arguments)
     with torch.no_grad(), tempfile.TemporaryDirectory(dir=base.parent, prefix=".partial-") as work:

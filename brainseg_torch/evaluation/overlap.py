@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from brainseg_torch.core.devices import in_float64
+
 
 def confusion_matrix(prediction: Tensor, truth: Tensor, classes: int) -> Tensor:
     """Voxel counts (classes, classes), with the truth in rows. The background is a class."""
@@ -11,4 +13,5 @@ def confusion_matrix(prediction: Tensor, truth: Tensor, classes: int) -> Tensor:
 
 def dice(counts: Tensor) -> Tensor:
     """Per class. It is NaN where neither map has the class."""
-    return 2 * counts.diagonal().double() / (counts.sum(0) + counts.sum(1))
+    counts = in_float64(counts)
+    return 2 * counts.diagonal() / (counts.sum(0) + counts.sum(1))

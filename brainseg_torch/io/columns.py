@@ -79,7 +79,7 @@ def assign_columns(header: Sequence[str], has_files: Callable[[int], bool], path
         return min(found, key=lambda i: names[i] != wanted[0], default=None)
 
     image, mask, lesion, label = (first(wanted, stems) for wanted in FILES.values())
-    numbered = sorted((int(s[5:]), i) for i, s in enumerate(stems) if _NUMBERED.fullmatch(s or ""))
+    numbered = sorted((int(s[5:]), i) for i, s in enumerate(stems) if s and _NUMBERED.fullmatch(s))
     contrasts = [i for name in CONTRASTS for i, stem in enumerate(stems) if stem == name]
     further = [index for _, index in numbered]
     images = [*contrasts, *further] if image is None else [image, *further, *contrasts]

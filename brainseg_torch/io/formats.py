@@ -2,7 +2,6 @@
 
 import logging
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from nibabel.spatialimages import SpatialImage
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.io.repairs import MOST_ECHOES, mend_quaternion
-from brainseg_torch.io.sources import File, is_archive
+from brainseg_torch.io.sources import File, is_archive, opener
 
 MAX_VOXELS = 512 * 1024 * 1024 // 2  # About 645 cubed. A 0.5 mm head has some 100 million.
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")
@@ -105,7 +104,7 @@ def _is_dicom(path: Path) -> bool:
         path.with_suffix(s).exists() for s in (".hdr", ".HDR")
     ):
         return False
-    with File(0, path.name, partial(path.open, "rb")).open() as stream:
+    with File(0, path.name, opener(path)).open() as stream:
         return stream is not None
 
 

@@ -49,6 +49,10 @@ class File:
                 yield io.BytesIO(start + rest)
 
 
+def opener(path: Path) -> Callable[[], IO[bytes]]:
+    return lambda: path.open("rb")
+
+
 def study_root(path: Path) -> Path:
     """A disc's index stands for its folder."""
     return path.parent if path.name.upper() == "DICOMDIR" and path.is_file() else path
@@ -92,7 +96,7 @@ def study_files(path: Path) -> Iterator[list[File]]:
     """The files of a folder or an archive, or the one file that the path names."""
     if path.is_dir() or not is_archive(path):
         found = files_below(path) if path.is_dir() else [path]
-        yield _listed((file.name, -1, partial(file.open, "rb")) for file in found)
+        yield _listed((file.name, -1, opener(file)) for file in found)
     elif path.suffix.lower() == ".zip":
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()

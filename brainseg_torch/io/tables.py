@@ -70,9 +70,9 @@ def _in_code_page(raw: bytes, path: Path, refusal: InputError) -> tuple[Table, l
                 c for row in (table[0], *(r for _, r in table[1])) for c in row if not c.isascii()
             ]
             readings[page] = sum(_exists(cell, path) for cell in odd), table, odd
-    page = max(readings, key=lambda page: readings[page][0], default=None)
-    if page is None:
+    if not readings:
         raise refusal
+    page = max(readings, key=lambda page: readings[page][0])
     count, table, odd = readings[page]
     if not count and any(map(_has_extension, odd)):
         raise refusal
@@ -175,7 +175,9 @@ def read_table(path: Path) -> Cohort:
         Subject(
             name,
             _channels(row, columns, header, path),
-            *(file(row, index) for index in (columns.mask, columns.lesion, columns.label)),
+            mask=file(row, columns.mask),
+            lesion=file(row, columns.lesion),
+            label=file(row, columns.label),
             series=None if columns.series is None else row[columns.series] or None,
             columns={header[index]: row[index] for index in carried},
         )

@@ -35,12 +35,20 @@ class BrainFinder(nn.Module):
     def locate(self, image: Volume) -> Volume:
         """A rough mask at 6 mm, as zeros and ones."""
         coarse = image.resampled(LOCATOR_MM)
-        values = coarse.data[0]
-        logits = self.locator(network_input(values, values > values.mean())[None])[0]
+        logits = self._locate(coarse)
         brain = logits[1] > logits[0]
         if brain.sum() * LOCATOR_MM**3 / 1000 < SMALLEST_BRAIN_ML:
             raise InputError("shows no brain. Check that it is a head MRI, and its voxel size.")
         return coarse.holding(largest_component(brain)[None].float())
+
+    def _locate(self, coarse: Volume) -> Tensor:
+        values = coarse.data[0]
+        return self.locator(network_input(values, values > values.mean())[None])[0]
+
+    def doubt(self, coarse: Volume) -> float:
+        """How unsure the locator is of a 6 mm image. It is surest of a head that lies upright."""
+        brain = self._locate(coarse).softmax(0)[1]
+        return float((brain * (1 - brain)).sum() / brain.sum())
 
     def extract(self, image: Volume) -> tuple[Tensor, Volume]:
         """The brain's mask (X, Y, Z) on the image's grid, and its sketch."""

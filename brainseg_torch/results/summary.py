@@ -17,7 +17,7 @@ def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) 
     """The summary of the tissues."""
     first, lesion = inputs.images[0], found.prepared.lesion
     voxel_ml = abs(float(first.volume.affine.det())) / 1000
-    sums = found.fractions.flatten(2).sum(2).double().sum(1).tolist()
+    sums = found.fractions.flatten(2).sum(2).cpu().double().sum(1).tolist()
     quality = measure_quality(found, first.volume.shape, model.classes)
     has_lesion = inputs.lesion is not None or bool(lesion.any())
     names = [*model.classes, *(["lesion"] if has_lesion else [])]
