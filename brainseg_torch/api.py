@@ -9,6 +9,7 @@ import torch
 
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.precision import full_precision
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.atlases import read_atlas
 from brainseg_torch.io.inputs import Inputs, read_inputs
@@ -23,7 +24,7 @@ from brainseg_torch.results.result import Result
 def _repeatable(seed: int) -> Iterator[None]:
     """Seed the sampling methods without disturbing the caller, and keep CUDA from using TF32."""
     cudnn = torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False)
-    with torch.no_grad(), torch.random.fork_rng(devices=[]), cudnn:
+    with torch.no_grad(), torch.random.fork_rng(devices=[]), cudnn, full_precision():
         torch.default_generator.manual_seed(seed)
         yield
 

@@ -1,7 +1,7 @@
 """Where precision may be traded for speed, and where it may not."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 
@@ -24,8 +24,18 @@ def fast_convolutions(data: Tensor) -> torch.autocast:
 
 
 @contextmanager
+def full_precision() -> Iterator[None]:
+    """Suspend a caller's autocast. EM's variances and solves are meaningless in 16 bits."""
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda", "mps"):
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+@contextmanager
 def without_shortcuts() -> Iterator[None]:
-    """Compute the function that autograd sees, whether or not it is recording."""
+    """Compute one continuous function, whether or not autograd is recording."""
     token = _smooth.set(True)
     try:
         yield
@@ -33,6 +43,11 @@ def without_shortcuts() -> Iterator[None]:
         _smooth.reset(token)
 
 
+def must_be_smooth() -> bool:
+    """Whether a hard choice should be blended, so that gradients account for it."""
+    return _smooth.get()
+
+
 def may_take_shortcuts(*tensors: Tensor) -> bool:
     """Whether a look-up table or an early stop may stand in for a smooth function of these."""
-    return not _smooth.get() and not any(tensor.requires_grad for tensor in tensors)
+    return not must_be_smooth() and not any(tensor.requires_grad for tensor in tensors)

@@ -1,1 +1,14 @@
-"""Training, with Lightning."""
+"""Training, under your own Lightning `Trainer` or under `brainseg train`."""
+
+from typing import Any
+
+from brainseg_torch.core.lazy import load_name
+
+_HOMES = {
+    "grow_trees": "lightning.trees.tensors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    return load_name(__name__, _HOMES, name)

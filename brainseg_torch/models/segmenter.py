@@ -87,10 +87,18 @@ class Segmenter(nn.Module):
         return self.atlas.template.device
 
     def forward(
-        self, images: Sequence[Volume], mask: Tensor | None = None, lesion: Tensor | None = None
+        self,
+        images: Sequence[Volume],
+        mask: Tensor | None = None,
+        lesion: Tensor | None = None,
+        *,
+        aligned: bool = False,
     ) -> Segmentation:
-        """Segment one head. `mask` and `lesion` are boolean, on the first image's grid."""
-        prepared = self.prepare(images, mask, lesion)
+        """Segment one head. `mask` and `lesion` are boolean, on the first image's grid.
+
+        With `aligned`, all the images lie on that grid, and none is registered.
+        """
+        prepared = self.prepare(images, mask, lesion, aligned=aligned)
         scan = self.normalise(prepared.scan)
         estimate = self.method(scan)
         fractions = estimate.fractions
@@ -100,7 +108,12 @@ class Segmenter(nn.Module):
         return Segmentation(replace(prepared, scan=scan), estimate, fractions)
 
     def prepare(
-        self, images: Sequence[Volume], mask: Tensor | None = None, lesion: Tensor | None = None
+        self,
+        images: Sequence[Volume],
+        mask: Tensor | None = None,
+        lesion: Tensor | None = None,
+        *,
+        aligned: bool = False,
     ) -> Prepared:
         """Find the brain, crop to it, and align the other channels and the atlas."""
         if self.channels and len(images) != self.channels:
@@ -123,8 +136,11 @@ class Segmenter(nn.Module):
             sketch = self.finder(first, first.holding(healthy[None].to(first.data.dtype)))
         else:
             sketch = sketch.onto(first.resampled(SKETCH_MM))
-        aligned = self._align_channels(first, healthy, sketch, images[1:])
-        image = torch.stack([first.data[0], *(channel.values for channel in aligned)])
+        if aligned:
+            others = [Channel(other.crop(box).data[0], torch.eye(4), 1.0) for other in images[1:]]
+        else:
+            others = self._align_channels(first, healthy, sketch, images[1:])
+        image = torch.stack([first.data[0], *(channel.values for channel in others)])
         mean = image.flatten(1) @ healthy.flatten().to(image.dtype) / healthy.sum()
         image = (image / mean.clamp_min(1e-6)[:, None, None, None]).clamp_min(DARKEST)
         alignment = self.atlas(sketch, self.registration)
@@ -138,7 +154,7 @@ class Segmenter(nn.Module):
             log_bias=image.new_zeros(len(image), 2, 2, 2),
             levels=image.new_ones(len(TISSUES), len(image)),
         )
-        matrices, coverage = [c.matrix for c in aligned], [c.coverage for c in aligned]
+        matrices, coverage = [c.matrix for c in others], [c.coverage for c in others]
         return Prepared(scan, box, brain, lesion, alignment, matrices, coverage)
 
     def _find_brain(self, image: Volume) -> tuple[Tensor, Volume]:

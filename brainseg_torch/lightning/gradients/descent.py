@@ -1,7 +1,6 @@
 """Training by gradient: a user's prior, or the whole method with EM unrolled."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,20 +17,7 @@ from brainseg_torch.lightning.cohorts.examples import Example, normalised
 from brainseg_torch.lightning.options import TrainingOptions
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.models.segmenter import Segmenter
-from brainseg_torch.nn.priors.trees import Trees
-
-
-@contextmanager
-def softened(module: nn.Module, temperature: float) -> Iterator[None]:
-    """Give every tree in a module its soft pass."""
-    ensembles = [part for part in module.modules() if isinstance(part, Trees)]
-    for trees in ensembles:
-        trees.temperature, trees.beam = temperature, 2
-    try:
-        yield
-    finally:
-        for trees in ensembles:
-            trees.temperature = 0.0
+from brainseg_torch.nn.priors.trees import Trees, softened
 
 
 def random_box(scan: Scan, size_mm: float, rng: torch.Generator) -> Box:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from brainseg_torch.lightning.trees.histograms import BINS, Samples, above, best_splits, histograms
-from brainseg_torch.nn.priors.trees import NEVER, BoostingTree, Forest, GradientTrees, Trees
+from brainseg_torch.nn.priors.trees import NEVER, BoostedStumps, Forest, GradientTrees, Trees
 
 
 def _store(
@@ -113,13 +113,13 @@ def _adaboost_score(weights: Tensor) -> Tensor:
 
 
 def grow_boosting_tree(
-    trees: BoostingTree, tree: int, samples: Samples, rng: torch.Generator
+    trees: BoostedStumps, tree: int, samples: Samples, rng: torch.Generator
 ) -> Tensor:
     """The tree of one class (Wels 2011, algorithms 2 and 4). Returns its log odds."""
     positive = samples.labels == tree
     sides = torch.stack([positive, ~positive]).double()
     node, sign = torch.zeros_like(samples.labels), sides[0] - sides[1]
-    for level in range(trees.depth):
+    for level in range(max(trees.depth, 1)):
         nodes, places = 2**level, slice(2**level - 1, 2 ** (level + 1) - 1)
         # Starting from the node's own odds puts the cut at its class share, as in eq. A.2.
         strong = _half_log_odds(_per_node(samples, node, nodes, sides))[node]
@@ -136,6 +136,22 @@ def grow_boosting_tree(
             passes = above(samples.bins, node, feature, splits.bin.byte())
             strong += torch.where(passes, right[node], left[node])
         trees.cut[tree, places] = cut
-        node = 2 * node + (strong > start)
+        node = 2 * node + (strong > start) if trees.depth else node
     trees.leaves[0, tree] = 2 * _half_log_odds(_per_node(samples, node, 2**trees.depth, sides))
     return trees.leaves[0, tree][node]
+
+
+def class_count(trees: Trees) -> int:
+    """The background included."""
+    return trees.leaves.shape[1] if isinstance(trees, BoostedStumps) else len(trees.leaves)
+
+
+def grow_tree(trees: Trees, tree: int, samples: Samples, seed: int, scores: Tensor) -> None:
+    """Grow the next tree of any ensemble, and add its say to the voxels' `scores` (1 + K, N)."""
+    rng = torch.Generator().manual_seed(seed * 100_003 + tree)
+    if isinstance(trees, BoostedStumps):
+        scores[tree] = grow_boosting_tree(trees, tree, samples, rng)
+    elif isinstance(trees, Forest):
+        scores += grow_forest_tree(trees, tree, samples, rng)
+    elif isinstance(trees, GradientTrees):
+        scores += grow_gradient_tree(trees, tree, samples, rng, scores)

@@ -9,14 +9,10 @@ from torch import Tensor, distributed
 from brainseg_torch.core.filters import in_chunks
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.evaluation.overlap import confusion_matrix, dice
-from brainseg_torch.lightning.trees.growers import (
-    grow_boosting_tree,
-    grow_forest_tree,
-    grow_gradient_tree,
-)
+from brainseg_torch.lightning.trees.growers import class_count, grow_tree
 from brainseg_torch.lightning.trees.histograms import Samples
-from brainseg_torch.nn.features.boxes import FeatureReader
-from brainseg_torch.nn.priors.trees import BoostingTree, Forest, GradientTrees, Trees
+from brainseg_torch.nn.features.boxes import table_reader
+from brainseg_torch.nn.priors.trees import BoostedStumps, Forest, Trees
 
 
 def sum_over_processes(values: Tensor) -> Tensor:
@@ -24,12 +20,6 @@ def sum_over_processes(values: Tensor) -> Tensor:
         values = values.contiguous()
         distributed.all_reduce(values)
     return values
-
-
-def table_reader(table: Tensor) -> FeatureReader:
-    """Read features that are already a table (F, N)."""
-    starts = torch.arange(len(table), device=table.device) * table.shape[1]
-    return FeatureReader(table.flatten(), starts, None, torch.arange(table.shape[1]).to(starts))
 
 
 class TreeTraining(pl.LightningModule):
@@ -55,8 +45,7 @@ class TreeTraining(pl.LightningModule):
     def on_train_start(self) -> None:
         mine = self.samples.shard(self.global_rank, self.trainer.world_size, self.device)
         self.mine = replace(mine, total=sum_over_processes)
-        classes = max(self.trees.leaves.shape[: 2 if isinstance(self.trees, BoostingTree) else 1])
-        self.scores = torch.zeros(classes, len(mine.labels), device=self.device)
+        self.scores = torch.zeros(class_count(self.trees), len(mine.labels), device=self.device)
         if self.grown:
             self._replay(int(self.grown))
 
@@ -65,13 +54,7 @@ class TreeTraining(pl.LightningModule):
         tree, trees = int(self.grown), self.trees
         if tree == trees.leaves.shape[1]:
             return
-        rng = torch.Generator().manual_seed(self.seed * 100_003 + tree)
-        if isinstance(trees, BoostingTree):
-            self.scores[tree] = grow_boosting_tree(trees, tree, self.mine, rng)
-        elif isinstance(trees, Forest):
-            self.scores += grow_forest_tree(trees, tree, self.mine, rng)
-        elif isinstance(trees, GradientTrees):
-            self.scores += grow_gradient_tree(trees, tree, self.mine, rng, self.scores)
+        grow_tree(trees, tree, self.mine, self.seed, self.scores)
         self.grown += 1
         last = tree + 1 == trees.leaves.shape[1]
         if last or tree % 10 == 9 or isinstance(trees, Forest):
@@ -92,7 +75,7 @@ class TreeTraining(pl.LightningModule):
             return self.trees.walk(table_reader(edges.gather(1, bins.long())), slice(done))
 
         output = in_chunks(walk, self.mine.bins, size=1 << 13)
-        if isinstance(self.trees, BoostingTree):
+        if isinstance(self.trees, BoostedStumps):
             self.scores[:done] = output[0]
             return
         for step in output.unbind(1):  # In the order of growing, so that the rounding is the same.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.devices import float64_device, in_float64
 from brainseg_torch.core.filters import Spacing, along_axes
+from brainseg_torch.nn.batches import ISOTROPIC, checked_batch, checked_spacing, per_head
 
 
 def fit_separable(
@@ -36,7 +38,7 @@ def _centres(size: int, device: torch.device) -> Tensor:
     return (torch.arange(size, dtype=torch.float64, device=device) + 0.5) / size
 
 
-class SmoothBiasField(nn.Module):
+class BiasField(nn.Module):
     """Cosines down to a half-wavelength of `cutoff_mm`, with a penalty on bending.
 
     The bias prior is `stiffness_mm`, the scale below which the field is damped. Fine-tuning
@@ -50,8 +52,23 @@ class SmoothBiasField(nn.Module):
         self.cutoff_mm, self.stiffness_mm = cutoff_mm, stiffness_mm
         self.log_gain = nn.Parameter(torch.zeros(()))
 
-    def forward(self, residual: Tensor, precision: Tensor, spacing_mm: Spacing) -> Tensor:
-        """Fit the field to `residual` (C, X, Y, Z) by weighted least squares."""
+    def forward(
+        self, residual: Tensor, precision: Tensor, spacing_mm: Spacing = ISOTROPIC
+    ) -> Tensor:
+        """The log field (B, C, X, Y, Z) that fits `residual`, by weighted least squares.
+
+        Args:
+            residual: (B, C, X, Y, Z) the log gain that each voxel asks for. B may be left out.
+            precision: The weight of each of those, 0 where it is unknown.
+            spacing_mm: The voxel size.
+        """
+        if isinstance(residual, Tensor) and residual.ndim == 4:
+            return self._fit(residual, precision, spacing_mm)
+        residual, spacing = checked_batch("residual", residual), checked_spacing(spacing_mm)
+        precision = checked_batch("precision", precision, residual, rows=residual.shape[1])
+        return per_head(partial(self._fit, spacing_mm=spacing), residual, precision)
+
+    def _fit(self, residual: Tensor, precision: Tensor, spacing_mm: Spacing) -> Tensor:
         device = float64_device(residual.device)
         bases, curvature = [], torch.zeros((), dtype=torch.float64, device=device)
         for size, mm in zip(residual.shape[1:], spacing_mm, strict=True):
@@ -65,6 +82,9 @@ class SmoothBiasField(nn.Module):
         stiffness_mm = self.stiffness_mm * self.log_gain.exp().to(device)
         penalty = (curvature * stiffness_mm**2) ** 2 / 8 + 1e-6
         return fit_separable(residual, precision, bases, penalty)
+
+
+SmoothBiasField = BiasField  # Its name in the first release.
 
 
 class PolynomialBiasField(nn.Module):

@@ -65,6 +65,12 @@ class FeatureReader:
         return self.filtered.index_select(0, index.flatten()).view_as(index)
 
 
+def table_reader(table: Tensor) -> FeatureReader:
+    """Read features that are already a table (F, N)."""
+    rows, voxels = (torch.arange(size, device=table.device) for size in table.shape)
+    return FeatureReader(table.flatten(), rows * len(voxels), None, voxels)
+
+
 def filter_boxes(
     volumes: Sequence[Tensor], features: Sequence[Feature], spacing_mm: Spacing, voxels: Tensor
 ) -> FeatureReader:

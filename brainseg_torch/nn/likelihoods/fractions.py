@@ -1,12 +1,19 @@
 """Partial-volume fractions for any set of classes."""
 
+from functools import partial
+
 import torch
 from pydantic import PositiveFloat
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from brainseg_torch.core.filters import coarser, in_chunks, neighbour_mean, pick
+from brainseg_torch.core.precision import must_be_smooth
 from brainseg_torch.core.scan import Scan, most_probable
 from brainseg_torch.nn.likelihoods.moments import moments
+
+SIGMA, ORIGIN, DIRECTION = 0, 1, slice(2, None)  # The rows of a table of pairs of classes.
+MAJOR_SHARPNESS, MINOR_SHARPNESS = 6, 30
 
 
 def minor_share(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
@@ -20,6 +27,11 @@ def minor_share(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
     weight = (score - score.amax(0)).clamp_min(-30).exp() * prior
     # Just under a half, so that the largest fraction always names the label.
     return 0.998 * (weight * shares).sum(0) / weight.sum(0)
+
+
+def _share(pair: Tensor, values: Tensor, odds: Tensor) -> Tensor:
+    estimate = (pair[DIRECTION] * values).sum(0) - pair[ORIGIN]
+    return minor_share(estimate, pair[SIGMA], odds)
 
 
 class PartialVolume(nn.Module):
@@ -47,19 +59,9 @@ class PartialVolume(nn.Module):
         direction = direction / separation
         origin = (direction * means[:, None]).sum(2, keepdim=True)
         table = torch.cat([separation.rsqrt(), origin, direction], 2).flatten(0, 1).T
-        rows = torch.arange(classes, device=posterior.device, dtype=torch.uint8)[:, None]
-
-        def unmix(values: Tensor, own: Tensor, nearby: Tensor) -> Tensor:
-            major = most_probable(own)
-            is_major = (rows == major).to(own.dtype)
-            others = nearby - 2 * is_major
-            minor = most_probable(others)
-            pair = table.gather(1, (major.long() * classes + minor).expand(len(table), -1))
-            estimate = (pair[2:] * values).sum(0) - pair[1]
-            odds = self.mixed_odds * (others.amax(0).clamp_min(0) + 0.01)
-            share = minor_share(estimate, pair[0], odds)
-            return is_major.lerp((rows == minor).to(own.dtype), share)
-
+        unmix = partial(self._unmix, table)
+        if must_be_smooth():  # Recomputed in the backward pass, or it would fill the memory.
+            unmix = partial(checkpoint, self._blend, table, use_reentrant=False)
         columns = [part.flatten(1) for part in (scan.image, posterior, around)]
         if not posterior.is_cpu:
             return in_chunks(unmix, *columns).view_as(posterior) * scan.mask
@@ -71,3 +73,28 @@ class PartialVolume(nn.Module):
         fractions = in_chunks(unmix_at, inside)
         empty = torch.zeros_like(columns[1])
         return empty.scatter_(1, inside.expand(classes, -1), fractions).view_as(posterior)
+
+    def _unmix(self, table: Tensor, values: Tensor, own: Tensor, nearby: Tensor) -> Tensor:
+        rows = torch.arange(len(own), device=own.device, dtype=torch.uint8)[:, None]
+        major = most_probable(own)
+        is_major = (rows == major).to(own.dtype)
+        others = nearby - 2 * is_major
+        minor = most_probable(others)
+        pair = table.gather(1, (major.long() * len(own) + minor).expand(len(table), -1))
+        share = _share(pair, values, self._odds(others))
+        return is_major.lerp((rows == minor).to(own.dtype), share)
+
+    def _blend(self, table: Tensor, values: Tensor, own: Tensor, nearby: Tensor) -> Tensor:
+        """`_unmix` without its jumps: where two choices of class nearly tie, both count."""
+        eye = torch.eye(len(own), dtype=own.dtype, device=own.device)[..., None]
+        fractions = torch.zeros_like(own)
+        for major, weight in enumerate((MAJOR_SHARPNESS * (own + 1e-4).log()).softmax(0)):
+            others = nearby - 2 * eye[major]
+            odds, pairs = self._odds(others), table.unflatten(1, (len(own), -1))[:, major, :, None]
+            shares = torch.stack([_share(pair, values, odds) for pair in pairs.unbind(1)])
+            shares = shares * (MINOR_SHARPNESS * others).softmax(0)
+            fractions = fractions + weight * (shares + eye[major] * (1 - shares.sum(0)))
+        return fractions
+
+    def _odds(self, others: Tensor) -> Tensor:
+        return self.mixed_odds * (others.amax(0).clamp_min(0) + 0.01)

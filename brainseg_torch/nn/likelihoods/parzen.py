@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import Spacing
 from brainseg_torch.core.scan import Scan
+from brainseg_torch.nn.batches import ISOTROPIC, bare_scans, checked_batch, per_head
 
 TILE = 10  # Voxels along a side of the cubes that share one random sample.
 
@@ -42,7 +45,8 @@ def parzen_density(points: Tensor, samples: Tensor, weights: Tensor, width: Tens
 
 def likeliest_width(points: Tensor, samples: Tensor) -> Tensor:
     """The kernel width under which other samples (B, m, D) best explain points (eq. 19)."""
-    squares = torch.cdist(points, samples).square()
+    # By matrix product, a point's distance from itself would not be 0 in float32.
+    squares = torch.cdist(points, samples, compute_mode="donot_use_mm_for_euclid_dist").square()
     squares = squares.masked_fill(squares < 1e-7, 1e3)  # A point must not explain itself.
     variance = squares.amin(2).median() / points.shape[2]
     for _ in range(10):  # EM's fixed point for the variance.
@@ -71,8 +75,94 @@ def draw_tiles(scan: Scan, count: int, spread_mm: float, rng: torch.Generator) -
     corners = TILE * functional.max_pool3d(mask[None].float(), TILE, ceil_mode=True)[0].nonzero()
     cube = torch.cartesian_prod(*[torch.arange(TILE, device=device)] * 3)
     voxels = ((corners[:, None] + cube).minimum(shape - 1) * strides).sum(2)
-    cloud = torch.randn(len(corners), count, 3, generator=rng) / torch.tensor(scan.spacing_mm)
+    cloud = torch.randn(len(corners), count, 3, generator=rng, device=rng.device)
+    cloud = cloud / cloud.new_tensor(scan.spacing_mm)
     drawn = (corners[:, None] + (TILE - 1) / 2 + spread_mm * cloud.to(device)).round().long()
     samples = (drawn.clamp_min(0).minimum(shape - 1) * strides).sum(2)
     in_view = ((drawn >= 0) & (drawn < shape)).all(2)
     return Tiles(voxels, samples, in_view & mask.flatten()[samples])
+
+
+@dataclass(frozen=True)
+class Windows:
+    """One scan's `neighbourhoods`, the samples that each is compared with, and the kernel width."""
+
+    vectors: Tensor
+    tiles: Tiles
+    width: Tensor
+
+
+class ParzenDensity(nn.Module):
+    """The density of each voxel's neighbourhood among samples of each class near it (Awate 2006).
+
+    Args:
+        samples: How many are drawn for each cube of 10 voxels a side.
+        spread_mm: Their standard deviation around it.
+        width_factor: The kernel's width over the likeliest width (the paper's alpha).
+        neighbour_weight: How much a neighbour counts in a distance, against the voxel itself.
+    """
+
+    def __init__(
+        self,
+        *,
+        samples: int = 300,
+        spread_mm: float = 15.0,
+        width_factor: float = 3.0,
+        neighbour_weight: float = 0.25,
+    ) -> None:
+        super().__init__()
+        self.samples, self.spread_mm = samples, spread_mm
+        self.width_factor, self.neighbour_weight = width_factor, neighbour_weight
+
+    def forward(
+        self,
+        image: Tensor,
+        posterior: Tensor,
+        *,
+        mask: Tensor | None = None,
+        spacing_mm: Spacing = ISOTROPIC,
+        seed: int = 0,
+    ) -> Tensor:
+        """Log densities (B, K, X, Y, Z) within the mask, up to one constant per head.
+
+        Args:
+            image: (B, C, X, Y, Z) with a mean near 1 in the brain.
+            posterior: (B, K, X, Y, Z) each voxel's weight in each class.
+            mask: (B, 1, X, Y, Z) the voxels to sample and to score.
+            spacing_mm: The voxel size.
+            seed: Of each head's samples.
+        """
+        image = checked_batch("image", image)
+        posterior = checked_batch("posterior", posterior, image)
+
+        def log_density(scan: Scan, weights: Tensor) -> Tensor:
+            if not scan.mask.any():
+                raise InputError("`mask` is empty for one of the heads.")
+            windows = self.windows(scan, torch.Generator().manual_seed(seed))
+            return self.among(windows, weights.flatten(1).T).log().T.reshape(weights.shape)
+
+        return per_head(log_density, bare_scans(image, mask, spacing_mm), posterior)
+
+    def windows(self, scan: Scan, rng: torch.Generator) -> Windows:
+        """The part of the work that does not depend on the classes."""
+        vectors = neighbourhoods(scan, self.neighbour_weight)
+        tiles = draw_tiles(scan, self.samples, self.spread_mm, rng)
+        by_fullness = tiles.valid.sum(1).argsort(descending=True, stable=True)
+        fullest = by_fullness[: len(by_fullness) // 3 + 1]
+        some = fullest[:: len(fullest) // 50 + 1]
+        width = likeliest_width(vectors[tiles.voxels[some, ::17]], vectors[tiles.samples[some]])
+        return Windows(vectors, tiles, self.width_factor * width)
+
+    def among(self, windows: Windows, membership: Tensor) -> Tensor:
+        """Densities (X * Y * Z, K) under each voxel's weight in each class (X * Y * Z, K)."""
+        vectors, tiles, width = windows.vectors, windows.tiles, windows.width
+        weights = membership[tiles.samples] * tiles.valid[..., None]
+        weights = weights / (weights.sum(1, keepdim=True) + 2)
+        batch = 2 if vectors.is_cpu else 256
+        groups = zip(*(t.split(batch) for t in (tiles.voxels, tiles.samples, weights)), strict=True)
+        sums = torch.cat([parzen_density(vectors[v], vectors[s], w, width) for v, s, w in groups])
+        # A cube at the grid's edge repeats voxels, whose gradient must count once.
+        voxels = tiles.voxels.flatten()
+        rows = torch.arange(1, len(voxels) + 1, device=voxels.device)
+        rows = rows.new_zeros(len(membership)).index_copy_(0, voxels, rows)
+        return functional.pad(sums.flatten(0, 1), (0, 0, 1, 0)).index_select(0, rows) + 1e-25

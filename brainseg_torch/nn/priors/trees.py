@@ -4,13 +4,18 @@ Node n has the children 2 n + 1 and 2 n + 2. A temperature of 0 gives the hard p
 each test becomes a sigmoid, and gradients reach thresholds and features.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from brainseg_torch.nn.features.boxes import FeatureReader
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import in_chunks
+from brainseg_torch.nn.batches import checked_batch
+from brainseg_torch.nn.features.boxes import FeatureReader, table_reader
 
 Depth = Annotated[int, Field(ge=1, le=16)]
 Share = Annotated[float, Field(gt=0, le=1)]
@@ -23,7 +28,7 @@ def at_nodes(table: Tensor, node: Tensor) -> Tensor:
 
 
 class Trees(nn.Module):
-    """What all three ensembles share: T trees whose nodes each hold `stumps` tests."""
+    """What all the ensembles share: T trees whose nodes each hold `stumps` tests."""
 
     feature: Tensor
     scale: Tensor
@@ -31,11 +36,31 @@ class Trees(nn.Module):
     def __init__(self, trees: int, depth: int, stumps: int, outputs: int) -> None:
         super().__init__()
         self.depth, self.temperature, self.beam = depth, 0.0, 4
-        shape = (stumps, trees, 2**depth - 1)
+        shape = (stumps, trees, max(2**depth - 1, 1))
         self.register_buffer("feature", torch.zeros(shape, dtype=torch.int32))
         self.register_buffer("scale", torch.ones(shape))  # The spread of each test's feature.
         self.threshold = nn.Parameter(torch.full(shape, NEVER))
         self.leaves = nn.Parameter(torch.zeros(outputs, trees, 2**depth))
+
+    def forward(self, read: Tensor | FeatureReader) -> Tensor:
+        """Logits (B, 1 + K, X, Y, Z), background first, from features (B, F, X, Y, Z).
+
+        Gradients reach the features once the attribute `temperature` is above 0. A model gives
+        its `FeatureReader` instead, and gets (1 + K, N).
+        """
+        if isinstance(read, FeatureReader):
+            return self.logits(read)
+        features = checked_batch("features", read).to(self.leaves.dtype)
+        if not features.is_meta and features.shape[1] <= (last := int(self.feature.max())):
+            raise InputError(
+                f"`features` has the shape {tuple(features.shape)}, and the trees read row {last}."
+            )
+        table = features.transpose(0, 1).flatten(1)
+        logits = in_chunks(lambda some: self.logits(table_reader(some)), table, size=1 << 14)
+        return logits.unflatten(1, features[:, 0].shape).transpose(0, 1)
+
+    def logits(self, read: FeatureReader) -> Tensor:
+        raise NotImplementedError
 
     def passes(self, read: FeatureReader, node: Tensor, trees: slice, stump: int = 0) -> Tensor:
         """Whether, or how far, each voxel passes one test of its node."""
@@ -75,15 +100,53 @@ class Trees(nn.Module):
         return (values * weight).sum(2) if self.temperature else values[:, :, 0]
 
 
-class BoostingTree(Trees):
-    """A probabilistic boosting tree per class, against all others (Wels 2011, appendix A).
+class BoostedStumps(Trees):
+    """A Real AdaBoost classifier per class, against all others: one node of a `BoostingTree`.
 
-    Each node is a Real AdaBoost classifier over `stumps` decision stumps, and each leaf holds
-    the log odds of its training voxels. Each stump was the best of a `feature_share` of all.
+    Args:
+        n_classes: K, without the background.
+        stumps: Tests of one feature each.
+        feature_share: Each was the best of this share of the features.
     """
 
     vote: Tensor
     cut: Tensor
+
+    def __init__(
+        self, *, n_classes: int, stumps: PositiveInt = 8, feature_share: Share = 0.5
+    ) -> None:
+        self._plant(n_classes, 0, stumps, feature_share)
+
+    def _plant(self, n_classes: int, depth: int, stumps: int, feature_share: float) -> None:
+        super().__init__(1 + n_classes, depth, stumps, 1)
+        self.feature_share = feature_share
+        self.register_buffer("vote", torch.zeros(self.feature.shape))
+        self.register_buffer("cut", torch.zeros(self.feature.shape[1:]))
+
+    def margin(self, read: FeatureReader, node: Tensor, trees: slice) -> Tensor:
+        """Half the log of how far the node's classifier raises the odds of its class."""
+        margin = -at_nodes(self.cut[trees], node)
+        for stump, votes in enumerate(self.vote[:, trees]):
+            margin = margin + at_nodes(votes, node) * self.passes(read, node, trees, stump)
+        return margin
+
+    def logits(self, read: FeatureReader) -> Tensor:
+        odds = self.leaves[0]  # Of each class, before any test.
+        roots = torch.arange(len(odds), device=odds.device)[:, None].repeat(1, len(read))
+        return nn.functional.logsigmoid(odds + 2 * self.margin(read, roots, slice(None)))
+
+
+class BoostingTree(BoostedStumps):
+    """A probabilistic boosting tree per class, against all others (Wels 2011, appendix A).
+
+    Each node is `BoostedStumps`, and each leaf holds the log odds of its training voxels.
+
+    Args:
+        n_classes: K, without the background.
+        depth: Nodes on the way to a leaf.
+        stumps: Tests in each node.
+        feature_share: Each was the best of this share of the features.
+    """
 
     def __init__(
         self,
@@ -93,25 +156,25 @@ class BoostingTree(Trees):
         stumps: PositiveInt = 8,
         feature_share: Share = 0.5,
     ) -> None:
-        super().__init__(1 + n_classes, depth, stumps, 1)
-        self.feature_share = feature_share
-        self.register_buffer("vote", torch.zeros(self.feature.shape))
-        self.register_buffer("cut", torch.zeros(self.feature.shape[1:]))
+        self._plant(n_classes, depth, stumps, feature_share)
 
     def goes_right(self, read: FeatureReader, node: Tensor, trees: slice) -> Tensor:
         """Whether the node's classifier rates the class above its share at that node (eq. A.2)."""
-        margin = -at_nodes(self.cut[trees], node)
-        for stump, votes in enumerate(self.vote[:, trees]):
-            margin = margin + at_nodes(votes, node) * self.passes(read, node, trees, stump)
+        margin = self.margin(read, node, trees)
         return (margin / self.temperature).sigmoid() if self.temperature else margin > 0
 
-    def forward(self, read: FeatureReader) -> Tensor:
-        """Log probabilities (1 + K, N), up to a constant per voxel (eq. 17)."""
-        return nn.functional.logsigmoid(self.walk(read)[0])
+    def logits(self, read: FeatureReader) -> Tensor:
+        return nn.functional.logsigmoid(self.walk(read)[0])  # Eq. 17, up to a constant per voxel.
 
 
 class Forest(Trees):
-    """Randomised trees with information-gain splits, averaged (Yi 2009, section 2.3)."""
+    """Randomised trees with information-gain splits, averaged (Yi 2009, section 2.3).
+
+    Args:
+        n_classes: K, without the background.
+        trees, depth: Their number, and the tests on the way to a leaf.
+        feature_share: Each tree chooses from this share of the features.
+    """
 
     def __init__(
         self,
@@ -124,7 +187,7 @@ class Forest(Trees):
         super().__init__(trees, depth, 1, 1 + n_classes)
         self.feature_share = feature_share
 
-    def forward(self, read: FeatureReader) -> Tensor:
+    def logits(self, read: FeatureReader) -> Tensor:
         return (self.walk(read).softmax(0).mean(1) + 1e-8).log()
 
 
@@ -148,7 +211,7 @@ class GradientTrees(Trees):
         self.learning_rate, self.feature_share = learning_rate, feature_share
         self.sure_margin = sure_margin
 
-    def forward(self, read: FeatureReader) -> Tensor:
+    def logits(self, read: FeatureReader) -> Tensor:
         if self.temperature or not self.leaves.is_cpu:
             return self.walk(read).sum(1)
         logits = self.leaves.new_zeros(len(self.leaves), len(read))
@@ -162,3 +225,16 @@ class GradientTrees(Trees):
 
     def is_sure(self, logits: Tensor) -> Tensor:
         return (logits > logits.amax(0) - self.sure_margin).sum(0) == 1
+
+
+@contextmanager
+def softened(module: nn.Module, temperature: float, beam: int = 2) -> Iterator[None]:
+    """Give every tree in a module its soft pass."""
+    before = {t: (t.temperature, t.beam) for t in module.modules() if isinstance(t, Trees)}
+    for trees in before:
+        trees.temperature, trees.beam = temperature, beam
+    try:
+        yield
+    finally:
+        for trees, own in before.items():
+            trees.temperature, trees.beam = own

@@ -1,8 +1,13 @@
 """Forward-backward on a hidden Markov chain, as a parallel scan (Bricq 2008, eqs. 7 to 17)."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
+
+from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.precision import full_precision
+from brainseg_torch.nn.batches import checked_batch, checked_masks
+from brainseg_torch.nn.spatial.hilbert import hilbert_scan, unscanned
 
 BLOCK = 32
 
@@ -52,3 +57,59 @@ def forward_backward(
     # Eq. 17, with the normaliser that the paper leaves out.
     onward = onward / ((transition.T @ forward[:, :-1]) * onward).sum(0)
     return _normalised(forward * backward, 0), transition * (forward[:, :-1] @ onward.T)
+
+
+class MarkovChain(nn.Module):
+    """A hidden Markov chain through the mask's voxels, along a Hilbert curve (Bricq 2008).
+
+    Args:
+        coupling: The power to which estimated transitions are raised. The paper's is 1.
+    """
+
+    def __init__(self, *, coupling: float = 1.0) -> None:
+        super().__init__()
+        if not coupling > 0:
+            raise SettingsError(f"`coupling` must be positive, and is {coupling!r}.")
+        self.coupling = coupling
+
+    def forward(
+        self, logits: Tensor, transition: Tensor | None = None, *, mask: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior (B, K, X, Y, Z), and the transitions (B, K, K) that it implies.
+
+        Args:
+            logits: (B, K, X, Y, Z) each voxel's own evidence.
+            transition: (B, K, K) from row to column. By default a class stays 3 times in 4.
+            mask: (B, 1, X, Y, Z) the voxels to label.
+        """
+        logits = checked_batch("logits", logits)
+        batch, states, *_ = logits.shape
+        if states < 2:
+            raise InputError(f"`logits` must have two classes or more: {tuple(logits.shape)}.")
+        if transition is not None and transition.shape != (batch, states, states):
+            raise InputError(
+                f"`transition` must have the shape {(batch, states, states)}, and has "
+                f"{tuple(transition.shape)}."
+            )
+        posteriors, transitions = [], []
+        with full_precision():
+            for item, inside in enumerate(checked_masks(mask, logits)):
+                order, given = (
+                    hilbert_scan(inside),
+                    None if transition is None else transition[item],
+                )
+                if len(order) < 2:
+                    raise InputError(f"`mask[{item}]` has {len(order)} voxel(s): too few to chain.")
+                chain, estimated = self.along(logits[item].flatten(1)[:, order], given)
+                posteriors.append(unscanned(chain, order, inside.shape))
+                transitions.append(estimated)
+        return torch.stack(posteriors), torch.stack(transitions)
+
+    def along(self, logits: Tensor, transition: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`forward` for one head's voxels (K, N), which are already in the chain's order."""
+        eye = torch.eye(len(logits), dtype=logits.dtype, device=logits.device)
+        if transition is None:  # Eqs. 25 and 26.
+            transition = 0.75 * eye + (1 - eye) / (4 * (len(logits) - 1))
+        posterior, counts = forward_backward(logits, transition, eye.mean(0))
+        # Eq. 21. The added counts keep every transition possible.
+        return posterior, _normalised((counts + 1e-5 * counts.sum()) ** self.coupling, 1)

@@ -34,3 +34,9 @@ def hilbert_scan(mask: Tensor) -> Tensor:
     bits = max((max(mask.shape) - 1).bit_length(), 1)
     order = hilbert_keys(mask.nonzero().T.contiguous(), bits).argsort()
     return mask.flatten().nonzero()[order, 0]
+
+
+def unscanned(chain: Tensor, order: Tensor, shape: torch.Size) -> Tensor:
+    """Values (K, N) along a `hilbert_scan` as maps (K, X, Y, Z), with zeros off the curve."""
+    empty = chain.new_zeros(len(chain), shape.numel())
+    return empty.index_copy(1, order, chain).unflatten(1, shape)

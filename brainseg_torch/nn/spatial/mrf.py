@@ -4,7 +4,11 @@ import torch
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
 from torch import Tensor, nn
 
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import Spacing
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
+from brainseg_torch.nn.batches import ISOTROPIC, bare_scans, checked_batch, per_head
+from brainseg_torch.nn.likelihoods.noise import noise_variance
 
 
 def edge_weights(scan: Scan, variance: Tensor) -> list[Tensor]:
@@ -47,14 +51,51 @@ class _PairField(nn.Module):
 
 
 class MeanField(_PairField):
-    """Neighbours pass on their probabilities. `edge_width` is in standard deviations."""
+    """A Potts field that gives way at edges, in which neighbours pass on their probabilities.
+
+    Args:
+        beta: The cost of two labels side by side, 1 mm apart, where the image is flat.
+        edge_width: The step in intensity at which that cost fades, in standard deviations.
+        iterations: Rounds of messages.
+    """
 
     @property
     def reach_voxels(self) -> int:
         return self.iterations
 
-    def forward(self, logits: Tensor, scan: Scan, variance: Tensor) -> Tensor:
-        """The posterior (K, X, Y, Z), given each voxel's own evidence and the noise (C,)."""
+    def forward(
+        self,
+        logits: Tensor,
+        scan: Tensor | Scan,
+        variance: Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+        spacing_mm: Spacing = ISOTROPIC,
+    ) -> Tensor:
+        """The posterior (B, K, X, Y, Z), which is zero outside the mask.
+
+        Args:
+            logits: (B, K, X, Y, Z) each voxel's own evidence.
+            scan: The image (B, C, X, Y, Z). EM gives a `Scan` instead, and no B.
+            variance: (B, C) its noise. By default, its variance within the last two classes.
+            mask: (B, 1, X, Y, Z) the voxels to label.
+            spacing_mm: The voxel size.
+        """
+        if isinstance(scan, Scan):
+            return self._infer(logits, scan, variance)
+        logits = checked_batch("logits", logits)
+        image = checked_batch("scan", scan, logits)
+        if variance is not None and variance.shape != image.shape[:2]:
+            raise InputError(
+                f"`variance` must have the shape {tuple(image.shape[:2])}, and has "
+                f"{tuple(variance.shape)}."
+            )
+        variances = [None] * len(image) if variance is None else variance
+        return per_head(self._infer, logits, bare_scans(image, mask, spacing_mm), variances)
+
+    def _infer(self, logits: Tensor, scan: Scan, variance: Tensor | None) -> Tensor:
+        if variance is None:
+            variance = noise_variance(scan.image, logits.softmax(0) * scan.mask)
         weights, mask = self._weights(scan, variance), scan.mask.to(logits.dtype)
         posterior = logits.softmax(0) * mask
         for _ in range(self.iterations):
