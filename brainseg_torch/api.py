@@ -17,6 +17,7 @@ from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.registry import resolve_measures, run_measures
 from brainseg_torch.models.files import load_model
 from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.models.upright import segment_upright
 from brainseg_torch.results.result import Result
 
 
@@ -40,9 +41,8 @@ def segment_inputs(
     name, device = inputs.images[0].name, model.device
     try:
         with _repeatable(seed):
-            masks = (None if m is None else m.to(device) for m in (inputs.mask, inputs.lesion))
+            inputs, found = segment_upright(inputs, model)
             volumes = [image.volume.to(device) for image in inputs.images]
-            found = model(volumes, *masks)
             if not found.estimate.mask.any() or not found.fractions.sum().isfinite():
                 raise InputError("has no tissue that the model could fit.")
             head = Head(model, volumes, found, found.prepared.lesion, atlas=atlas)
@@ -69,6 +69,7 @@ def segment(
     seed: int = 0,
     measure: str | Sequence[str] = (),
     atlas: Any = None,
+    series: str | int | None = None,
 ) -> Result:
     """Segment one head.
 
@@ -83,6 +84,7 @@ def segment(
         seed: For the methods that sample.
         measure: What to add to the tissues, by name, such as `["structures"]`, or `"all"`.
         atlas: A label map in standard space, whose regions get their GM volumes. Implies `mni`.
+        series: Chooses the first image within a DICOM study, by number or description.
 
     Raises:
         InputError: With the file and the cause.
@@ -96,4 +98,5 @@ def segment(
     channels = images if isinstance(images, Sequence) and not isinstance(images, str) else [images]
     measures = resolve_measures(measure, model.classes, has_atlas=atlas is not None)
     regions = None if atlas is None else read_atlas(atlas)
-    return segment_inputs(read_inputs(channels, mask, lesion), model, seed, measures, regions)
+    inputs = read_inputs(channels, mask, lesion, series=series)
+    return segment_inputs(inputs, model, seed, measures, regions)
