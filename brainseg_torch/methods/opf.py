@@ -14,6 +14,7 @@ from brainseg_torch.nn.bias.reference import WhiteMatterReference
 from brainseg_torch.nn.likelihoods.optimum_path import cluster
 
 POOL = 12_000
+QUIET = 0.17  # Noise, in steps from GM to WM, up to which a voxel keeps its whole `own_weight`.
 CUBE = [step for step in product((-1, 0, 1), repeat=3) if any(step)]
 FACES = [step for step in CUBE if sum(map(abs, step)) == 1]
 
@@ -38,6 +39,13 @@ def voxel_features(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     return table[:3], table[3:]
 
 
+def _trust(features: Tensor, step: Tensor) -> Tensor:
+    """From 1 down, as noise grows. It would fill the valley of density between GM and WM."""
+    some = features[:, :: features.shape[1] // POOL + 1]
+    noise = 1.4826 * (some[0] - some[1:].mean(0)).abs().median()
+    return (QUIET * step / noise.clamp_min(1e-9)).square().clamp_max(1)
+
+
 def _spread_over_intensity(features: Tensor, count: int, evenness: float) -> Tensor:
     """A sample of columns: uniform over voxels at evenness 0, and over intensities at 1."""
     values = features[0].cpu()
@@ -50,7 +58,7 @@ class OptimumPathForest(nn.Module):
     """Split off CSF and then part GM from WM, by clustering a sample of the first channel.
 
     The posterior is the share of `votes` runs. Only the bias correction has a gradient. Against
-    its six median neighbours, a voxel's intensity is scaled by `own_weight`.
+    its six median neighbours, a voxel's intensity is scaled by `own_weight`, or less in noise.
     """
 
     def __init__(
@@ -73,7 +81,7 @@ class OptimumPathForest(nn.Module):
         levels, log_bias = scan.levels[:, 0], self._field(scan)
         image = scan.corrected(log_bias).image[0].detach()
         subtle, smooth = voxel_features(image, scan.mask)
-        smooth[0] *= self.own_weight
+        smooth[0] *= self.own_weight * _trust(smooth, (levels[WM] - levels[GM]).detach())
         # The first pass tells the order of the tissues, and how much of each to expect.
         shares = scan.subsampled(3).first_posterior().detach().sum((1, 2, 3))
         shares = shares / shares.sum()
