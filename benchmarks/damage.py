@@ -2,15 +2,22 @@
 
 import argparse
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from cases import DATA, dice, heading, phantom, remembered, row, voxels
+from injuries import injuries
 from scipy import ndimage
 
 import brainseg_torch as bs
 
 Change = Callable[[np.ndarray], np.ndarray]
+HELD_OUT = ("freesurfer6/sub-06_T1.mgz", "ibsr18/IBSR_07.nii.gz", "scans/neck_T1w.nii.gz")
+SOUND = ["miccai2012/????.nii.gz", "ibsr18/IBSR_??.nii.gz", "freesurfer6/*_T1.mgz"]
+SOUND += [
+    f"scans/{name}*_T1w.nii.gz" for name in ("adult", "neck", "child", "hires", "thick", "coil")
+]
 
 
 def ghosted(image: np.ndarray, strength: float) -> np.ndarray:
@@ -58,18 +65,15 @@ def outcome(image: object, truth: np.ndarray | None) -> dict:
     try:
         result = bs.segment(image, model=MODEL)
     except bs.InputError as error:
-        return {"gm": 0, "said": [f"Refused: {error}"], "quality": {}}
+        return {"gm": 0, "said": [f"Refused: {error}"], "ml": {}}
     grey = 1 if truth is None else dice(result.labels, truth)[1]
-    return {"gm": grey, "said": result.warnings, "quality": result.summary["quality"]}
+    return {"gm": grey, "said": result.warnings, "ml": result.volumes_ml}
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--subject", default="04", help="the BrainWeb anatomy")
-    subject = parser.parse_args().subject
-    MODEL, folder = bs.load_model(), phantom(subject=subject)
+def phantom_damage(subject: str) -> None:
+    folder = phantom(subject=subject)
     scan, truth = voxels(folder / "T1w.nii.gz").astype("f4"), voxels(folder / "truth.nii.gz")
-    heading("Damaged scans", "Damage", "GM Dice", "First warning")
+    heading("A damaged phantom", "Damage", "GM Dice", "First warning")
     damaged = []
     for name, change, move, mm in damages(scan.shape):
         image = nib.Nifti1Image(change(scan).astype("f4"), np.diag([mm, mm, mm, 1]))
@@ -78,17 +82,56 @@ if __name__ == "__main__":
             remembered(f"damage {subject} {name}", lambda i=image, t=labels: outcome(i, t))
         )
         row(name, f"{damaged[-1]['gm']:.2f}", "".join(damaged[-1]["said"][:1])[:60])
-    clean = [folder / f"{contrast}.nii.gz" for contrast in ("T1w", "T2w", "PDw")]
-    clean += [phantom(5, 40, subject) / "T1w.nii.gz", *sorted(DATA.glob("ibsr18/IBSR_??.nii.gz"))]
-    clean += [DATA / f"scans/{n}_T1w.nii.gz" for n in ("adult", "neck", "child", "hires", "thick")]
-    alarms = [
-        p
-        for p in clean
-        if remembered(f"clean {p.parent.name} {p.name}", lambda p=p: outcome(p, None))["said"]
-    ]
     bad = [each for each in damaged if each["gm"] < 0.7]
     print(f"\n{len(bad)} of {len(damaged)} damaged scans have GM Dice under .7 or were refused.")
     print(f"Of those, {sum(not each['said'] for each in bad)} passed in silence.")
-    print(
-        f"{len(alarms)} of {len(clean)} clean scans were warned about:", *(p.name for p in alarms)
-    )
+
+
+def injured(path: Path) -> dict[str, list]:
+    """For each injury: whether a warning names it, and the larger change of GM and WM."""
+    scan = nib.as_closest_canonical(nib.squeeze_image(nib.Nifti1Image.from_image(nib.load(path))))
+    whole, mm = bs.segment(scan, model=MODEL), np.array(scan.header.get_zooms())
+    labels = whole.labels.numpy()
+    deep = ndimage.distance_transform_edt(labels > 0, mm) > 25
+    ventricles = ndimage.binary_opening(deep & (labels == 1))
+    masks, outcomes = (labels > 0, labels == 3, ventricles), {}
+    for name, word, make in injuries(scan.get_fdata(dtype="f4"), mm, *masks):
+        array = make()
+        found = outcome(nib.Nifti1Image(array, scan.affine, dtype=array.dtype), None)
+        change = max(abs(found["ml"].get(t, 0) / whole.volumes_ml[t] - 1) for t in ("gm", "wm"))
+        outcomes[name] = [any(word in said for said in found["said"]), bool(found["said"]), change]
+    return outcomes
+
+
+def real_damage() -> None:
+    """On heads whose damaged versions were not used to set the limits."""
+    paths = [DATA / name for name in HELD_OUT]
+    results = [remembered(f"injured {path.name}", lambda p=path: injured(p)) for path in paths]
+    heading("Damaged real scans", "Damage", "Cause named", "Silent", "Change of GM or WM")
+    for name in results[0]:
+        named, warned, change = zip(*(each[name] for each in results), strict=True)
+        changes = ", ".join(f"{each:.0%}" for each in change)
+        row(name, f"{sum(named)} of {len(paths)}", warned.count(False), changes)
+
+
+def false_alarms() -> None:
+    sound = [path for pattern in SOUND for path in sorted(DATA.glob(pattern))]
+    heading("Sound real scans that were warned about", "Scan", "Warnings")
+    said = {p: remembered(f"sound {p.name}", lambda p=p: outcome(p, None))["said"] for p in sound}
+    for path in filter(said.get, sound):
+        row(path.name, " ".join(said[path]))
+    print(f"\n{sum(map(bool, said.values()))} of {len(sound)} were warned about.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--subject", default="04", help="the BrainWeb anatomy")
+    parser.add_argument("--only", choices=("phantom", "real", "sound"))
+    arguments, MODEL = parser.parse_args(), bs.load_model()
+    parts = {
+        "phantom": lambda: phantom_damage(arguments.subject),
+        "real": real_damage,
+        "sound": false_alarms,
+    }
+    for part in [arguments.only] if arguments.only else parts:
+        parts[part]()

@@ -44,7 +44,7 @@ def linear_step(points: Tensor, slope: Tensor, error: Tensor, *, rigid: bool) ->
         turning = (slope[:, :, None] * arm).flatten(1, 2)
     jacobian = torch.cat([slope, turning], 1).transpose(0, 1).flatten(1)
     normal = jacobian @ jacobian.T
-    damping = torch.eye(len(normal), device=normal.device) * (1e-3 * normal.trace() + 1e-9)
+    damping = torch.eye(len(normal)).to(normal) * (1e-3 * normal.trace() + 1e-9)
     step = torch.linalg.solve_ex(normal + damping, jacobian @ error.flatten())[0]
     eye = torch.eye(3, dtype=step.dtype, device=step.device)
     generator = torch.linalg.cross(eye, step[None, 3:]) if rigid else step[3:].view(3, 3)

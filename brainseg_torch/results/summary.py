@@ -10,7 +10,8 @@ from brainseg_torch.io.inputs import Inputs
 from brainseg_torch.measures.contract import Finding
 from brainseg_torch.models.files import digest
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
-from brainseg_torch.report.quality import measure_quality, warnings_from
+from brainseg_torch.report.quality import measure_quality
+from brainseg_torch.report.warnings import refuse_unless_brain, warnings_from
 
 
 def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) -> dict[str, Any]:
@@ -18,7 +19,9 @@ def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) 
     first, lesion = inputs.images[0], found.prepared.lesion
     voxel_ml = abs(float(first.volume.affine.det())) / 1000
     sums = found.fractions.flatten(2).sum(2).cpu().double().sum(1).tolist()
-    quality = measure_quality(found, first.volume.shape, model.classes)
+    quality = measure_quality(found, first.volume, model.classes)
+    if inputs.mask is None:
+        refuse_unless_brain(quality)
     has_lesion = inputs.lesion is not None or bool(lesion.any())
     names = [*model.classes, *(["lesion"] if has_lesion else [])]
     return {

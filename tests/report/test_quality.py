@@ -2,19 +2,32 @@ import nibabel as nib
 import numpy as np
 import pytest
 from helpers import voxels
+from scipy import ndimage, stats
 
 import brainseg_torch as bs
+from brainseg_torch.cli.main import main
 
 
 def test_a_clean_scan_has_no_warning(result):
     assert result.warnings == []
 
 
+def shaken(array):
+    """The head jerks by some 5 mm between the lines of k-space."""
+    frequency = np.fft.fftfreq(array.shape[1])[:, None]
+    shifts = np.random.default_rng(0).normal(0, 2, frequency.shape) * (abs(frequency) > 0.06)
+    lines = np.fft.fft(array, axis=1) * np.exp(2j * np.pi * frequency * shifts)
+    return abs(np.fft.ifft(lines, axis=1))
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda array: array[:, ::-1], "orientation"),
-        (lambda array: array.transpose(0, 2, 1), "orientation"),
+        (lambda array: np.minimum(array, np.percentile(array, 92)), "clipped"),
+        (lambda array: stats.rankdata(array).reshape(array.shape), "equalised"),
+        (lambda array: array * (np.indices(array.shape)[0] < len(array) // 2), "one hemisphere"),
+        (lambda array: array * (np.subtract(*np.indices(array.shape)[1:]) < 28), "defacing"),
+        (shaken, "motion"),
         (lambda array: array[:, :, :48], "cuts off the brain (top)"),
         (lambda array: array + np.random.default_rng(0).normal(0, 300, array.shape), "noise"),
     ],
@@ -27,6 +40,34 @@ def test_damage_is_named(damage, cause, head, model):
     except bs.InputError as error:
         said = [str(error)]
     assert any(cause in message for message in said)
+    assert cause == "noise" or not any("bias field" in message for message in said)
+
+
+def test_very_large_ventricles_are_not_blamed_on_the_header(head, model):
+    array, labels = voxels(head[0]), voxels(head[1])
+    inner = ndimage.binary_erosion(labels > 0, iterations=10) & (labels == 1)
+    grown = ndimage.binary_dilation(ndimage.binary_opening(inner), iterations=9)
+    array[grown] = np.random.default_rng(0).choice(array[inner], grown.sum())
+    warnings = bs.segment(nib.Nifti1Image(array, head[0].affine), model=model).warnings
+    assert "ventricles are very large" in warnings[0] and "header" not in "".join(warnings)
+
+
+@pytest.mark.parametrize(("name", "cause"), [("infant23m", "infant"), ("gadolinium", "gadolinium")])
+def test_an_unusual_real_scan_is_named(name, cause, data, model):
+    scan = nib.load(data / f"scans/{name}_T1w.nii.gz").slicer[::2, ::2, ::2]
+    said = " ".join(bs.segment(scan, model=model).warnings)
+    assert cause in said and "fits the atlas badly" not in said
+
+
+def test_a_ct_in_any_scale_is_refused_and_leaves_no_folder(head, tmp_path, capsys):
+    brain = voxels(head[1]) > 0
+    bone, scalp = (ndimage.binary_dilation(brain, iterations=steps) for steps in (3, 6))
+    array = np.select([brain, bone, scalp], [0.47, 1, 0.45]) + 0.002 * np.random.default_rng(
+        0
+    ).normal(size=brain.shape)
+    nib.save(nib.Nifti1Image(array, head[0].affine), tmp_path / "a.nii")
+    assert main(["segment", str(tmp_path / "a.nii"), "-o", str(tmp_path)]) == 1
+    assert "a.nii looks like a CT" in capsys.readouterr().err and not (tmp_path / "a").exists()
 
 
 @pytest.mark.parametrize("name", ["stroke_T1w", "stroke_FLAIR", "tumour_FLAIR", "tumour_T2w"])

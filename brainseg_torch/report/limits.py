@@ -1,0 +1,63 @@
+"""Each quality figure in plain words, with the range in which sound scans lie."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from brainseg_torch.preprocess.orientation import LEAST_FIT, MOST_DEGREES, MOST_STRETCH
+
+
+@dataclass(frozen=True)
+class Limit:
+    """What a figure tells, how to print it, and where a warning begins."""
+
+    words: str
+    form: str
+    low: float = -math.inf
+    high: float = math.inf
+
+    def excess(self, value: float) -> float:
+        """How far a value is beyond the range, relative to the bound. Within it, at most 0."""
+        bounds = ((self.low, -1), (self.high, 1))
+        return max(sign * (value / bound - 1) for bound, sign in bounds if math.isfinite(bound))
+
+    @property
+    def normal(self) -> str:
+        low, high = self.form.format(self.low), self.form.format(self.high)
+        if math.isfinite(self.low) and math.isfinite(self.high):
+            return f"{low} to {high}"
+        return f"{low} or more" if math.isfinite(self.low) else f"up to {high}"
+
+
+LIMITS = {
+    "contrast_to_noise": Limit("Grey against white matter, in units of noise", "{:.1f}", low=1.7),
+    "csf_contrast_to_noise": Limit("Fluid against grey matter, in units of noise", "{:.1f}", 1.2),
+    "sharpness": Limit("Fine detail against coarse detail", "{:.0%}", low=0.24),
+    "bias_range": Limit("Shading, brightest over darkest", "{:.1f}-fold", high=3),
+    "ripple": Limit("Ripples along one axis, as motion leaves", "{:.1f}-fold", high=1.7),
+    "air_ghosts": Limit("Ghosts in the air, against the brain's brightness", "{:.0%}", high=0.08),
+    "clipped_share": Limit("Tissue at the very highest intensity", "{:.0%}", high=0.03),
+    "histogram_unevenness": Limit("Unevenness of the histogram", "{:.0%}", low=0.02),
+    "bright_vessel_share": Limit("Bright vessels, as after gadolinium", "{:.2%}", high=0.0045),
+    "skull_brightness": Limit("Skull against the brain's brightness", "{:.0%}", high=1.5),
+    "brain_ml": Limit("Brain with its fluid", "{:.0f} ml", 750, 2400),
+    "atlas_scale": Limit("Size against an average adult brain", "{:.0%}", low=0.62),
+    "ventricle_share": Limit("Ventricles' share of the brain", "{:.1%}", high=0.075),
+    "abnormal_ml": Limit("Tissue of odd intensity on one side only", "{:.1f} ml", high=1),
+    "blanked_cm2": Limit("Blanked voxels cutting into the brain", "{:.0f} cm²", high=25),
+    "one_sided_loss_ml": Limit("Brain without a twin on the other side", "{:.0f} ml", high=250),
+    "side_brightness": Limit("One side's brightness over the other's", "{:.1f}-fold", high=1.8),
+    "atlas_fit": Limit("Match with the atlas", "{:.0%}", low=LEAST_FIT),
+    "atlas_rotation_degrees": Limit("Tilt against the atlas", "{:.0f}°", high=MOST_DEGREES),
+    "atlas_stretch": Limit("Stretch needed to match the atlas", "{:.2f}-fold", high=MOST_STRETCH),
+    "sketch_certainty": Limit("Confidence of the first, coarse labels", "{:.1%}", low=0.535),
+    "sketch_agreement": Limit("Agreement of coarse and final labels", "{:.0%}", low=0.7),
+    "mask_in_brain": Limit("Part of the mask that looks like brain", "{:.0%}", low=0.85),
+    "last_change": Limit("Labels still moving in the last round", "{:.1%}", high=0.03),
+}
+
+
+def excesses(quality: Mapping[str, Any]) -> dict[str, float]:
+    """Of the figures that a summary has. Those of earlier releases have fewer."""
+    return {name: limit.excess(quality[name]) for name, limit in LIMITS.items() if name in quality}
