@@ -1,52 +1,66 @@
-"""The table and the page that cover a whole cohort."""
+"""The page on which a whole cohort is reviewed."""
 
 from collections.abc import Mapping
-from statistics import median
+from typing import Any
 from urllib.parse import quote
 
-from brainseg_torch.report.cohort_tables import Summaries, classes_of
+import numpy as np
+
+from brainseg_torch.report.cohort_tables import (
+    Summaries,
+    as_text,
+    classes_of,
+    measure_rows,
+    mixture_warnings,
+)
 from brainseg_torch.report.colours import colour
+from brainseg_torch.report.limits import excesses
+from brainseg_torch.report.outliers import TISSUE_SPREADS, flag_measures, spreads_from_median
 from brainseg_torch.report.render import render
 
-OUTLIER_SPREADS = 3.5
+
+def _plot(summaries: Summaries, name: str, label: int) -> dict[str, Any]:
+    ml = {
+        s: each["volumes_ml"][name] for s, each in summaries.items() if name in each["volumes_ml"]
+    }
+    values = np.array(list(ml.values()), float)
+    low, high = values.min(), values.max()
+    is_far = np.abs(spreads_from_median(values, 0.02 * np.median(values))) > TISSUE_SPREADS
+    places = (10 + 580 * (values - low) / (high - low or 1)).round(1)
+    points = list(zip(ml, ml.values(), places.tolist(), is_far.tolist(), strict=True))
+    return {"name": name, "low": low, "high": high, "points": points, "rgb": colour(label)}
 
 
-def outliers(values: Mapping[str, float]) -> set[str]:
-    """Those far from the median, in robust standard deviations. Under five, nobody is."""
-    if len(values) < 5:
-        return set()
-    middle = median(values.values())
-    spread = max(1.4826 * median(abs(v - middle) for v in values.values()), 0.02 * middle)
-    return {name for name, v in values.items() if abs(v - middle) > OUTLIER_SPREADS * spread}
+def _gravity(row: Mapping[str, Any]) -> tuple[float, float]:
+    """The number of doubts, and then how near the worst quality figure is to its limit."""
+    doubts = len(row["warnings"]) + 1.5 * bool(row["outlier"]) + min(len(row["flags"]), 4) / 2
+    return doubts, max(excesses(row["quality"]).values(), default=-1)
 
 
 def cohort_page(
     summaries: Summaries, failures: Mapping[str, str], with_page: set[str], prefix: str = ""
 ) -> str:
-    """Failures, then outliers, then warnings, then the rest. Links start with `prefix`."""
-    plots, odd = [], dict[str, list[str]]()
-    for label, name in enumerate(classes_of(summaries), 1):
-        values = {s: e["volumes_ml"][name] for s, e in summaries.items() if name in e["volumes_ml"]}
-        far, low, high = outliers(values), min(values.values()), max(values.values())
-        for subject in far:
-            odd.setdefault(subject, []).append(name)
-        points = [
-            (subject, value, 10 + 580 * (value - low) / (high - low or 1), subject in far)
-            for subject, value in values.items()
-        ]
-        plots.append(
-            {"name": name, "low": low, "high": high, "points": points, "rgb": colour(label)}
-        )
+    """Failures, and then the subjects from worst to best. Links start with `prefix`."""
+    plots = [_plot(summaries, name, label) for label, name in enumerate(classes_of(summaries), 1)]
+    odd, flags = dict[str, list[str]](), flag_measures(measure_rows(summaries))
+    for plot in plots:
+        for subject in (subject for subject, *_, is_far in plot["points"] if is_far):
+            odd.setdefault(subject, []).append(plot["name"])
     rows = [
         {
             "subject": subject,
+            "cell": as_text(subject),
+            # A mark belongs to one result, and does not outlive it.
+            "stamp": "".join(digest[:8] for digest in summary.get("fingerprint", {}).values()),
             "link": prefix + quote(subject, safe="") if subject in with_page else None,
             "volumes": summary["volumes_ml"],
             "quality": summary.get("quality", {}),
             "warnings": summary["warnings"],
             "outlier": odd.get(subject, []),
+            "flags": flags.get(subject, []),
         }
         for subject, summary in summaries.items()
     ]
-    rows.sort(key=lambda row: (not row["outlier"], not row["warnings"]))
-    return render("cohort.html", rows=rows, plots=plots, failures=failures)
+    rows.sort(key=_gravity, reverse=True)
+    doubts = mixture_warnings(summaries)
+    return render("cohort.html", rows=rows, plots=plots, failures=failures, doubts=doubts)

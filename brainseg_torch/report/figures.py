@@ -2,31 +2,52 @@
 
 from typing import Any
 
-from brainseg_torch.measures.contract import Figure
-from brainseg_torch.report.pictures import EDGES, HEAT, PLANES, Cut, data_url
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainseg_torch.measures.contract import Colour, Figure
+from brainseg_torch.report.stacks import Layers, pack
+
+HEAT = ((0, 90, 200), (0, 190, 160), (240, 228, 66), (230, 60, 0))  # From low to high.
+HEAT_STEPS, SLICES = 24, 14
 
 
-def draw_figure(figure: Figure) -> dict[str, Any]:
+def _heat(values: Tensor, low: float, high: float) -> tuple[Tensor, list[Colour]]:
+    steps = ((values - low) * (HEAT_STEPS / (high - low or 1))).nan_to_num_(0)
+    rows = steps.clamp_(0, HEAT_STEPS - 1).to(torch.uint8).add_(1) * (values.abs() > 0)
+    at, stops = np.linspace(0, 1, HEAT_STEPS), np.linspace(0, 1, len(HEAT))
+    red, green, blue = (
+        np.interp(at, stops, c).astype(int).tolist() for c in zip(*HEAT, strict=True)
+    )
+    return rows, list(zip(red, green, blue, strict=True))
+
+
+def _outlines(labels: Tensor, colours: dict[int, Colour]) -> tuple[Tensor, list[Colour]]:
+    """Labels without a colour are left out. Beyond 255 labels, the colours repeat."""
+    numbers = sorted(number for number in colours if number > 0)
+    table = torch.zeros(max(numbers, default=0) + 2, dtype=torch.uint8)
+    table[numbers] = (torch.arange(len(numbers)) % 255 + 1).to(torch.uint8)
+    rows = table.to(labels.device).index_select(0, labels.int().clamp(0, len(table) - 1).flatten())
+    return rows.view(labels.shape), [colours[number] for number in numbers[:255]]
+
+
+def draw_figure(figure: Figure, most_bytes: int) -> dict[str, Any]:
     """What the page's template needs of a figure."""
-    image, overlay = figure.image.data[0].detach(), figure.overlay.data[0].detach()
-    values = image[::3, ::3, ::3].flatten().sort().values
-    white = 1.1 * float(values[len(values) * 995 // 1000]) + 1e-30
-    views = []
-    for centre in figure.centres or [tuple(size // 2 for size in image.shape)]:
-        for axis, index in enumerate(centre):
-            cut = Cut(axis, (index + 0.5) / image.shape[axis], figure.image.spacing_mm)
-            over = (
-                cut.heat(overlay, *figure.limits)
-                if figure.colours is None
-                else cut.labels(overlay, outline=True, colours=figure.colours)
-            )
-            views.append(
-                {
-                    "plane": {"name": PLANES[axis], "edges": EDGES[axis]},
-                    "scan": data_url(cut.grey(image, 0, white), "jpeg"),
-                    "overlay": data_url(over, "png"),
-                }
-            )
-    scale = None if figure.colours is not None else {"limits": figure.limits, "stops": HEAT}
-    about = {"title": figure.title, "caption": figure.caption, "rows": figure.rows}
-    return about | {"views": views, "scale": scale}
+    image, overlay = figure.image.data[0].detach().float(), figure.overlay.data[0].detach()
+    values = image[::4, ::4, ::4].flatten()
+    white = 1.1 * float(values.kthvalue(len(values) * 995 // 1000 + 1).values) + 1e-30
+    rows, palette = (
+        _heat(overlay.float(), *figure.limits)
+        if figure.colours is None
+        else _outlines(overlay, dict(figure.colours))
+    )
+    centres = figure.centres or [[size // 2 for size in image.shape]]
+    layers = Layers(image, (0, white), rows, palette, figure.image.spacing_mm, centres)
+    return {
+        "title": figure.title,
+        "caption": figure.caption,
+        "rows": figure.rows,
+        "scale": {"limits": figure.limits, "stops": HEAT} if figure.colours is None else None,
+        "stack": pack(layers, slices=SLICES, most_bytes=most_bytes),
+    }

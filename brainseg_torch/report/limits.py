@@ -56,6 +56,7 @@ LIMITS = {
     "mask_in_brain": Limit("Part of the mask that looks like brain", "{:.0%}", low=0.85),
     "last_change": Limit("Labels still moving in the last round", "{:.1%}", high=0.03),
 }
+COVERAGE = Limit("Brain covered by a further channel", "{:.0%}", low=0.95)
 
 
 def excesses(quality: Mapping[str, Any]) -> dict[str, float]:

@@ -2,7 +2,6 @@
 
 import base64
 import io
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,20 +11,18 @@ from torch import Tensor
 from brainseg_torch.core.filters import Spacing
 from brainseg_torch.report.colours import colour
 
-PIXELS_PER_MM = 2
 EDGES = (("P", "A"), ("L", "R"), ("L", "R"))
 PLANES = ("Sagittal", "Coronal", "Axial")
-HEAT = ((0, 90, 200), (0, 190, 160), (240, 228, 66), (230, 60, 0))  # From low to high.
 
 
-def encode(picture: Image.Image, kind: str) -> bytes:
+def encode(picture: Image.Image, kind: str, quality: int = 85) -> bytes:
     buffer = io.BytesIO()
-    picture.save(buffer, kind, quality=85, compress_level=3)
+    picture.save(buffer, kind, quality=quality, compress_level=3)
     return buffer.getvalue()
 
 
-def data_url(picture: Image.Image, kind: str) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(encode(picture, kind)).decode()}"
+def data_url(picture: Image.Image, kind: str, quality: int = 85) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(encode(picture, kind, quality)).decode()}"
 
 
 @dataclass(frozen=True)
@@ -35,12 +32,13 @@ class Cut:
     axis: int
     share: float
     spacing_mm: Spacing
+    pixels_per_mm: float = 2
 
     def _picture(self, volume: Tensor, resampling: Image.Resampling) -> np.ndarray:
         plane = volume.select(self.axis, int(self.share * volume.shape[self.axis]))
         spacing = [mm for axis, mm in enumerate(self.spacing_mm) if axis != self.axis]
         wide, high = (
-            round(n * mm * PIXELS_PER_MM) for n, mm in zip(plane.shape, spacing, strict=True)
+            round(n * mm * self.pixels_per_mm) for n, mm in zip(plane.shape, spacing, strict=True)
         )
         pixels = plane.T.flip(0).float().contiguous().cpu().numpy()
         return np.asarray(Image.fromarray(pixels).resize((wide, high), resampling))
@@ -52,31 +50,16 @@ class Cut:
     def field(self, log_gain: Tensor, limit: float) -> Image.Image:
         """Blue where the field is below 1, and orange where it is above."""
         values = (self._picture(log_gain, Image.Resampling.BILINEAR) / limit).clip(-1, 1)[..., None]
-        tint = np.where(values < 0, (0, 114, 178), (213, 94, 0))
+        tint = np.where(values < 0, np.float32((0, 114, 178)), np.float32((213, 94, 0)))
         return Image.fromarray((255 + (tint - 255) * np.abs(values)).astype(np.uint8))
 
-    def heat(self, values: Tensor, low: float, high: float) -> Image.Image:
-        """Values in the colours of `HEAT`, and transparent where they are 0."""
-        plane = self._picture(values, Image.Resampling.NEAREST)
-        stops = np.linspace(low, high, len(HEAT))
-        channels = [np.interp(plane, stops, levels) for levels in zip(*HEAT, strict=True)]
-        rgba = np.stack([*channels, np.full_like(plane, 255)], 2) * (plane != 0)[..., None]
-        return Image.fromarray(rgba.astype(np.uint8))
-
-    def labels(
-        self,
-        labels: Tensor,
-        *,
-        outline: bool,
-        colours: Mapping[int, tuple[int, int, int]] | None = None,
-    ) -> Image.Image:
+    def labels(self, labels: Tensor, *, outline: bool) -> Image.Image:
         """Each class in its colour on a transparent ground."""
         plane = self._picture(labels, Image.Resampling.NEAREST).astype(np.int32)
         if outline:  # A border is drawn once, in the colour of the higher label.
             around = [np.roll(plane, step, axis) for step in (-1, 1) for axis in (0, 1)]
             plane = plane * (plane > np.min(around, 0))
         palette = np.zeros((plane.max() + 1, 4), np.uint8)
-        for label in np.flatnonzero(np.bincount(plane.ravel())).tolist():
-            if label and (colours is None or label in colours):
-                palette[label] = (*(colour(label) if colours is None else colours[label]), 255)
+        for label in range(1, len(palette)):
+            palette[label] = (*colour(label), 255)
         return Image.fromarray(palette[plane])

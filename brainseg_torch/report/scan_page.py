@@ -11,16 +11,21 @@ from brainseg_torch.core.filters import Spacing
 from brainseg_torch.measures.contract import Figure
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.figures import draw_figure
-from brainseg_torch.report.pictures import EDGES, PLANES, Cut, data_url, encode
+from brainseg_torch.report.limits import COVERAGE, LIMITS
+from brainseg_torch.report.pictures import EDGES, Cut, data_url, encode
 from brainseg_torch.report.render import render
+from brainseg_torch.report.stacks import Layers, pack
 
 HISTOGRAM_BINS = 80
-SHARES = ((0.3, 0.47, 0.7), (0.25, 0.5, 0.7), (0.22, 0.5, 0.72))
+MIDDLES = (0.45, 0.5, 0.55)  # Where each plane opens. The midline itself shows little tissue.
+THUMBNAIL_CUTS, TILE = ((0, 0.45), (1, 0.5), (2, 0.55), (0, 0.72), (1, 0.25), (2, 0.3)), 300
+SLICES, TISSUE_BYTES, SLICE_BYTES = 36, 1_100_000, 2_600_000
 
 
 def _window(corrected: Tensor, labels: Tensor) -> tuple[float, float]:
-    values = corrected[::3, ::3, ::3]
-    inside = values[labels[::3, ::3, ::3] > 0].sort().values
+    step = max(round((corrected.numel() / 40_000) ** (1 / 3)), 1)
+    values = corrected[::step, ::step, ::step]
+    inside = values[labels[::step, ::step, ::step] > 0].sort().values
     black, white = (
         min(float(inside[0]), float(values.min())),
         float(inside[len(inside) * 99 // 100]),
@@ -43,6 +48,30 @@ def _curves(corrected: Tensor, posterior: Tensor, black: float, white: float) ->
     return [" ".join(f"{i * step:.0f},{y:.0f}" for i, y in enumerate(row)) for row in heights]
 
 
+def _quality_rows(quality: dict[str, Any]) -> list[tuple[str, str, str, bool]]:
+    """The words, the value, its normal range and whether it is outside. Those outside lead."""
+    rows = [
+        (limit.words, limit.form.format(value), limit.normal, limit.excess(value) > 0)
+        for name, limit in LIMITS.items()
+        if (value := quality.get(name)) is not None
+    ]
+    sides, plausible = ", ".join(quality["cut_off"]), quality["plausible_volumes"]
+    rows.append(("Sides where the view cuts the brain", sides or "none", "none", bool(sides)))
+    rows.append(
+        ("Plausible size and shares of tissue", "yes" if plausible else "no", "yes", not plausible)
+    )
+    rows += [
+        (
+            f"Brain covered by channel {number}",
+            COVERAGE.form.format(share),
+            COVERAGE.normal,
+            share < COVERAGE.low,
+        )
+        for number, share in enumerate(quality["channel_coverage"], 2)
+    ]
+    return sorted(rows, key=lambda row: not row[3])
+
+
 def scan_page(
     summary: dict[str, Any],
     *,
@@ -55,47 +84,47 @@ def scan_page(
 ) -> str:
     """One self-contained HTML page, from (X, Y, Z) volumes in the brain's box."""
     corrected = scan * (-log_bias).exp()
-    window, limit = _window(corrected, labels), max(float(log_bias[labels > 0].abs().max()), 0.05)
-    planes = []
-    for axis, shares in enumerate(SHARES):
-        cuts = [Cut(axis, share, spacing_mm) for share in shares]
-        slices = [
-            {
-                "scan": data_url(cut.grey(corrected, *window), "jpeg"),
-                "outline": data_url(cut.labels(labels, outline=True), "png"),
-            }
-            for cut in cuts
-        ]
-        planes.append(
-            {
-                "name": PLANES[axis],
-                "edges": EDGES[axis],
-                "slices": slices,
-                "before": data_url(cuts[1].grey(scan, *window), "jpeg"),
-                "field": data_url(cuts[1].field(log_bias * (labels > 0), limit), "jpeg"),
-            }
-        )
+    window, brain = _window(corrected, labels), labels > 0
+    limit = max(float((log_bias[::2, ::2, ::2] * brain[::2, ::2, ::2]).abs().max()), 0.05)
+    colours = [colour(label) for label in range(1, len(posterior) + 2)]
+    middle = [int(share * size) for share, size in zip(MIDDLES, scan.shape, strict=True)]
+    layers = Layers(corrected, window, labels, colours, spacing_mm, [middle])
+    field = log_bias * brain
+    planes = [
+        {
+            "edges": EDGES[cut.axis],
+            "before": data_url(cut.grey(scan, *window), "jpeg"),
+            "after": data_url(cut.grey(corrected, *window), "jpeg"),
+            "field": data_url(cut.field(field, limit), "jpeg"),
+        }
+        for cut in (Cut(axis, share, spacing_mm, 1) for axis, share in enumerate(MIDDLES))
+    ]
+    allowance = (SLICE_BYTES - TISSUE_BYTES) // max(len(figures), 1)
     return render(
         "scan.html",
         summary=summary,
+        tissues=pack(layers, slices=SLICES, most_bytes=TISSUE_BYTES),
         planes=planes,
-        figures=[draw_figure(figure) for figure in figures],
+        quality=_quality_rows(summary["quality"]),
+        figures=[draw_figure(figure, allowance) for figure in figures],
         window=window,
         gain=torch.tensor([-limit, limit]).exp().tolist(),
         curves=_curves(corrected, posterior, *window),
-        colours=[colour(label) for label in range(1, len(posterior) + 2)],
+        colours=colours,
     )
 
 
 def thumbnail(scan: Tensor, labels: Tensor, spacing_mm: Spacing) -> bytes:
-    """A small JPEG of three planes with the labels over them."""
-    strip, window = Image.new("RGB", (360, 120)), _window(scan, labels)
-    for axis, shares in enumerate(SHARES):
-        cut = Cut(axis, shares[1], spacing_mm)
-        grey = cut.grey(scan, *window).convert("RGBA")
-        picture = Image.blend(
-            grey, Image.alpha_composite(grey, cut.labels(labels, outline=False)), 0.5
+    """One JPEG of six slices with outlines, by which a cohort's page is reviewed."""
+    sheet, window = Image.new("RGB", (3 * TILE, 2 * TILE)), _window(scan, labels)
+    scale = TILE / max(n * mm for n, mm in zip(scan.shape, spacing_mm, strict=True))
+    for place, (axis, share) in enumerate(THUMBNAIL_CUTS):
+        cut = Cut(axis, share, spacing_mm, scale)
+        grey, lines = cut.grey(scan, *window), cut.labels(labels, outline=True)
+        corner = (
+            place % 3 * TILE + (TILE - grey.width) // 2,
+            place // 3 * TILE + (TILE - grey.height) // 2,
         )
-        picture.thumbnail((120, 120))
-        strip.paste(picture, (120 * axis + (120 - picture.width) // 2, (120 - picture.height) // 2))
-    return encode(strip, "jpeg")
+        sheet.paste(grey, corner)
+        sheet.paste(lines, corner, lines.getchannel("A").point(lambda alpha: alpha * 2 // 3))
+    return encode(sheet, "jpeg", 80)

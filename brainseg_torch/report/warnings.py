@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.report.limits import excesses
+from brainseg_torch.report.limits import COVERAGE, excesses
 
 Quality = Mapping[str, Any]
 THICKEST_MM, SMALLEST_BRAIN_ML, FORMLESS = 5.5, 250, 0.48
@@ -151,7 +151,7 @@ def warnings_from(quality: Quality, spacing_mm: Sequence[float]) -> list[str]:
     return messages + [
         f"Channel {number} covers {share:.0%} of the brain. The rest relies on the first."
         for number, share in enumerate(quality["channel_coverage"], 2)
-        if share < 0.95
+        if share < COVERAGE.low
     ]
 
 

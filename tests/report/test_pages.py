@@ -1,11 +1,22 @@
+import base64
+import csv
+import io
 import os
+import re
 import shutil
 
+import numpy as np
 import pytest
+import torch
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from brainseg_torch.cli.main import main
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.measures.contract import Figure
 from brainseg_torch.report.cohort_page import cohort_page
+from brainseg_torch.report.colours import colour
+from brainseg_torch.report.scan_page import scan_page
 
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync"]
@@ -20,6 +31,17 @@ def page():
         yield playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
 
 
+def drawn(page, viewer=0):
+    """What the three canvases of a viewer show."""
+    page.wait_for_function("!document.querySelector('[aria-busy=true]')")
+    canvases = page.locator(".viewer").nth(viewer).locator("canvas")
+    return canvases.evaluate_all("all => all.map(canvas => canvas.toDataURL())")
+
+
+def pixels(url):
+    return np.asarray(Image.open(io.BytesIO(base64.b64decode(url.partition(",")[2]))))[..., :3]
+
+
 def test_both_pages_work_offline_for_a_subject_named_script(page, scan_file, tmp_path):
     table = f"subject,image\n<script>,{scan_file}\n<img src=x>,gone.nii\n"
     (tmp_path / "t.csv").write_text(table)
@@ -28,23 +50,79 @@ def test_both_pages_work_offline_for_a_subject_named_script(page, scan_file, tmp
     page.on("request", lambda request: requests.append(request.url))
     page.goto((tmp_path / "index.html").as_uri())
     assert page.inner_text("#failures b") == "<img src=x>"
-    page.wait_for_function("document.querySelector('td img').naturalWidth > 0")
+    assert page.inner_text("#review .name") == "<script>"
+    page.wait_for_function("document.querySelector('.picture').naturalWidth > 0")
     page.click("tbody a")
-    assert page.inner_text("h1") == "<script>" and page.locator("script").count() == 0
+    assert page.inner_text("h1") == "<script>"
     page.wait_for_function("[...document.images].every(image => image.naturalWidth > 0)")
-    assert page.locator(".outline:visible").count() == 9
-    page.click("text=Show outlines")
-    assert page.locator(".outline:visible").count() == 0
-    assert all(url.startswith(("file:", "data:")) for url in requests)
+    assert re.search(
+        r"Brain with its fluid\s+\d+ ml\s+750 ml to 2400 ml", page.inner_text("#quality")
+    )
+    first = drawn(page)
+    page.hover("canvas")
+    page.mouse.wheel(0, 100)
+    page.wait_for_function(
+        "old => document.querySelector('canvas').toDataURL() != old", arg=first[0]
+    )
+    assert drawn(page)[1:] == first[1:]
+
+    def shown():
+        return [(pixels(drawn(page)[2]) == colour(label)).all(2).any() for label in (1, 2, 3)]
+
+    assert shown() == [True, True, True]
+    page.click("label:has-text('gm')")
+    assert shown() == [True, False, True]
+    page.keyboard.press("o")
+    assert shown() == [False, False, False]
+    assert all(url.startswith(("file:", "data:", "blob:")) for url in requests)
 
 
-def test_a_thousand_subjects_sort_and_the_outlier_comes_first(page):
+def test_five_noisy_figures_fit_in_3_mb_and_each_shows_its_overlay_in_place(page, result):
+    shape, affine = (150, 180, 150), torch.eye(4).double()
+    noise, spot = Volume(torch.rand(1, *shape), affine), torch.zeros(1, *shape)
+    spot[0, 10:20, 160:170, 30:32] = 2035  # Left, in front and low.
+    figures = [
+        Figure("<b>", "", noise, Volume(spot, affine), {2035: (1, 2, 255)}, centres=[(15, 165, 31)])
+    ]
+    figures += [Figure("Heat", "", noise, noise)] * 4
+    labels = (3 * noise.data[0]).byte() + 1
+    html = scan_page(
+        result.summary, scan=noise.data[0], log_bias=0 * noise.data[0], labels=labels,
+        posterior=noise.data.expand(3, *shape), spacing_mm=(1, 1, 1), figures=figures,
+    )  # fmt: skip
+    assert len(html.encode()) < 3_000_000
+    page.set_content(html)
+    assert page.inner_text("section h2") == "<b>"
+    axial, heat = pixels(drawn(page, 1)[2]), drawn(page, 2)
+    place = np.argwhere((axial == (1, 2, 255)).all(2)).mean(0) / axial.shape[:2]
+    np.testing.assert_allclose(place, [15 / 180, 15 / 150], atol=0.01)
+    page.locator(".switch").nth(1).click()
+    assert not np.ptp(pixels(drawn(page, 1)[2]), axis=2).any() and drawn(page, 2) == heat
+
+
+def test_two_thousand_subjects_are_stepped_worst_first_marked_and_saved(page, tmp_path):
     summaries = {
-        f"s{n}": {"volumes_ml": {"gm": 950 + n * 7 % 100}, "warnings": []} for n in range(1000)
+        f"s{n}": {"volumes_ml": {"gm": 950 + n * 7 % 100}, "warnings": []} for n in range(1999)
     }
     summaries["s500"]["volumes_ml"]["gm"] = 2000
-    page.set_content(cohort_page(summaries, {}, set()))
-    assert page.inner_text("tbody td") == "s500"
-    page.click("text=gm ml")
-    volumes = [float(text) for text in page.locator("tbody td:nth-child(3)").all_text_contents()]
-    assert len(volumes) == 1000 and volumes == sorted(volumes)
+    summaries['="a"'] = {"volumes_ml": {"gm": 990}, "warnings": ["<i>Blurred."]}
+    summaries["s9"]["quality"] = {"atlas_fit": 0.83}
+    (tmp_path / "index.html").write_text(cohort_page(summaries, {}, set()))
+    page.goto((tmp_path / "index.html").as_uri())
+    assert page.inner_text("#review .name") == "s500"
+    page.keyboard.press("f")
+    assert page.inner_text(".doubts") == "<i>Blurred."
+    for key in ("p", "p", "ArrowLeft", "u"):
+        page.keyboard.press(key)
+    page.reload()
+    assert page.inner_text("#review .name") == "s9"
+    with page.expect_download() as download:
+        page.keyboard.press("s")
+    with download.value.path().open() as file:
+        marks = dict(csv.reader(file, delimiter="\t"))
+    assert len(marks) == 2001
+    given = {subject: mark for subject, mark in marks.items() if mark != "n/a"}
+    assert given == {"subject": "review", "s500": "fail", '\'="a"': "pass"}
+    page.click("th >> text=gm ml")
+    volumes = page.evaluate("[...body.rows].map(row => +row.cells[3].textContent)")
+    assert len(volumes) == 2000 and volumes == sorted(volumes)
