@@ -1,5 +1,6 @@
 """Open an image of any supported format as a nibabel image, without reading its voxels twice."""
 
+import glob
 import logging
 import math
 from pathlib import Path
@@ -98,12 +99,13 @@ def _open_nibabel(path: Path) -> SpatialImage:
 def _is_dicom(path: Path) -> bool:
     if path.is_dir() or is_archive(path):
         return True
-    if path.name.lower().removesuffix(".gz").endswith((".nii", ".hdr", ".mgz", ".mnc", ".mgh")):
+    name = path.name.lower().removesuffix(".gz")
+    if name.endswith((".nii", ".hdr", ".mgz", ".mnc", ".mgh")):
         return False
-    if path.suffix.lower() == ".img" and any(
-        path.with_suffix(s).exists() for s in (".hdr", ".HDR")
+    if name.endswith(".img") and any(
+        path.parent.glob(f"{glob.escape(path.name[: len(name) - 4])}.[hH][dD][rR]*")
     ):
-        return False
+        return False  # Analyze's voxels, which can begin with any bytes.
     with File(0, path.name, opener(path)).open() as stream:
         return stream is not None
 

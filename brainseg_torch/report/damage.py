@@ -91,6 +91,8 @@ def air_ghosts(head: Tensor, brain: Tensor, blank: Tensor) -> float:
 def blanked_cm2(head: Volume, brain: Tensor, blank: Tensor) -> Tensor:
     """The area in which blanked voxels cut the brain. A stripped brain shows it as a flat face."""
     area_cm2 = math.prod(head.spacing_mm) ** (2 / 3) / 100
+    if not brain.any():  # A mask thinner than this grid.
+        return brain.sum()
     has_scalp = (head.data[0] > 0.3).sum() > 1.3 * brain.sum()
     box = bounding_box(brain, (3, 3, 3))
     brain, blank = brain[box], blank[box]
@@ -112,7 +114,8 @@ def one_sided_loss_ml(head: Volume, brain: Tensor, matrix: Tensor) -> Tensor:
     points = transform(head.affine, brain.nonzero().T.to(head.data))
     twins = transform(matrix.inverse() @ mirror.to(matrix) @ matrix, points)
     lost = inside.holding(1 - inside.data).sample(twins, pad="zeros")[0]
-    return (lost * transform(matrix, points)[0].sign()).sum().abs() * head.affine.det().abs() / 1000
+    voxel_ml = abs(float(head.affine.det())) / 1000
+    return (lost * transform(matrix, points)[0].sign()).sum().abs() * voxel_ml
 
 
 def side_brightness(sample: Scan) -> Tensor:

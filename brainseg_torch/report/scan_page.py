@@ -30,7 +30,7 @@ def _window(corrected: Tensor, labels: Tensor) -> tuple[float, float]:
         min(float(inside[0]), float(values.min())),
         float(inside[len(inside) * 99 // 100]),
     )
-    return black, white + 0.25 * (white - black) + 1e-30
+    return black, white + 0.45 * (white - black) + 1e-30
 
 
 def _curves(corrected: Tensor, posterior: Tensor, black: float, white: float) -> list[str]:
@@ -126,5 +126,5 @@ def thumbnail(scan: Tensor, labels: Tensor, spacing_mm: Spacing) -> bytes:
             place // 3 * TILE + (TILE - grey.height) // 2,
         )
         sheet.paste(grey, corner)
-        sheet.paste(lines, corner, lines.getchannel("A").point(lambda alpha: alpha * 2 // 3))
+        sheet.paste(lines, corner, lines)
     return encode(sheet, "jpeg", 80)

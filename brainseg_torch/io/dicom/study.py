@@ -16,7 +16,7 @@ from brainseg_torch.io.dicom.pixels import read_frames
 from brainseg_torch.io.dicom.stacks import Places, Stack, sort_frames
 from brainseg_torch.io.dicom.weighting import is_enhanced_by_agent
 from brainseg_torch.io.formats import LPS_TO_RAS, MAX_VOXELS, Opened
-from brainseg_torch.io.sources import File, study_files, study_root
+from brainseg_torch.io.sources import File, is_archive, study_files, study_root
 
 
 def _survey(files: Sequence[File]) -> list[Frame]:
@@ -77,6 +77,8 @@ def _assemble(stack: Stack) -> Opened:
 def _read(path: Path, series: str | None) -> Opened:
     with study_files(study_root(path)) as files:
         frames = _survey(files)
+        if not frames and any(is_archive(Path(file.name)) for file in files):
+            raise InputError("holds no DICOM images, but an archive. Pass the archive itself.")
         if not frames:
             raise InputError("holds no DICOM images. Pass a scan, or a study that has some.")
         stacks = sort_frames(frames)
