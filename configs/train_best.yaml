@@ -1,37 +1,20 @@
-# The mean of a small U-Net and of gradient-boosted trees, which make different mistakes.
-# The trees have two stages, and the second also reads the first one's probabilities.
+# train_dmc_em.yaml with a longer training, on augmented scans too.
 classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: best
   registration: {nonrigid: true}
   first_pass: {bias: {stiffness_mm: 30}}
   method:
-    type: classifier
+    type: em
     unlabelled: true
-    prior:
-      type: average
-      first:
-        type: trees
-        resolution_mm: 1.0
-        previous:
-          type: trees
-          resolution_mm: 1.0
-          features:
-            type: boxes
-            maps: [intensity, gradient, atlas, position, sketch, likelihood]
-            stars:
-              intensity: [[0, 1], [0, 2], [3, 3], [6, 6], [13, 10], [27, 0]]
-              likelihood: [[3, 0], [7, 0], [17, 0]]
-              sketch: [[9, 0]]
-          trees: {type: gradient_trees, trees: 96, depth: 8, learning_rate: 0.2}
-        features:
-          type: boxes
-          maps: [intensity, gradient, atlas, position, sketch, previous]
-          stars:
-            intensity: [[0, 1], [2, 0], [3, 0], [7, 0]]
-            previous: [[2, 1.5], [5, 4], [11, 9]]
-        trees: {type: gradient_trees, trees: 128, depth: 8, learning_rate: 0.15}
-      second: {type: residual_unet}
+    prior: {type: residual_unet}
+    likelihood: {type: gaussian, logarithmic: false}
+    spatial: {type: mean_field, beta: 1.2, edge_width: 8.0}
+    bias: {type: cosine}
+    weights: {type: per_class}
+    prior_floor: 0.0001
+    iterations: 3
 training:
-  voxels: 2500000
-  network_steps: 1200
+  mirror: true  # Turn this off for classes that belong to one side.
+  augmented_copies: 1
+  network_steps: 3000

@@ -1,25 +1,20 @@
-# Wels 2011: a boosting tree per class, on Haar-like features and the cohort's atlas, constrains EM.
+# A small U-Net is the discriminative model that constrains EM. Training decides how far the
+# likelihood and the neighbours may overrule it.
 classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: dmc-em
+  registration: {nonrigid: true}
+  first_pass: {bias: {stiffness_mm: 30}}
   method:
     type: em
     unlabelled: true
-    prior:
-      type: trees
-      resolution_mm: 1.5
-      features:
-        type: boxes
-        maps: [intensity, gradient, atlas, position]
-        haar_mm: [2, 4, 8, 15]
-      trees: {type: boosting_tree, depth: 7, stumps: 6, feature_share: 0.5}
+    prior: {type: residual_unet}
     likelihood: {type: gaussian, logarithmic: false}
-    spatial: {type: mean_field}
+    spatial: {type: mean_field, beta: 1.2, edge_width: 8.0}
     bias: {type: cosine}
+    weights: {type: per_class}
     prior_floor: 0.0001
-    prior_weight: 2.0
     iterations: 3
 training:
-  voxels: 500000
-  fine_tune_steps: 40
-  patch_mm: 56
+  mirror: true  # Turn this off for classes that belong to one side.
+  network_steps: 800

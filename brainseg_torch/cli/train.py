@@ -14,6 +14,7 @@ from brainseg_torch.core.nested import Settings
 from brainseg_torch.core.threads import use_threads
 from brainseg_torch.io.configs import read_config, with_overrides
 from brainseg_torch.lightning.bundled.tissues import train_bundled
+from brainseg_torch.lightning.checkpoints import Terminated
 from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
 
 
@@ -35,6 +36,9 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
 def run(arguments: Namespace) -> int:
     try:
         return _train(arguments)
+    except Terminated as stop:
+        say("Stopped, with a checkpoint. The same command continues from here.")
+        return stop.code
     except (torch.OutOfMemoryError, MemoryError):
         raise InputError(
             "Training ran out of memory. Lower training.voxels or training.patch_mm."

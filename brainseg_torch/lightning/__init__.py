@@ -5,6 +5,8 @@ from typing import Any
 from brainseg_torch.core.lazy import load_name
 
 _HOMES = {
+    "CohortDataModule": "lightning.data",
+    "SegmenterModule": "lightning.module",
     "grow_trees": "lightning.trees.tensors",
 }
 __all__ = list(_HOMES)

@@ -1,7 +1,6 @@
 """One way to run Lightning for every kind of training."""
 
 import logging
-import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,41 +9,30 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 from torch.utils.data import DataLoader, Dataset
 
+from brainseg_torch.lightning.checkpoints import LastCheckpoint, WholeFiles
 
-class _LastEpoch(Checkpoint):
-    """Saves between epochs. Lightning's own waits for optimiser steps, which trees never take."""
-
-    def __init__(self, path: Path, seconds: float) -> None:
-        self.path, self.seconds, self.saved = path, seconds, time.monotonic()
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        due = trainer.strategy.broadcast(time.monotonic() - self.saved >= self.seconds)
-        if due or trainer.current_epoch + 1 == trainer.max_epochs:
-            partial = self.path.with_suffix(".partial")
-            trainer.save_checkpoint(partial, weights_only=False)
-            if trainer.is_global_zero:
-                partial.replace(self.path)
-            self.saved = time.monotonic()
+EPOCHS_PER_VALIDATION = 10
 
 
 class _Counter:
     """A sampler that counts on across epochs and processes, also after resuming."""
 
-    def __init__(self, module: pl.LightningModule, per_epoch: int) -> None:
-        self.module, self.per_epoch = module, per_epoch
+    def __init__(self, module: pl.LightningModule, steps: int, batch: int) -> None:
+        self.module, self.steps, self.batch = module, steps, batch
 
     def __len__(self) -> int:
-        return self.per_epoch
+        return self.steps * self.batch
 
     def __iter__(self) -> Iterator[int]:
         trainer = self.module.trainer
         first = (trainer.current_epoch * trainer.world_size + trainer.global_rank) * len(self)
-        yield from range(first, first + len(self))
+        done = trainer.global_step % self.steps  # Above 0 if the last run stopped in this epoch.
+        yield from range(first + done * self.batch, first + len(self))
 
 
 class _Numbers(Dataset[int]):
@@ -77,11 +65,13 @@ class Loop:
         epochs: int,
         steps: int = 1,
         data: Dataset[Any] | None = None,
-        batch: int = 1,
+        batch: int | None = 1,
+        validation: Dataset[Any] | None = None,
     ) -> None:
         """Train one stage of `epochs` times `steps`, from its checkpoint if there is one.
 
-        Without `data`, each step's batch is its own serial number.
+        Without `data`, each step's batch is its own serial number. A `batch` of None passes
+        single items, as `validation` does.
         """
         for library in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(library).setLevel(logging.WARNING)
@@ -90,25 +80,32 @@ class Loop:
         logger = TensorBoardLogger if self.logger == "tensorboard" else CSVLogger
         several = isinstance(self.devices, int) and self.devices > 1
         spawn = DDPStrategy(start_method="spawn", find_unused_parameters=True)
-        loader = DataLoader(data or _Numbers(), batch, sampler=_Counter(module, steps * batch))
-        with warnings.catch_warnings(), torch.enable_grad():
+        sampler = _Counter(module, steps, batch or 1)
+        last = LastCheckpoint(checkpoint, self.checkpoint_seconds)
+        # A divisor, so that the last epoch is scored.
+        divisors = (n for n in range(EPOCHS_PER_VALIDATION, epochs) if epochs % n == 0)
+        with warnings.catch_warnings(), torch.enable_grad(), last.listening():
             warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
             pl.Trainer(
                 accelerator=self.accelerator,
                 devices=self.devices,
                 strategy=spawn if several else "auto",
+                # Or Lightning would take the tasks of a SLURM job for processes of this run.
+                plugins=[LightningEnvironment(), WholeFiles()],
                 max_epochs=epochs,
                 logger=logger(folder, name="logs"),
-                callbacks=[_LastEpoch(checkpoint, self.checkpoint_seconds)],
+                callbacks=[last],
                 default_root_dir=folder,
                 enable_progress_bar=self.progress,
                 enable_model_summary=False,
                 use_distributed_sampler=False,  # Its padding would count some voxels twice.
                 log_every_n_steps=1,
+                num_sanity_val_steps=0,
+                check_val_every_n_epoch=next(divisors, epochs),
             ).fit(
                 module.train(),
-                loader,
+                DataLoader(data or _Numbers(), batch, sampler=sampler),
+                DataLoader(validation, None) if validation else None,
                 ckpt_path=checkpoint if checkpoint.exists() else None,
-                weights_only=True,
             )
         module.to(device).eval()

@@ -11,9 +11,10 @@ from brainseg_torch.core.filters import pick
 from brainseg_torch.core.precision import may_take_shortcuts
 from brainseg_torch.core.scan import Estimate, Scan, TissueModel
 from brainseg_torch.nn.bias.residual import update_field
-from brainseg_torch.nn.likelihoods.noise import noise_variance, tissue_contrast
+from brainseg_torch.nn.likelihoods.noise import graininess, noise_variance, tissue_contrast
 from brainseg_torch.nn.priors.resolve import resolve_prior
 from brainseg_torch.nn.priors.start import start_without_prior
+from brainseg_torch.nn.weights import ClassWeights, Evidence
 
 PRIOR, LIKELIHOOD = range(2)  # The entries of `log_gains`.
 NEED_FOR_PRIOR = (0.05, 1.25)  # How far `prior_contrast` can scale the prior's weight.
@@ -29,6 +30,17 @@ class Fit:
     change: Tensor
 
 
+@dataclass(frozen=True)
+class FittedScan:
+    """A scan with its `prior` (K, ...), the `need` for that, EM's `fit` and its noise (C,)."""
+
+    scan: Scan
+    prior: Tensor
+    need: Tensor | float
+    fit: Fit
+    variance: Tensor
+
+
 class ExpectationMaximisation(nn.Module):
     """Fit tissues and bias to voxels `sample_mm` apart, then label the full grid once.
 
@@ -38,7 +50,8 @@ class ExpectationMaximisation(nn.Module):
 
     A prior that has seen the intensities counts them a second time, which harms most where they
     are clear. With `prior_contrast`, its weight holds when the closest two tissues lie that many
-    standard deviations apart, and falls or rises from there.
+    standard deviations apart, and falls or rises from there. With `weights`, training decides per
+    class how much the likelihood and the neighbours count in the last labelling.
     """
 
     def __init__(
@@ -55,6 +68,7 @@ class ExpectationMaximisation(nn.Module):
         prior_floor: PositiveFloat = 0.01,
         unlabelled: bool = False,
         prior_contrast: PositiveFloat | None = None,
+        weights: ClassWeights | None = None,
     ) -> None:
         super().__init__()
         self.prior: Prior | None = prior
@@ -63,7 +77,7 @@ class ExpectationMaximisation(nn.Module):
         self.bias: BiasModel | None = bias
         self.iterations, self.sample_mm, self.tolerance = iterations, sample_mm, tolerance
         self.prior_weight, self.prior_floor, self.unlabelled = prior_weight, prior_floor, unlabelled
-        self.prior_contrast = prior_contrast
+        self.prior_contrast, self.weights = prior_contrast, weights
         self.log_gains = nn.Parameter(torch.zeros(2))
 
     def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
@@ -108,6 +122,23 @@ class ExpectationMaximisation(nn.Module):
 
     def given(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> Estimate:
         """Run EM under a prior that has already been evaluated."""
+        fitted = self.fit_scan(scan, logits, unlabelled=unlabelled)
+        scan, fit = fitted.scan, fitted.fit
+        grain = None if self.weights is None else graininess(scan)
+
+        def label(part: Scan) -> Tensor:
+            if self.weights is not None and grain is not None:
+                return self.weights(self.evidence(fitted, part, grain), self.spatial)
+            log_prior = fitted.need * self.log_prior(part.on_grid(fitted.prior))
+            corrected = part.corrected(fit.log_bias)
+            return self.expect(corrected, log_prior, fit.tissues, fitted.variance)
+
+        reach = _reach_voxels(fit.tissues, self.spatial)
+        posterior = label(scan) if reach is None else scan.by_slab(label, reach)
+        return Estimate(posterior, scan.mask, fit.log_bias, fit.change)
+
+    def fit_scan(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> FittedScan:
+        """`fit` to a sample of the voxels that the prior leaves."""
         prior, mask = resolve_prior(scan, logits, unlabelled=unlabelled)
         scan = replace(scan, mask=mask)
         sample = scan.subsampled(self.sample_mm)
@@ -117,14 +148,14 @@ class ExpectationMaximisation(nn.Module):
         need = self._need_for_prior(sample)
         fit = self.fit(sample, need * self.log_prior(sampled), start * sample.mask)
         variance = noise_variance(sample.corrected(fit.log_bias).image, fit.posterior)
+        return FittedScan(scan, prior, need, fit, variance)
 
-        def label(part: Scan) -> Tensor:
-            log_prior = need * self.log_prior(part.on_grid(prior))
-            return self.expect(part.corrected(fit.log_bias), log_prior, fit.tissues, variance)
-
-        reach = _reach_voxels(fit.tissues, self.spatial)
-        posterior = label(scan) if reach is None else scan.by_slab(label, reach)
-        return Estimate(posterior, mask, fit.log_bias, fit.change)
+    def evidence(self, fitted: FittedScan, part: Scan, grain: Tensor) -> Evidence:
+        """The terms that `weights` weighs, in the scan or in a slab of it."""
+        corrected = part.corrected(fitted.fit.log_bias)
+        log_prior = fitted.need * self.log_prior(part.on_grid(fitted.prior))
+        log_density = fitted.fit.tissues.log_density(corrected) * self.log_gains[LIKELIHOOD].exp()
+        return Evidence(corrected, log_prior, log_density, fitted.variance, grain)
 
     def _need_for_prior(self, sample: Scan) -> Tensor | float:
         if self.prior_contrast is None:

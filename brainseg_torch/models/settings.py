@@ -39,6 +39,7 @@ TYPES = {
     "polynomial": "nn.bias.basis.PolynomialBiasField",
     "low_pass": "nn.bias.lowpass.LowPassBiasField",
     "white_matter": "nn.bias.reference.WhiteMatterReference",
+    "per_class": "nn.weights.ClassWeights",
     "registration": "preprocess.atlas.Registration",
 }
 

@@ -21,8 +21,8 @@ def checked_batch(
     """`values` as float32 or float64 (B, rows, X, Y, Z), with the batch and the grid of `like`."""
     if not isinstance(values, Tensor):
         raise InputError(f"`{name}` must be a tensor, and is a {type(values).__name__}.")
-    batch, _, *grid = "BCXYZ" if like is None else like.shape
-    wanted = (batch, rows or "C", *grid)
+    wanted: list[int | str] = list("BCXYZ") if like is None else list(like.shape)
+    wanted[1] = rows or "C"
     sizes = zip(wanted, values.shape, strict=False)
     if values.ndim != 5 or not all(n == w or (n and isinstance(w, str)) for w, n in sizes):
         shape = ", ".join(map(str, wanted))

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import nibabel as nib
 import pytest
 import torch
@@ -11,18 +13,18 @@ from brainseg_torch.lightning.gradients.descent import segmentation_loss, soften
 
 PRIOR = "model.method.prior"
 SMALL = {
-    "train_dmc_em": [
+    "train_boosting_em": [
         f"{PRIOR}.trees.depth=4",
         f"{PRIOR}.trees.stumps=3",
         "training.fine_tune_steps=2",
     ],
     "train_forest": [f"{PRIOR}.trees.depth=6", f"{PRIOR}.trees.trees=3"],
-    "train_best": [
+    "train_best": [f"{PRIOR}.widths=[8, 16]", "training.network_steps=20"],
+    str(Path(__file__).parents[1] / "released/format1/train_best.yaml"): [
         f"{PRIOR}.first.trees.trees=12",
         f"{PRIOR}.first.previous.trees.trees=4",
-        "training.network_steps=20",
-        "training.augmented_copies=1",
-        "training.mirror=true",
+        f"{PRIOR}.second.widths=[8, 16]",
+        "training.network_steps=10",
     ],
     "train_unet_prior": [
         "training.network_steps=20",
@@ -33,14 +35,31 @@ SMALL = {
 
 
 def small(name, *more):
-    return with_overrides(read_config(name), ["training.voxels=20000", *SMALL[name], *more])
+    few = ["training.voxels=20000", "training.weighing_steps=20"]
+    return with_overrides(read_config(name), [*few, *SMALL[name], *more])
 
 
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("name", SMALL, ids=lambda name: name[-23:])
 def test_every_recipe_learns_to_label_a_new_head(name, cohort, head, tmp_path):
     bs.train(small(name), cohort, tmp_path / "m.safetensors", progress=False)
     labels = bs.segment(head[0], model=tmp_path / "m.safetensors").labels.cpu()
     assert (dice_of(labels, voxels(head[1])) > torch.tensor([0.6, 0.8, 0.8])).all()
+
+
+def test_train_dmc_em_has_the_model_of_train_best():
+    quick, best = (read_config(name)["model"] for name in ("train_dmc_em", "train_best"))
+    assert quick | {"name": "best"} == best
+
+
+def test_the_learned_weights_let_em_help_a_weak_prior(cohort, head, tmp_path):
+    recipe = read_config("train_dmc_em")
+    recipe = with_overrides(recipe, [f"{PRIOR}={{type: atlas}}", "training.weighing_steps=30"])
+    model = bs.train(recipe, cohort, tmp_path / "m.safetensors", progress=False)
+    full = dice_of(bs.segment(head[0], model=model).labels.cpu(), voxels(head[1]))
+    for weights in model.method.weights.parameters():
+        weights.data.zero_()
+    alone = dice_of(bs.segment(head[0], model=model).labels.cpu(), voxels(head[1]))
+    assert (full > alone + 0.03).all()
 
 
 def test_the_command_learns_own_classes_repeats_with_a_seed_and_checks_channels(

@@ -1,13 +1,23 @@
+import json
+import os
+import signal
+
 import pytest
 import torch
 
 import brainseg_torch as bs
+from brainseg_torch.cli.main import main
 from brainseg_torch.io.images import read_image
 from brainseg_torch.lightning.cohorts.examples import Example
 from brainseg_torch.lightning.gradients.patches import Patches, PatchTraining, save_inputs
 from brainseg_torch.nn.priors.learned import AveragePrior
 from brainseg_torch.nn.priors.maps import AtlasPrior, SketchPrior
 from brainseg_torch.nn.priors.networks import ResidualPrior, UNetPrior
+
+
+class InterruptedRun(Exception):
+    pass
+
 
 NETWORK = {"type": "residual_unet", "widths": [4, 8], "resolution_mm": 6}
 
@@ -18,8 +28,12 @@ def scan(head, model):
         return model.normalise(model.prepare([read_image(head[0]).volume]).scan)
 
 
+def recipe_of(prior, training):
+    return {"model": {"method": {"type": "classifier", "prior": prior}}, "training": training}
+
+
 def trained(prior, cohort, out, **training):
-    recipe = {"model": {"method": {"type": "classifier", "prior": prior}}, "training": training}
+    recipe = recipe_of(prior, training)
     return bs.train(recipe, cohort, out, device="cpu", trust=True, progress=False)
 
 
@@ -46,21 +60,34 @@ def test_patches_keep_inputs_on_their_labels_and_find_a_tiny_class(scan, tmp_pat
     assert sum(bool((labels == 3).any()) for _, labels in drawn) >= 15
 
 
-def test_a_killed_network_resumes_to_the_same_model(cohort, tmp_path, monkeypatch):
-    options, started = {"network_steps": 24, "checkpoint_seconds": 0}, []
-
-    def die_once(module):
-        started.append(module.current_epoch)
-        if started == [0, 1]:
-            raise TimeoutError
-
+def test_in_a_slurm_job_a_killed_or_terminated_run_resumes_to_the_same_model(
+    cohort, tmp_path, monkeypatch, capsys
+):
+    job = {"JOB_ID": 7, "JOB_NAME": "train", "NTASKS": 4, "PROCID": 0, "LOCALID": 0, "NODEID": 0}
+    for name, value in job.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    options, steps = {"network_steps": 40, "checkpoint_seconds": 0}, []
     whole = trained(NETWORK, cohort, tmp_path / "whole.safetensors", **options)
-    monkeypatch.setattr(PatchTraining, "on_train_epoch_start", die_once)
-    with pytest.raises(TimeoutError):
-        trained(NETWORK, cohort, tmp_path / "cut.safetensors", **options)
-    resumed = trained(NETWORK, cohort, tmp_path / "cut.safetensors", **options)
-    assert started == [0, 1, 1]
-    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
+
+    def interrupt(module, *_):
+        steps.append(module.global_step)
+        if len(steps) == 22:
+            raise InterruptedRun
+        if len(steps) in (8, 26):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    monkeypatch.setattr(PatchTraining, "on_train_batch_start", interrupt)
+    (config := tmp_path / "r.yaml").write_text(json.dumps(recipe_of(NETWORK, options)))
+    out, handler = tmp_path / "cut.safetensors", signal.getsignal(signal.SIGTERM)
+    command = ["train", f"--config={config}", f"--cohort={cohort}", f"--out={out}", "--quiet"]
+    assert main([*command, "--device=cpu"]) == 143 and not out.exists()
+    assert "The same command continues" in capsys.readouterr().err
+    assert signal.getsignal(signal.SIGTERM) is handler
+    with pytest.raises(InterruptedRun):
+        main([*command, "--device=cpu"])
+    assert [main([*command, "--device=cpu"]) for _ in range(2)] == [143, 0]
+    assert steps == [*range(22), *range(20, 40)]  # Only the kill lost any.
+    torch.testing.assert_close(bs.load_model(out).state_dict(), whole.state_dict(), atol=0, rtol=0)
 
 
 def test_a_users_prior_is_trained_inside_another(cohort, tmp_path, monkeypatch):

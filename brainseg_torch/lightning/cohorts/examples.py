@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from brainseg_torch.core.filters import resize
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
@@ -21,33 +22,58 @@ _FIELDS = ("image", "mask", "sketch", "atlas", "position", "log_bias", "levels")
 
 @dataclass(frozen=True)
 class Example:
-    """A scan and its labels (X, Y, Z), with 0 for the background."""
+    """A scan and its labels (X, Y, Z), with 0 for the background. `name` is unique in a cohort."""
 
     scan: Scan
     labels: Tensor
+    name: str = ""
+
+    def to(self, like: Tensor) -> "Example":
+        """On the device of a float tensor, and with its precision."""
+        maps = {name: values.to(like) for name, values in self._maps().items()}
+        scan = replace(self.scan, **maps | {"mask": self.scan.mask.to(like.device)})  # type: ignore[arg-type]
+        return Example(scan, self.labels.to(like.device), self.name)
+
+    def _maps(self) -> dict[str, Tensor]:
+        return {name: vars(self.scan)[name] for name in _FIELDS}
 
     def one_hot(self) -> Tensor:
         return one_hot(self.labels, len(self.scan.atlas)).float()
 
     def save(self, path: Path) -> None:
-        tensors = {name: getattr(self.scan, name) for name in _FIELDS} | {"labels": self.labels}
+        tensors = self._maps() | {"labels": self.labels}
         tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
         spacing = {"spacing_mm": json.dumps(self.scan.spacing_mm)}
         replace_file(path, safetensors.torch.save(tensors, spacing))
 
 
 def load_example(path: Path, device: torch.device | str = "cpu") -> Example:
-    with safetensors.safe_open(path, "pt", str(device)) as file:
+    """Its tensors are copies, so the file is no longer mapped and may be replaced."""
+    with safetensors.safe_open(path, "pt") as file:
         spacing_mm = tuple(json.loads(file.metadata()["spacing_mm"]))
-        scan = Scan(spacing_mm=spacing_mm, **{name: file.get_tensor(name) for name in _FIELDS})
-        return Example(scan, file.get_tensor("labels"))
+        maps = {name: file.get_tensor(name).to(device, copy=True) for name in (*_FIELDS, "labels")}
+    labels = maps.pop("labels")
+    return Example(Scan(spacing_mm=spacing_mm, **maps), labels, f"{path.parent.name}/{path.stem}")
+
+
+class Examples(Dataset[Example]):
+    """Saved examples. An index past the last starts again at the first."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self.paths = paths
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> Example:
+        return load_example(self.paths[index % len(self)])
 
 
 @torch.no_grad()
 def normalised(model: Segmenter, path: Path) -> Example:
     """An example after the model's first pass, on the model's device."""
     example = load_example(path, model.device)
-    return Example(model.normalise(example.scan), example.labels)
+    return Example(model.normalise(example.scan), example.labels, example.name)
 
 
 @torch.no_grad()

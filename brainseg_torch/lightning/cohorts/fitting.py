@@ -1,19 +1,29 @@
 """Fit a model's learned parts to examples, stage by stage."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 from torch import nn
 from tqdm import tqdm
 
-from brainseg_torch.lightning.cohorts.examples import binned, feature_tables, normalised
-from brainseg_torch.lightning.gradients.descent import GradientTraining
-from brainseg_torch.lightning.gradients.patches import BATCH, Patches, PatchTraining, save_inputs
+from brainseg_torch.core.devices import WITHOUT_FLOAT64
+from brainseg_torch.lightning.cohorts.examples import Examples, binned, feature_tables, normalised
+from brainseg_torch.lightning.gradients.descent import prior_of
+from brainseg_torch.lightning.gradients.patches import (
+    BATCH,
+    MUON_RATE,
+    Patches,
+    PatchTraining,
+    save_inputs,
+)
+from brainseg_torch.lightning.gradients.weighing import learn_weights
 from brainseg_torch.lightning.loop import Loop
+from brainseg_torch.lightning.module import SegmenterModule
 from brainseg_torch.lightning.options import TrainingOptions
 from brainseg_torch.lightning.trees.training import TreeTraining
+from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.priors.learned import AveragePrior, TreePrior
 from brainseg_torch.nn.priors.networks import NetworkPrior
@@ -41,17 +51,21 @@ class Fitting:
     loop: Loop
 
     def run(self) -> None:
-        """Grow the prior's trees and train its networks, then fine-tune the whole if asked."""
-        parts = _learned_parts(getattr(self.model.method, "prior", None))
+        """Grow the prior's trees and train its networks, then weigh EM's terms and fine-tune."""
+        parts = _learned_parts(prior_of(self.model.method))
         for number, part in enumerate(parts, 1):
             if isinstance(part, TreePrior):
                 self._grow(f"trees{number}", part, self.options.seed + number)
             elif isinstance(part, NetworkPrior):
                 self._train_on_patches(f"network{number}", part)
             else:
-                self._descend(f"network{number}", part)
+                self._descend(f"network{number}", part, self.options.network_steps)
+        method, steps = self.model.method, self.options.weighing_steps
+        if isinstance(method, ExpectationMaximisation) and method.weights is not None and steps:
+            originals = self.paths[:: 1 + self.options.augmented_copies]
+            learn_weights(self.model, method, originals, steps, self.options.seed)
         if self.options.fine_tune_steps:
-            self._descend("fine_tune", self.model.method)
+            self._descend("fine_tune", self.model.method, self.options.fine_tune_steps)
 
     def _shown(self, name: str) -> Iterable[Path]:
         return tqdm(self.paths, f"Features for {name}", disable=not self.loop.progress, leave=False)
@@ -66,17 +80,31 @@ class Fitting:
             features, labels = zip(*tables, strict=True)
             held_out = torch.cat(features, 1), torch.cat(labels)
         module = TreeTraining(stage.trees, samples, seed, held_out)
-        self.loop.fit(name, module, epochs=stage.trees.leaves.shape[1])
+        # Histograms are summed in float64.
+        on_cpu = replace(self.loop, accelerator="cpu", devices=self.options.devices)
+        loop = on_cpu if self.loop.accelerator in WITHOUT_FLOAT64 else self.loop
+        loop.fit(name, module, epochs=stage.trees.leaves.shape[1])
 
     def _train_on_patches(self, name: str, prior: NetworkPrior) -> None:
         files = [
             save_inputs(prior, normalised(self.model, path), path.with_suffix(f".{name}"))
             for path in self._shown(name)
         ]
-        module = PatchTraining(self.model, prior, self.validation, self.options)
-        data = Patches(files, self.options.seed)
-        self.loop.descend(name, module, self.options.network_steps, 20, data=data, batch=BATCH)
+        module = PatchTraining(self.model, part=prior, learning_rate=MUON_RATE)
+        data = {
+            "data": Patches(files, self.options.seed, mirror=self.options.mirror),
+            "validation": Examples(self.validation),
+        }
+        self.loop.descend(name, module, self.options.network_steps, 20, batch=BATCH, **data)
 
-    def _descend(self, name: str, part: nn.Module) -> None:
-        module = GradientTraining(self.model, part, self.paths, self.validation, self.options)
-        self.loop.descend(name, module, module.steps, 10)
+    def _descend(self, name: str, part: nn.Module, steps: int) -> None:
+        module = SegmenterModule(
+            self.model,
+            part=part,
+            learning_rate=self.options.learning_rate,
+            patch_mm=self.options.patch_mm,
+            temperature=self.options.temperature,
+            seed=self.options.seed,
+        )
+        data = {"data": Examples(self.paths), "validation": Examples(self.validation)}
+        self.loop.descend(name, module, steps, 10, batch=None, **data)

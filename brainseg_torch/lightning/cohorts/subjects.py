@@ -43,7 +43,11 @@ def check_cohort(subjects: Sequence[Subject], recipe: Recipe, table: object) -> 
         scan = labels = None
         try:
             if not set(missing) - {subject.label}:
-                scan = read_inputs(subject.images, subject.mask, subject.lesion).images[0].volume
+                scan = (
+                    read_inputs(subject.images, subject.mask, subject.lesion, series=subject.series)
+                    .images[0]
+                    .volume
+                )
         except InputError as error:
             problems.append(str(error))
         try:
@@ -63,7 +67,7 @@ def check_cohort(subjects: Sequence[Subject], recipe: Recipe, table: object) -> 
 
 def load_subject(subject: Subject, recipe: Recipe) -> tio.Subject:
     """Channels `image0`, `image1` and so on, `label`, and `mask` and `lesion` if it has them."""
-    inputs = read_inputs(subject.images, subject.mask, subject.lesion)
+    inputs = read_inputs(subject.images, subject.mask, subject.lesion, series=subject.series)
     volumes, affine = [image.volume for image in inputs.images], inputs.images[0].volume.affine
     images = {
         f"image{channel}": tio.ScalarImage(tensor=volume.data, affine=volume.affine.numpy())

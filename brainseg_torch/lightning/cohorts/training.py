@@ -6,19 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from filelock import FileLock
+from tqdm import tqdm
 
-from brainseg_torch.api import segment
+from brainseg_torch.api import segment_inputs
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.evaluation.overlap import confusion_matrix, dice
-from brainseg_torch.io.images import read_image
+from brainseg_torch.io.inputs import read_inputs
 from brainseg_torch.io.tables import Subject, read_cohort
 from brainseg_torch.lightning.cohorts.fitting import Fitting
-from brainseg_torch.lightning.cohorts.preparation import prepare_examples
-from brainseg_torch.lightning.cohorts.subjects import (
-    check_cohort,
-    read_labels,
-)
+from brainseg_torch.lightning.cohorts.preparation import build_atlas
+from brainseg_torch.lightning.cohorts.subjects import check_cohort, read_labels
+from brainseg_torch.lightning.data import CohortDataModule
+from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.recipe import Recipe, loop_for, read_recipe
 from brainseg_torch.models.files import build_model, load_model, save_model
 from brainseg_torch.models.segmenter import Segmenter
@@ -35,6 +36,37 @@ def untrained_model(recipe: Recipe, channels: int, trust: bool) -> Segmenter:
     return model
 
 
+def prepare_examples(
+    model: Segmenter,
+    recipe: Recipe,
+    subjects: Sequence[Subject],
+    held_out: Sequence[Subject],
+    loop: Loop,
+) -> tuple[list[Path], list[Path]]:
+    """Give the model its atlas, and return the training and the validation examples."""
+    data = CohortDataModule(
+        subjects,
+        validation=held_out,
+        classes=recipe.classes,
+        background=recipe.background,
+        augmented_copies=recipe.options.augmented_copies,
+        mirror=recipe.options.mirror,
+        seed=recipe.options.seed,
+    )
+    paths, validation = (
+        [
+            *map(
+                part.path,
+                tqdm(range(len(part)), "Preparing", disable=not loop.progress, leave=False),
+            )
+        ]
+        for part in data.examples(model, loop.folder / "examples")
+    )
+    copies = len(paths) // len(subjects)
+    build_atlas(model, [paths[n : n + copies] for n in range(0, len(paths), copies)], validation)
+    return paths, validation
+
+
 def _fit(
     recipe: Recipe,
     subjects: Sequence[Subject],
@@ -49,11 +81,14 @@ def _fit(
         path for each in (*subjects, *held_out) for path in (*each.inputs(), each.label) if path
     ]
     loop = loop_for(out, recipe.options, (recipe, len(subjects)), files, device, progress)
-    paths, validation = prepare_examples(model, recipe, subjects, held_out, loop)
-    Fitting(model, paths, validation, recipe.options, loop).run()
-    if not all(weight.isfinite().all() for weight in model.parameters()):
-        raise InputError(f"Training diverged. Lower training.learning_rate. Logs: {loop.folder}")
-    shutil.rmtree(paths[0].parent)
+    with FileLock(loop.folder / "lock"):  # `srun --ntasks=4` starts the same run four times.
+        paths, validation = prepare_examples(model, recipe, subjects, held_out, loop)
+        Fitting(model, paths, validation, recipe.options, loop).run()
+        if not all(weight.isfinite().all() for weight in model.parameters()):
+            raise InputError(
+                f"Training diverged. Lower training.learning_rate. Logs: {loop.folder}"
+            )
+        shutil.rmtree(loop.folder / "examples")
     return model.eval()
 
 
@@ -100,8 +135,8 @@ def train(
 def _score(model: Segmenter, recipe: Recipe, subjects: Sequence[Subject]) -> Scores:
     scores = {}
     for subject in subjects:
-        result = segment(subject.images, mask=subject.mask, lesion=subject.lesion, model=model)
-        found = read_image(subject.images[0]).grid.from_file(result.labels.cpu())
+        inputs = read_inputs(subject.images, subject.mask, subject.lesion, series=subject.series)
+        found = inputs.images[0].grid.from_file(segment_inputs(inputs, model, 0).labels.cpu())
         truth, classes = read_labels(subject, recipe).data[0], len(model.classes)
         scored = found <= classes  # Not the lesion.
         overlap = dice(confusion_matrix(found[scored], truth[scored], 1 + classes))[1:]

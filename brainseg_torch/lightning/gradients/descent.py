@@ -1,22 +1,15 @@
-"""Training by gradient: a user's prior, or the whole method with EM unrolled."""
+"""The pieces of a gradient step: a random cube, the model's answer in it, and the loss."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from monai.losses import DiceLoss
 from torch import Tensor, nn
 
 from brainseg_torch.core.morphology import Box
-from brainseg_torch.core.scan import Scan, most_probable, one_hot
-from brainseg_torch.evaluation.overlap import confusion_matrix, dice
-from brainseg_torch.lightning.cohorts.examples import Example, normalised
-from brainseg_torch.lightning.options import TrainingOptions
+from brainseg_torch.core.scan import Scan, one_hot
 from brainseg_torch.methods.em import ExpectationMaximisation
-from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.priors.trees import Trees, softened
 
 
@@ -51,90 +44,22 @@ def unrolled(method: Any, scan: Scan, logits: Tensor) -> Tensor:
     return torch.cat([background, (1 - background) * posterior])
 
 
-class Descent(pl.LightningModule):
-    """Trains one `part` of a model: a prior, or the method. It logs that part's validation Dice."""
-
-    def __init__(
-        self,
-        model: Segmenter,
-        part: nn.Module,
-        validation: Sequence[Path],
-        options: TrainingOptions,
-    ) -> None:
-        super().__init__()
-        self.model, self.part, self.validation, self.options = model, part, validation, options
-        self.end_to_end = part is model.method
-
-    @torch.no_grad()
-    def on_train_epoch_end(self) -> None:
-        last = self.current_epoch + 1 == self.trainer.max_epochs
-        if self.validation and (last or self.current_epoch % 10 == 9):
-            self.model.eval()
-            scores = [self._dice(normalised(self.model, path)) for path in self.validation]
-            self.model.train()
-            self.log("val_dice", torch.stack(scores).nanmean().float(), prog_bar=True)
-
-    def _dice(self, example: Example) -> Tensor:
-        scan, found = example.scan, self.part(example.scan)
-        if self.end_to_end:
-            labels = (most_probable(found.posterior) + 1) * found.mask
-        else:
-            labels = most_probable(scan.on_grid(found.softmax(0))) * scan.mask
-        return dice(confusion_matrix(labels, example.labels, len(scan.atlas)))[1:]
+def prior_of(method: nn.Module) -> nn.Module | None:
+    return dict(method.named_children()).get("prior")
 
 
-class GradientTraining(Descent):
-    """Adam on random cubes of the examples."""
-
-    def __init__(
-        self,
-        model: Segmenter,
-        part: nn.Module,
-        paths: Sequence[Path],
-        validation: Sequence[Path],
-        options: TrainingOptions,
-    ) -> None:
-        super().__init__(model, part, validation, options)
-        self.paths = paths
-        self.steps = options.fine_tune_steps if self.end_to_end else options.network_steps
-        self.loaded: tuple[Path, Example] | None = None
-
-    def training_step(self, batch: Tensor) -> Tensor:
-        serial = int(batch)
-        path = self.paths[serial // 2 % len(self.paths)]  # Loading costs as much as a step.
-        if self.loaded is None or self.loaded[0] != path:
-            self.loaded = path, normalised(self.model, path)
-        whole = self.loaded[1]
-        rng = torch.Generator().manual_seed(self.options.seed * 100_003 + serial)
-        box = random_box(whole.scan, self.options.patch_mm, rng)
-        probabilities = self._predict(whole.scan, box)
-        loss = segmentation_loss(probabilities, whole.labels[box], whole.scan.mask[box])
-        self.log("loss", loss, prog_bar=True)
-        return loss
-
-    def _predict(self, whole: Scan, box: Box) -> Tensor:
-        patch = whole.crop(box)
-        prior: Any = self.part.prior if self.end_to_end else self.part
-        if prior is None:
-            return nn.functional.pad(self.part(patch).posterior, (0,) * 6 + (1, 0))
-        if any(isinstance(part, Trees) for part in prior.modules()):  # They see beyond the cube.
-            mask = torch.zeros_like(whole.mask)
-            mask[box] = patch.mask
-            with softened(prior, self.options.temperature):
-                joint = whole.on_grid(prior(replace(whole, mask=mask)).softmax(0))
-            joint = joint[(..., *box)]
-        else:
-            joint = patch.on_grid(prior(patch).softmax(0))
-        return unrolled(self.part, patch, (joint + 1e-8).log()) if self.end_to_end else joint
-
-    def configure_optimizers(self) -> Any:
-        # Gains are few and have far to go. A threshold should move by a fraction of a bin.
-        pace = {"log_gain": 15, "log_gains": 15, "leaves": 3, "threshold": 0.2}
-        rate = self.options.learning_rate
-        groups = [
-            {"params": [weight], "lr": rate * pace.get(name.rpartition(".")[2], 1)}
-            for name, weight in self.part.named_parameters()
-        ]
-        optimizer = torch.optim.Adam(groups)
-        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, self.steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+def predict_box(
+    method: nn.Module, part: nn.Module, whole: Scan, box: Box, temperature: float
+) -> Tensor:
+    """The probabilities (1 + K, ...) in a box, from the method or from a `part` that is a prior."""
+    patch, prior = whole.crop(box), prior_of(method) if part is method else part
+    if prior is None:
+        return nn.functional.pad(method(patch).posterior, (0,) * 6 + (1, 0))
+    if any(isinstance(each, Trees) for each in prior.modules()):  # They see beyond the cube.
+        mask = torch.zeros_like(whole.mask)
+        mask[box] = patch.mask
+        with softened(prior, temperature):
+            joint = whole.on_grid(prior(replace(whole, mask=mask)).softmax(0))[(..., *box)]
+    else:
+        joint = patch.on_grid(prior(patch).softmax(0))
+    return unrolled(method, patch, (joint + 1e-8).log()) if part is method else joint

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import safetensors.torch
 import torch
@@ -15,11 +15,12 @@ from brainseg_torch.core.precision import fast_convolutions
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.lightning.cohorts.examples import Example
-from brainseg_torch.lightning.gradients.descent import Descent, segmentation_loss
+from brainseg_torch.lightning.gradients.descent import segmentation_loss
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
+from brainseg_torch.lightning.module import SegmenterModule
 from brainseg_torch.nn.priors.networks import NetworkPrior
 
-SIDE_VOXELS, BATCH = 32, 4
+SIDE_VOXELS, BATCH, MUON_RATE = 32, 4, 0.01
 CENTRES, EVEN_SHARE = 4096, 0.3  # So many patches lie on each class equally, however small it is.
 
 
@@ -44,8 +45,8 @@ def save_inputs(prior: NetworkPrior, example: Example, path: Path) -> Path:
 class Patches(Dataset[tuple[Tensor, Tensor]]):
     """Inputs (X, Y, Z, R) and labels from `save_inputs`. Item `i` is always the same patch."""
 
-    def __init__(self, paths: Sequence[Path], seed: int) -> None:
-        self.paths, self.seed = paths, seed
+    def __init__(self, paths: Sequence[Path], seed: int, *, mirror: bool = False) -> None:
+        self.paths, self.seed, self.mirror = paths, seed, mirror
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         rng = torch.Generator().manual_seed(self.seed * 10**7 + index)
@@ -56,18 +57,19 @@ class Patches(Dataset[tuple[Tensor, Tensor]]):
             corner = corner.clamp_min(0).minimum(last)
             box = tuple(slice(start, start + SIDE_VOXELS) for start in corner.tolist())
             inputs, labels = file.get_slice("inputs")[box].float(), file.get_slice("labels")[box]
+        if self.mirror and torch.rand((), generator=rng) < 0.5:
+            return inputs.flip(0), labels.flip(0)
         return inputs, labels.clone()
 
 
-class PatchTraining(Descent):
+class PatchTraining(SegmenterModule):
     """Muon on batches of `Patches`."""
 
-    part: NetworkPrior
-
-    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        prior = cast(NetworkPrior, self.part)
         inputs, labels = batch[0].movedim(4, 1), batch[1]
         with fast_convolutions(inputs):
-            logits = self.part.logits(inputs)
+            logits = prior.logits(inputs)
         # The loss takes the batch as one volume, so that it counts a rare class in all patches.
         probabilities = logits.movedim(1, 0).flatten(1, 2).contiguous().softmax(0)
         loss = segmentation_loss(probabilities, labels.flatten(0, 1), inputs[:, 0].flatten(0, 1))
@@ -75,4 +77,5 @@ class PatchTraining(Descent):
         return loss
 
     def configure_optimizers(self) -> Any:
-        return scheduled_muon(self.part.parameters(), 0.01, self.options.network_steps)
+        steps = int(self.trainer.estimated_stepping_batches)
+        return scheduled_muon(self.part.parameters(), self.learning_rate, steps)
