@@ -1,20 +1,31 @@
 """The training recipes on IBSR: trained on train.csv and scored on test.csv. It resumes."""
 
 import argparse
+import copy
 import shutil
 import time
 from pathlib import Path
 
 import numpy as np
 import torch
-from cases import BRAINSEG, DATA, RESULTS, heading, remembered, row, text, timed
+from cases import BRAINSEG, DATA, RESULTS, ROOT, dice, heading, remembered, row, text, timed
 
 import brainseg_torch as bs
 from brainseg_torch.core.scan import most_probable
+from brainseg_torch.io.images import read_image
+from brainseg_torch.io.subjects import Subject
 from brainseg_torch.io.tables import read_cohort
+from brainseg_torch.lightning.cohorts.damage import degraded
 from brainseg_torch.lightning.cohorts.training import score
+from brainseg_torch.nn.priors.resolve import resolve_prior
 
 IBSR = DATA / "ibsr18"
+DAMAGE = {
+    "As they are": (0, 0),
+    "5% noise, 20% bias": (0.05, 0.2),
+    "9% noise, 40% bias": (0.09, 0.4),
+}
+BOOSTED = ROOT / "tests/released/format1/train_best.yaml"  # A recipe with gradient-boosted trees.
 
 
 def trained(recipe: str, rows: int = 7, *settings: str) -> None:
@@ -47,28 +58,90 @@ def trained(recipe: str, rows: int = 7, *settings: str) -> None:
         scores = score(bs.load_model(out), recipe, IBSR / "test.csv").values()
         return [np.mean([list(each.values()) for each in scores], 0).tolist(), *cost]
 
-    dice, seconds, gigabytes = remembered(name, compute)
-    row(name, text(dice), f"{seconds / 60:.1f}", f"{gigabytes:.1f}")
+    overlap, seconds, gigabytes = remembered(name, compute)
+    row(name, text(overlap), f"{seconds / 60:.1f}", f"{gigabytes:.1f}")
 
 
 def recipes() -> None:
-    for recipe in ("train_dmc_em", "train_forest", "train_best", "train_unet_prior"):
-        trained(recipe)
+    for recipe in ("dmc_em", "best", "boosting_em", "forest", "unet_prior"):
+        trained(f"train_{recipe}")
 
 
-def tuning() -> None:
-    trained("train_dmc_em", 7, "training.fine_tune_steps=0")
-    trained("train_dmc_em")
+def _model_file(recipe: str) -> Path:
+    """What `recipes` trained."""
+    return RESULTS / "models" / f"{recipe} 7 rows" / "model.safetensors"
+
+
+def _ablated(model: torch.nn.Module, image: torch.Tensor, subject: Subject) -> dict[str, list]:
+    """Dice as each term joins the prior. No weight is learned again."""
+    scan, truth = (read_image(path).volume for path in (subject.images[0], subject.label))
+    prepared, em, scores = model.prepare([scan.holding(image)]), model.method, {}
+
+    def note(name: str, posterior: torch.Tensor, mask: torch.Tensor) -> None:
+        labels = torch.zeros_like(truth.data[0])
+        labels[prepared.box] = ((most_probable(posterior) + 1) * mask).to(labels)
+        scores[name] = dice(labels, truth.data[0].numpy())
+
+    flat = copy.deepcopy(model)
+    flat.first_pass.bias = None
+    for name, each in (("Prior, with no field at all", flat), ("Prior", model)):
+        normalised = each.normalise(prepared.scan)
+        logits = em.prior(normalised)
+        prior, mask = resolve_prior(normalised, logits, unlabelled=True)
+        note(name, normalised.on_grid(prior), mask)
+    steps = {"+ likelihood": (None, None), "+ MRF": (em.spatial, None)}
+    for name, terms in (steps | {"+ bias (the model)": (em.spatial, em.bias)}).items():
+        partial = copy.deepcopy(em)
+        partial.spatial, partial.bias = terms
+        # Without a field of its own, EM keeps the first pass's, as the prior does.
+        given = normalised if partial.bias else normalised.corrected()
+        estimate = partial.given(given, logits, unlabelled=True)
+        note(name, estimate.posterior, estimate.mask)
+    return scores
+
+
+@torch.no_grad()
+def ablation() -> None:
+    for recipe in ("train_dmc_em", "train_best"):
+
+        def compute(recipe: str = recipe) -> list:
+            model, columns = bs.load_model(_model_file(recipe)), []
+            for noise, bias in DAMAGE.values():
+                found, rng = [], torch.Generator().manual_seed(2024)
+                for subject in read_cohort(IBSR / "test.csv"):
+                    image = read_image(subject.images[0]).volume.data
+                    image = degraded(image, image[0] > 0, noise, bias, rng) if noise else image
+                    found.append(_ablated(model, image, subject))
+                columns.append({n: np.mean([f[n] for f in found], 0).tolist() for n in found[0]})
+            return columns
+
+        columns = remembered(f"ablation of {recipe}", compute)
+        heading(f"Ablation of {recipe}", "Terms", *DAMAGE)
+        for name in columns[0]:
+            row(name, *(text(column[name]) for column in columns))
+
+
+def speed() -> None:
+    """The median seconds of the whole command on the test scans, with the models taking turns."""
+    models = {r: [f"--model={_model_file(r)}"] for r in ("train_dmc_em", "train_best")}
+    models, seconds = {"bundled": []} | models, {}
+    for subject in read_cohort(IBSR / "test.csv"):
+        command = [*BRAINSEG, "segment", subject.images[0], "-o", RESULTS / "out", "--overwrite"]
+        for name, option in models.items():
+            seconds.setdefault(name, []).append(timed([*command, "--quiet", *option])[0])
+    heading("Segmenting", "Model", "Seconds")
+    for name, each in seconds.items():
+        row(name, f"{np.median(each):.1f}")
 
 
 def curve() -> None:
     for rows in (1, 3, 7):
-        trained("train_best", rows)
+        trained("train_dmc_em", rows)
 
 
 def memory() -> None:
     for rows in (3, 30):
-        trained("train_dmc_em", rows, "training.fine_tune_steps=0")
+        trained("train_forest", rows)
 
 
 def lightgbm() -> None:
@@ -76,14 +149,13 @@ def lightgbm() -> None:
     import lightgbm as lgb
 
     from brainseg_torch.lightning.cohorts.examples import binned, feature_tables
-    from brainseg_torch.lightning.cohorts.preparation import prepare_examples
-    from brainseg_torch.lightning.cohorts.training import untrained_model
+    from brainseg_torch.lightning.cohorts.training import prepare_examples, untrained_model
     from brainseg_torch.lightning.loop import Loop
     from brainseg_torch.lightning.recipe import read_recipe
     from brainseg_torch.lightning.trees.histograms import to_bins
     from brainseg_torch.lightning.trees.training import TreeTraining, table_reader
 
-    recipe, folder = read_recipe("train_best"), Path(RESULTS, "lightgbm")
+    recipe, folder = read_recipe(BOOSTED), Path(RESULTS, "lightgbm")
     shutil.rmtree(folder, ignore_errors=True)
     model, loop = untrained_model(recipe, 1, trust=False), Loop(folder, progress=False)
     cohorts = (read_cohort(IBSR / f"{name}.csv") for name in ("train", "test"))
@@ -115,7 +187,7 @@ def lightgbm() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (recipes, tuning, curve, memory, lightgbm)}
+    parts = {part.__name__: part for part in (recipes, curve, memory, ablation, speed, lightgbm)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     heading("Training", "Run", "Dice", "Minutes", "Peak GB")

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.filters import coarser, in_chunks, resize
 from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.tissues import BACKGROUND
 from brainseg_torch.nn.features.bank import FeatureBank
 from brainseg_torch.nn.features.boxes import FeatureReader
 from brainseg_torch.nn.priors.trees import Trees
@@ -38,9 +39,11 @@ class TreePrior(nn.Module):
         voxels = region.flatten().nonzero()[:, 0]
         read = self.read(scan, voxels)
         order = torch.arange(len(voxels), device=voxels.device)
-        logits = in_chunks(lambda some: self.trees(read[some]), order, size=1 << 14)
+        # The backward pass of each chunk fills a gradient for all the filtered volumes.
+        size = 1 << (19 if read.filtered.requires_grad else 14)
+        logits = in_chunks(lambda some: self.trees(read[some]), order, size=size)
         outside = logits.new_zeros(len(logits), region.numel())
-        outside[0] = 10
+        outside[BACKGROUND] = 10
         return outside.index_copy_(1, voxels, logits).unflatten(1, region.shape)
 
     def region(self, scan: Scan) -> Tensor:

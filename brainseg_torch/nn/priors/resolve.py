@@ -4,6 +4,7 @@ from torch import Tensor
 
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.tissues import BACKGROUND, FOREGROUND
 
 
 def resolve_prior(scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> tuple[Tensor, Tensor]:
@@ -22,5 +23,5 @@ def resolve_prior(scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> tup
     mask = scan.mask
     if unlabelled:
         joint = scan.on_grid(logits.softmax(0))
-        mask = mask & (joint[0] < joint[1:].amax(0))
-    return logits[1:].softmax(0), mask
+        mask = mask & (joint[BACKGROUND] < joint[FOREGROUND].amax(0))
+    return logits[FOREGROUND].softmax(0), mask

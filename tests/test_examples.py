@@ -1,0 +1,33 @@
+"""Run the scripts in examples/, and hold the API reference to the docstrings."""
+
+import runpy
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(name, monkeypatch, *arguments):
+    monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_the_denoiser_learns_through_the_layer(monkeypatch):
+    found = run("denoiser.py", monkeypatch, 2)
+    assert found["losses"][1] < found["losses"][0] and found["gm_error"].requires_grad
+
+
+def test_the_monai_prior_learns_through_em(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    found = run("monai_prior.py", monkeypatch, 6)
+    assert found["after"]["val_dice"] > found["before"]["val_dice"]
+
+
+def test_dmc_em_from_stages_beats_its_trees_in_40_lines(monkeypatch):
+    alone, with_em = run("dmc_em_from_stages.py", monkeypatch)["accuracy"]
+    assert with_em > alone + 0.02
+    assert (ROOT / "examples/dmc_em_from_stages.py").read_text().count("\n") <= 40
+
+
+def test_the_api_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
+    assert script["PAGE"].read_text() == script["page"](), "Run scripts/api_reference.py."
