@@ -3,6 +3,7 @@
 import argparse
 import copy
 import shutil
+import sys
 import time
 from pathlib import Path
 
@@ -134,6 +135,18 @@ def speed() -> None:
         row(name, f"{np.median(each):.1f}")
 
 
+def layer() -> None:
+    """`Tissues` forwards and backwards on a whole head of 256 voxels a side, at 1 mm."""
+    program = (
+        "import sys, nibabel, torch; from brainseg_torch.nn import Tissues;"
+        "scan = nibabel.load(sys.argv[1]);"
+        "image = torch.from_numpy(scan.get_fdata(dtype='float32'))[None, None].requires_grad_();"
+        "Tissues()(image, scan.affine).fractions[:, 1].sum().backward()"
+    )
+    seconds, gigabytes = timed([sys.executable, "-c", program, DATA / "scans/neck_T1w.nii.gz"])
+    print(f"\nTissues with its gradient: {seconds:.0f} s, {gigabytes:.1f} GB")
+
+
 def curve() -> None:
     for rows in (1, 3, 7):
         trained("train_dmc_em", rows)
@@ -187,7 +200,9 @@ def lightgbm() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (recipes, curve, memory, ablation, speed, lightgbm)}
+    parts = {
+        part.__name__: part for part in (recipes, curve, memory, ablation, speed, layer, lightgbm)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     heading("Training", "Run", "Dice", "Minutes", "Peak GB")

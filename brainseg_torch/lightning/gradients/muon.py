@@ -1,6 +1,7 @@
 """Muon (Jordan et al. 2024) for convolutions.
 
-`torch.optim.Muon` takes only 2D weights and works in bfloat16, which most CPUs emulate slowly.
+`torch.optim.Muon` does not serve: it takes only 2D weights, works in bfloat16, which most CPUs
+emulate slowly, and is missing from the older releases of torch that we support.
 """
 
 from collections.abc import Callable, Iterable

@@ -46,7 +46,7 @@ class NetworkPrior(nn.Module):
         """(R, X, Y, Z): the mask, then the maps, of which the atlas is the last."""
         scan = scan.averaged(self.resolution_mm).corrected()
         maps = read_maps(scan, self.maps, self.n_channels)
-        return torch.cat([scan.mask[None].to(scan.image), *maps]).clamp(-4, 3)
+        return torch.cat([scan.mask[None].to(scan.image), *maps]).clamp_(-4, 3)
 
     def logits(self, inputs: Tensor) -> Tensor:
         """(B, 1 + K, X, Y, Z) from a batch of `inputs`, or of patches of them."""
