@@ -133,7 +133,8 @@ def bright_vessel_share(sample: Scan) -> Tensor:
     total, weight = gaussian_blur(
         torch.stack([image * mask, mask]), [4 / mm for mm in sample.spacing_mm]
     )
-    bright = mask & (image > 1.3) & (image * weight > 1.4 * total)
+    noise = 1.4826 * (image[mask & (sample.sketch[SKETCH_WM] > 0.6)] - white).abs().median()
+    bright = mask & (image > (1 + 4 * noise).clamp_min(1.3)) & (image * weight > 1.4 * total)
     return bright.sum() / mask.sum() * (cortex < 0.93 * white)
 
 

@@ -58,7 +58,7 @@ def _causes(q: Quality, odd: set[str]) -> dict[str, Check]:
             "tissues. Use the original image.",
         ),
         "ventricles": Check(
-            "ventricle_share" in odd,
+            "ventricle_share" in odd and "csf_contrast_to_noise" not in odd,
             "The ventricles are very large, as in hydrocephalus or severe atrophy. The model has "
             "seen no such brain, so check the labels around them.",
             ("atlas", "volumes"),
@@ -77,7 +77,7 @@ def _causes(q: Quality, odd: set[str]) -> dict[str, Check]:
             ("pattern",),
         ),
         "gadolinium": Check(
-            "bright_vessel_share" in odd,
+            "bright_vessel_share" in odd and "atlas_fit" not in odd,
             "Vessels are far brighter than white matter, as after a contrast agent such as "
             "gadolinium. They and the meninges may be labelled as tissue. Prefer a scan from "
             "before it.",

@@ -1,8 +1,11 @@
 import copy
 import gzip
 import shutil
+import warnings
 import zipfile
+from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pydicom
 import pytest
@@ -16,6 +19,7 @@ import brainseg_torch as bs
 from brainseg_torch.cli.main import main
 from brainseg_torch.io import sources
 from brainseg_torch.io.dicom.pixels import decode_with_gdcm
+from brainseg_torch.io.formats import LPS_TO_RAS
 from brainseg_torch.io.images import read_image
 
 VOXELS = np.random.default_rng(0).integers(1, 1000, (10, 32, 36))  # Slices, rows, columns.
@@ -259,6 +263,17 @@ def test_a_real_series_reads_as_its_nifti_twin(data):
     found = read_image(data / "scans/formats/thick_dicom").volume
     twin = read_image(data / "scans/thick_T1w.nii.gz").volume
     assert found.same_grid(twin) and torch.equal(found.data, twin.data)
+
+
+def test_a_real_philips_enhanced_header_is_placed_as_nibabel_places_it():
+    path = Path(nib.__file__).parent / "nicom/tests/data/philips_mprage.dcm.gz"
+    with gzip.open(path) as file, warnings.catch_warnings(action="ignore"):
+        from nibabel.nicom.dicomwrappers import wrapper_from_data
+
+        theirs = wrapper_from_data(pydicom.dcmread(file))
+        twin = nib.Nifti1Image(np.zeros(theirs.image_shape, "u1"), LPS_TO_RAS @ theirs.affine)
+    image = read_image(path)
+    assert image.volume.same_grid(read_image(twin).volume) and "(T1, 176 slices" in image.notes[0]
 
 
 def test_the_command_says_which_series_and_nothing_of_the_patient(head, tmp_path, capsys):

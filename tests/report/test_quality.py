@@ -40,6 +40,7 @@ def test_damage_is_named(damage, cause, head, model):
     except bs.InputError as error:
         said = [str(error)]
     assert any(cause in message for message in said)
+    assert not any("gadolinium" in message for message in said)
     assert cause == "noise" or not any("bias field" in message for message in said)
 
 

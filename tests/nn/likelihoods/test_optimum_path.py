@@ -2,7 +2,9 @@ import heapq
 
 import pytest
 import torch
+from helpers import dice_of, toy_scan
 
+from brainseg_torch.methods.opf import OptimumPathForest
 from brainseg_torch.nn.likelihoods.optimum_path import cluster, optimum_paths
 
 
@@ -44,3 +46,9 @@ def test_separate_clouds_never_share_a_cluster():
     found = cluster(torch.randn(200, 2) + 20 * side[:, None], range(10, 31, 10))
     assert torch.equal(side[found.root], side)
     assert found.propagate(torch.tensor([[0.0, 20, 40], [0, 20, 40]]), side).tolist() == [0, 1, 1]
+
+
+def test_grey_and_white_stay_apart_in_heavy_noise():
+    scan, truth = toy_scan(28, noise=0.14)
+    posterior = OptimumPathForest(votes=3)(scan).posterior
+    assert (dice_of(posterior.argmax(0) + 1, truth.argmax(0) + 1) > 0.91).all()
