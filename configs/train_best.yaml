@@ -15,6 +15,6 @@ model:
     prior_floor: 0.0001
     iterations: 3
 training:
-  mirror: true  # Turn this off for classes that belong to one side.
+  mirror: true
   augmented_copies: 1
   network_steps: 3000

@@ -16,5 +16,5 @@ model:
     prior_floor: 0.0001
     iterations: 3
 training:
-  mirror: true  # Turn this off for classes that belong to one side.
+  mirror: true
   network_steps: 800

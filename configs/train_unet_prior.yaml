@@ -1,4 +1,4 @@
-# A MONAI U-Net as the prior of DMC-EM. It is trained alone, and then tuned together with EM.
+# A MONAI U-Net as the prior of DMC-EM. It is trained alone, and then EM's weights are.
 classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: unet-em
@@ -7,12 +7,10 @@ model:
     unlabelled: true
     prior: {type: unet, widths: [16, 24, 32]}
     likelihood: {type: gaussian, logarithmic: false}
-    spatial: {type: mean_field}
+    spatial: {type: mean_field, beta: 1.2, edge_width: 8.0}
     bias: {type: cosine}
+    weights: {type: per_class}
     prior_floor: 0.0001
-    prior_weight: 2.0
     iterations: 3
 training:
   network_steps: 400
-  fine_tune_steps: 40
-  patch_mm: 48

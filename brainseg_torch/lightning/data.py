@@ -46,7 +46,7 @@ class CohortDataModule(pl.LightningDataModule):
         augmented_copies: How many times each training head is also put through `transform`.
         transform: A torchio transform of a subject with `image0`, `image1`... and `label`. The
             default draws another contrast curve and bias field.
-        mirror: Swap left and right in every other copy.
+        mirror: Swap left and right in every other copy. Not for classes that keep to one side.
         seed: Of the augmentation.
     """
 

@@ -51,14 +51,22 @@ def test_train_dmc_em_has_the_model_of_train_best():
     assert quick | {"name": "best"} == best
 
 
-def test_the_learned_weights_let_em_help_a_weak_prior(cohort, head, tmp_path):
-    recipe = read_config("train_dmc_em")
-    recipe = with_overrides(recipe, [f"{PRIOR}={{type: atlas}}", "training.weighing_steps=30"])
-    model = bs.train(recipe, cohort, tmp_path / "m.safetensors", progress=False)
-    full = dice_of(bs.segment(head[0], model=model).labels.cpu(), voxels(head[1]))
+def test_a_sided_class_is_not_mirrored_and_em_helps_a_weak_prior(cohort, head, tmp_path):
+    label = nib.load(cohort.parent / "label1.nii")
+    sided = voxels(label)
+    left = sided[: len(sided) // 2]
+    left[left == 3] = 4
+    nib.save(nib.Nifti1Image(sided, label.affine), tmp_path / "sided.nii")
+    (table := tmp_path / "t.csv").write_text(f"image,label\n{cohort.parent}/scan1.nii,sided.nii")
+    changes = [f"{PRIOR}={{type: atlas}}", "training.weighing_steps=30", "classes.left_wm=4"]
+    recipe = with_overrides(read_config("train_best"), changes)
+    model = bs.train(recipe, table, tmp_path / "m.safetensors", progress=False)
+    here, there = (half.sum() for half in model.atlas.probabilities[4].chunk(2))
+    assert max(here, there) > 10 * min(here, there)
+    full = dice_of(bs.segment(head[0], model=model).labels.cpu().clamp_max(3), voxels(head[1]))
     for weights in model.method.weights.parameters():
         weights.data.zero_()
-    alone = dice_of(bs.segment(head[0], model=model).labels.cpu(), voxels(head[1]))
+    alone = dice_of(bs.segment(head[0], model=model).labels.cpu().clamp_max(3), voxels(head[1]))
     assert (full > alone + 0.03).all()
 
 

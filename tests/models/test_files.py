@@ -2,13 +2,14 @@ import json
 import shutil
 import sys
 import zlib
+from pathlib import Path
 
 import pytest
 import safetensors.torch
 import torch
 
 import brainseg_torch as bs
-from brainseg_torch.models.files import BUNDLED, digest
+from brainseg_torch.models.files import BUNDLED, digest, read_model
 from brainseg_torch.nn.features.bank import FeatureBank
 from brainseg_torch.nn.priors.networks import ResidualPrior, UNetPrior
 
@@ -41,6 +42,13 @@ def test_a_bundled_file_given_by_its_path_is_the_bundled_model(method, tmp_path)
 def test_a_saved_change_of_the_bundled_model_keeps_its_own_settings(tmp_path):
     bs.save_model(bs.load_model(config={"method": {"iterations": 2}}), tmp_path / "m")
     assert bs.load_model(tmp_path / "m").method.iterations == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_file_that_has_been_read_is_no_longer_mapped(tmp_path):
+    path = Path(shutil.copy(FILE, tmp_path))
+    _, tensors = read_model(path)
+    assert tensors and str(path) not in Path("/proc/self/maps").read_text()
 
 
 def test_everything_bundled_is_under_15_mb():

@@ -10,6 +10,7 @@ from torch.utils.data import Dataset
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.precision import full_precision
+from brainseg_torch.core.tissues import FOREGROUND
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.subjects import Subject
 from brainseg_torch.lightning.cohorts.atlas import probabilities_from, splat
@@ -18,6 +19,8 @@ from brainseg_torch.lightning.cohorts.subjects import load_subject, mirrored
 from brainseg_torch.lightning.recipe import Recipe
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.preprocess.atlas import read_atlas
+
+ONE_SIDED = 0.8  # The share of a class on its larger side.
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,13 @@ class PreparedCohort(Dataset[Example]):
 def _counts(path: Path) -> torch.Tensor:
     example = load_example(path)
     return splat(example.one_hot(), example.scan.position)
+
+
+def has_one_sided_class(paths: Sequence[Path]) -> bool:
+    """Whether some class keeps to the left or to the right, so that a mirror would mislabel it."""
+    counts = sum(map(_counts, paths), torch.zeros(()))
+    left, right = (half.sum((1, 2, 3)) for half in counts[FOREGROUND].chunk(2, 1))
+    return bool((torch.maximum(left, right) > ONE_SIDED * (left + right)).any())
 
 
 def _give_atlas(paths: Sequence[Path], probabilities: torch.Tensor) -> None:

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,11 @@ from brainseg_torch.evaluation.overlap import confusion_matrix, dice
 from brainseg_torch.io.inputs import read_inputs
 from brainseg_torch.io.tables import Subject, read_cohort
 from brainseg_torch.lightning.cohorts.fitting import Fitting
-from brainseg_torch.lightning.cohorts.preparation import build_atlas
+from brainseg_torch.lightning.cohorts.preparation import (
+    PreparedCohort,
+    build_atlas,
+    has_one_sided_class,
+)
 from brainseg_torch.lightning.cohorts.subjects import check_cohort, read_labels
 from brainseg_torch.lightning.data import CohortDataModule
 from brainseg_torch.lightning.loop import Loop
@@ -36,14 +41,13 @@ def untrained_model(recipe: Recipe, channels: int, trust: bool) -> Segmenter:
     return model
 
 
-def prepare_examples(
+def _cohorts(
     model: Segmenter,
     recipe: Recipe,
     subjects: Sequence[Subject],
     held_out: Sequence[Subject],
     loop: Loop,
-) -> tuple[list[Path], list[Path]]:
-    """Give the model its atlas, and return the training and the validation examples."""
+) -> tuple[PreparedCohort, PreparedCohort]:
     data = CohortDataModule(
         subjects,
         validation=held_out,
@@ -53,15 +57,23 @@ def prepare_examples(
         mirror=recipe.options.mirror,
         seed=recipe.options.seed,
     )
-    paths, validation = (
-        [
-            *map(
-                part.path,
-                tqdm(range(len(part)), "Preparing", disable=not loop.progress, leave=False),
-            )
-        ]
-        for part in data.examples(model, loop.folder / "examples")
-    )
+    return data.examples(model, loop.folder / "examples")
+
+
+def _paths(cohort: PreparedCohort, loop: Loop) -> list[Path]:
+    shown = tqdm(range(len(cohort)), "Preparing", disable=not loop.progress, leave=False)
+    return [cohort.path(index) for index in shown]
+
+
+def prepare_examples(
+    model: Segmenter,
+    recipe: Recipe,
+    subjects: Sequence[Subject],
+    held_out: Sequence[Subject],
+    loop: Loop,
+) -> tuple[list[Path], list[Path]]:
+    """Give the model its atlas, and return the training and the validation examples."""
+    paths, validation = (_paths(c, loop) for c in _cohorts(model, recipe, subjects, held_out, loop))
     copies = len(paths) // len(subjects)
     build_atlas(model, [paths[n : n + copies] for n in range(0, len(paths), copies)], validation)
     return paths, validation
@@ -82,6 +94,9 @@ def _fit(
     ]
     loop = loop_for(out, recipe.options, (recipe, len(subjects)), files, device, progress)
     with FileLock(loop.folder / "lock"):  # `srun --ntasks=4` starts the same run four times.
+        originals = _cohorts(model, recipe, subjects, [], loop)[0].originals()
+        if recipe.options.mirror and has_one_sided_class(_paths(originals, loop)):
+            recipe = replace(recipe, options=replace(recipe.options, mirror=False))
         paths, validation = prepare_examples(model, recipe, subjects, held_out, loop)
         Fitting(model, paths, validation, recipe.options, loop).run()
         if not all(weight.isfinite().all() for weight in model.parameters()):
