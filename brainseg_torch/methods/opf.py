@@ -11,12 +11,26 @@ from brainseg_torch.core.filters import coarser, in_chunks, resize
 from brainseg_torch.core.scan import Estimate, Scan
 from brainseg_torch.core.tissues import CSF, GM, WM
 from brainseg_torch.nn.bias.reference import WhiteMatterReference
-from brainseg_torch.nn.likelihoods.optimum_path import cluster
+from brainseg_torch.nn.likelihoods.optimum_path import Clusters, cluster
 
-POOL = 12_000
+POOL, STRAYS = 12_000, 8
 QUIET = 0.17  # Noise, in steps from GM to WM, up to which a voxel keeps its whole `own_weight`.
 CUBE = [step for step in product((-1, 0, 1), repeat=3) if any(step)]
 FACES = [step for step in CUBE if sum(map(abs, step)) == 1]
+
+
+def _sorted_rows(values: Tensor) -> Tensor:
+    """`values.sort(0).values` by Batcher's merge network, which is faster for many short lists."""
+    rows, merged = list(values), 1
+    while merged < len(rows):
+        for gap in (merged >> shift for shift in range(merged.bit_length())):
+            for a in range(len(rows) - gap):
+                is_lower = (a - gap % merged) % (2 * gap) < gap
+                if is_lower and a // (2 * merged) == (a + gap) // (2 * merged):
+                    pair = rows[a], rows[a + gap]
+                    rows[a], rows[a + gap] = torch.minimum(*pair), torch.maximum(*pair)
+        merged *= 2
+    return torch.stack(rows)
 
 
 def voxel_features(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,16 +40,16 @@ def voxel_features(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     strides = torch.tensor(padded.stride())
 
     def features(some: Tensor) -> Tensor:
-        own = padded.take(some)[:, None]
+        own = padded.take(some)
         faces, cube = (
-            padded.take(some[:, None] + (torch.tensor(steps) @ strides).to(some.device))
+            padded.take(some + (torch.tensor(steps) @ strides).to(some.device)[:, None])
             for steps in (FACES, CUBE)
         )
         faces, cube = faces.where(~faces.isnan(), own), cube.where(~cube.isnan(), own)
-        closest = faces.gather(1, (faces - own).abs().topk(2, largest=False).indices)
-        return torch.cat([own, closest, own, cube.sort().values[:, 10:16]], 1).T
+        closest = faces.gather(0, (faces - own).abs().topk(2, 0, largest=False).indices)
+        return torch.cat([own[None], closest, own[None], _sorted_rows(cube)[10:16]])
 
-    table = in_chunks(features, voxels)
+    table = in_chunks(features, voxels, size=1 << 15)
     return table[:3], table[3:]
 
 
@@ -52,6 +66,20 @@ def _spread_over_intensity(features: Tensor, count: int, evenness: float) -> Ten
     low, high = values.quantile(0.005), values.quantile(0.995)
     bins = (24 * (values - low) / (high - low + 1e-6)).clamp(0, 23).long()
     return features[:, torch.multinomial(bins.bincount()[bins] ** -evenness, min(count, len(bins)))]
+
+
+def _propagated(found: Clusters, features: Tensor, is_dark: Tensor, drawn: Tensor) -> Tensor:
+    """`found.propagate`, spared where the brightness settles all but `STRAYS` of the `drawn`."""
+    labels, brightness = found.propagate(drawn, is_dark), drawn.mean(0)
+    low = brightness.masked_fill(labels, torch.inf).kthvalue(STRAYS + 1).values
+    high = -(-brightness).masked_fill(~labels, torch.inf).kthvalue(STRAYS + 1).values
+    brightness = features.mean(0)
+    dark = brightness < low
+    doubtful = ((brightness >= low.minimum(high)) & (brightness <= high.maximum(low))).nonzero().T
+    if doubtful.numel():
+        points = features.gather(1, doubtful.expand(len(features), -1))
+        dark[doubtful[0]] = found.propagate(points, is_dark)
+    return dark
 
 
 class OptimumPathForest(nn.Module):
@@ -85,16 +113,16 @@ class OptimumPathForest(nn.Module):
         # The first pass tells the order of the tissues, and how much of each to expect.
         shares = scan.subsampled(3).first_posterior().detach().sum((1, 2, 3))
         shares = shares / shares.sum()
+        subtle *= (levels[GM] - levels[CSF]).detach().sign()
+        smooth *= (levels[WM] - levels[GM]).detach().sign()
         votes = image.new_zeros(3, subtle.shape[1])
+        everywhere = torch.ones_like(votes[0], dtype=torch.bool)
         for _ in range(self.votes):
             # CSF is often a thin tail of the histogram, which only an even sample resolves.
-            csf = self._split(subtle * (levels[GM] - levels[CSF]).sign(), float(shares[CSF]), 1)
-            grey = torch.zeros_like(csf)
-            rest = smooth[:, ~csf] * (levels[WM] - levels[GM]).sign()
-            grey[~csf] = self._split(rest, 1 - float(shares[WM] / (~csf).float().mean()))
+            csf = self._split(subtle, float(shares[CSF]), among=everywhere, evenness=1)
+            grey = self._split(smooth, 1 - float(shares[WM] / (~csf).float().mean()), among=~csf)
             votes += torch.stack([csf, grey, ~csf & ~grey])
-        posterior = image.new_zeros(3, *image.shape)
-        posterior[:, scan.mask] = votes / self.votes
+        posterior = image.new_zeros(3, *image.shape).masked_scatter_(scan.mask, votes / self.votes)
         return Estimate(posterior, scan.mask, log_bias)
 
     def _field(self, scan: Scan) -> Tensor:
@@ -109,13 +137,16 @@ class OptimumPathForest(nn.Module):
         shape = coarser(scan.mask.shape, scan.spacing_mm, 3)
         return torch.cat([resize(reference[None], shape), resize(scan.log_bias[1:], shape)])
 
-    def _split(self, features: Tensor, share: float, evenness: float = 0) -> Tensor:
-        """Which voxels (N,) are in the darkest clusters, up to about `share` (section 3.3)."""
-        if features.shape[1] <= max(self.neighbours):
-            return torch.ones_like(features[0], dtype=torch.bool)
+    def _split(
+        self, features: Tensor, share: float, *, among: Tensor, evenness: float = 0
+    ) -> Tensor:
+        """Which of the voxels `among` (N,) are in the darkest clusters, to about `share` (3.3)."""
+        voxels = among.nonzero()[:, 0]
+        if len(voxels) <= max(self.neighbours):
+            return among
         attempt = 0
         while True:
-            drawn = features[:, torch.randint(features.shape[1], (POOL,))]
+            drawn = features[:, voxels[torch.randint(len(voxels), (POOL,))]]
             # Tissues that keep merging into one cluster come apart with fewer neighbours,
             # and with more samples from between them.
             fewest, most = (max(k // (1 + attempt // 4), 3) for k in self.neighbours)
@@ -137,5 +168,5 @@ class OptimumPathForest(nn.Module):
                 brightness = drawn.mean(0)
                 by_threshold = brightness < brightness.quantile(min(max(share, 0), 1))
                 if (torch.isin(spread, dark) != by_threshold).float().mean() <= 0.2 * patience:
-                    return found.propagate(features, torch.isin(group, dark))
+                    return among & _propagated(found, features, torch.isin(group, dark), drawn)
             attempt += 1

@@ -2,11 +2,16 @@
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
-from brainseg_torch.core.scan import Estimate, Scan
-from brainseg_torch.nn.likelihoods.parzen import ParzenDensity
+from brainseg_torch.core.scan import Estimate, Scan, most_probable
+from brainseg_torch.nn.likelihoods.parzen import ParzenDensity, Windows, at_voxels
 from brainseg_torch.nn.priors.resolve import resolve_prior
+
+
+def _membership(posterior: Tensor, voxels: Tensor) -> Tensor:
+    """A sharpened posterior stands in for the hard labels of eq. 16, and has a gradient."""
+    return (8 * (at_voxels(posterior, voxels) + 1e-8).log()).softmax(0)
 
 
 class ParzenClassifier(nn.Module):
@@ -40,20 +45,27 @@ class ParzenClassifier(nn.Module):
         self.iterations, self.tolerance = iterations, tolerance
 
     def forward(self, scan: Scan) -> Estimate:
-        inside = scan.mask.flatten()
-        atlas = resolve_prior(scan, self.prior(scan), unlabelled=False)[0]
-        posterior = scan.on_grid(atlas).flatten(1).T
-        prior = (1 - self.prior_share) / 4 + self.prior_share * posterior  # Eq. 18.
-        windows = self.density.windows(scan.corrected(), torch.default_generator)
-        entropy = torch.inf
-        for _ in range(self.iterations):
-            # A sharpened posterior stands in for the hard labels of eq. 16, and has a gradient.
-            membership = (8 * (posterior + 1e-8).log()).softmax(1)
-            density = self.density.among(windows, membership)
-            before, posterior = posterior, density * prior / (density * prior).sum(1, keepdim=True)
-            last, entropy = entropy, -float((membership * density.log())[inside].detach().mean())
+        posterior = atlas = scan.on_grid(resolve_prior(scan, self.prior(scan), unlabelled=False)[0])
+        whole = self.density.windows(scan.corrected(), torch.default_generator)
+        lattice, entropy = whole.on_lattice(), torch.inf
+
+        def relabelled(windows: Windows, posterior: Tensor) -> tuple[Tensor, Tensor]:
+            tiles = windows.tiles
+            density = self.density.among(windows, _membership(posterior, tiles.samples))
+            prior = (1 - self.prior_share) / 4 + self.prior_share * at_voxels(atlas, tiles.voxels)
+            joint = density * prior  # Eq. 18.
+            return tiles.placed(joint / joint.sum(0), scan.mask.shape), density
+
+        voxels = lattice.tiles.voxels
+        inside = scan.mask.take(voxels)
+        for _ in range(self.iterations - 1):
+            membership = _membership(posterior, voxels)
+            posterior, density = relabelled(lattice, posterior)
+            surprise = -(membership * density.log()).sum(0)[inside].detach()
+            last, entropy = entropy, float(surprise.mean()) / len(atlas)
             if last - entropy < self.tolerance:  # Eq. 12.
                 break
-        change = (posterior.argmax(1) != before.argmax(1))[inside].float().mean()
-        posterior = posterior.T.contiguous().unflatten(1, scan.mask.shape) * scan.mask
+        before, posterior = posterior, relabelled(whole, posterior)[0] * scan.mask
+        old, new = (most_probable(at_voxels(each, voxels)) for each in (before, posterior))
+        change = ((old != new) & inside).sum() / inside.sum().clamp_min(1)
         return Estimate(posterior, scan.mask, scan.log_bias, change)

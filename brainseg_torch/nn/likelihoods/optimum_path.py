@@ -44,18 +44,23 @@ def optimum_paths(density: Tensor, arcs: Tensor) -> tuple[Tensor, Tensor]:
 
     All nodes relax at once until nothing changes, which gives the values of algorithm 1.
     """
-    source, target = arcs.nonzero().T
+    is_arc, targets = arcs.float().topk(max(int(arcs.sum(1).max()), 1), sorted=False)
+    ceilings = density[targets].masked_fill(is_arc == 0, -torch.inf)
 
     def relaxed(value: Tensor) -> Tensor:
+        """From start values (P, n). Only the nodes that have just improved make offers."""
+        improved = value > -torch.inf
         while True:
-            offer = value[..., source].minimum(density[target])
-            better = value.scatter_reduce(-1, target.expand_as(offer), offer, "amax")
-            if torch.equal(better, value):
+            path, node = improved.nonzero().T
+            if not len(node):
                 return value
-            value = better
+            offer = value[path, node, None].minimum(ceilings.index_select(0, node))
+            places = path[:, None] * len(density) + targets.index_select(0, node)
+            better = value.flatten().scatter_reduce(0, places.flatten(), offer.flatten(), "amax")
+            value, improved = better.view_as(value), better.view_as(value) > value
 
     # A node is a root unless a higher root offers it more than its density less delta, which is 1.
-    peaks = (relaxed(density - 1) <= density - 1).nonzero()[:, 0]
+    peaks = (relaxed(density[None] - 1)[0] <= density - 1).nonzero()[:, 0]
     peaks = peaks[density[peaks].argsort(descending=True, stable=True)]
     nodes = torch.arange(len(density), device=density.device)
     reach = relaxed(density.where(nodes == peaks[:, None], -torch.inf))

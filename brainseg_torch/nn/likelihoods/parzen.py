@@ -1,6 +1,8 @@
 """Parzen densities over neighbourhoods, from samples near each voxel (Awate 2006)."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,8 @@ from brainseg_torch.core.scan import Scan
 from brainseg_torch.nn.batches import ISOTROPIC, bare_scans, checked_batch, per_head
 
 TILE = 10  # Voxels along a side of the cubes that share one random sample.
+LATTICE = 2  # Samples are every second voxel along each axis, so only those need relabelling.
+LEAST_DENSITY = 1e-25
 
 
 def neighbourhoods(scan: Scan, neighbour_weight: float) -> Tensor:
@@ -23,6 +27,11 @@ def neighbourhoods(scan: Scan, neighbour_weight: float) -> Tensor:
             neighbour = scan.image.roll(shift, axis).where(inside, scan.image)
             rows.append(neighbour * (neighbour_weight / max(mm, 1)) ** 0.5)
     return torch.cat(rows).flatten(1).T.contiguous()
+
+
+def at_voxels(maps: Tensor, flat: Tensor) -> Tensor:
+    """The values (K, ...) of K maps at flat indices (...)."""
+    return maps.flatten(1).gather(1, flat.flatten().expand(len(maps), -1)).unflatten(1, flat.shape)
 
 
 def parzen_density(points: Tensor, samples: Tensor, weights: Tensor, width: Tensor) -> Tensor:
@@ -39,8 +48,9 @@ def parzen_density(points: Tensor, samples: Tensor, weights: Tensor, width: Tens
         )
 
     columns = [*range(points.shape[2]), -1, -2]
-    exponent = extended(points) @ extended(samples)[..., columns].transpose(1, 2)
-    return exponent.clamp_min_(-60).exp_() @ weights
+    # Products with the points along the rows, and powers of 2, are the fastest on a CPU.
+    exponent = (extended(samples)[..., columns] / math.log(2)) @ extended(points).mT
+    return (weights.mT @ exponent.clamp_min_(-86).exp2_()).mT
 
 
 def likeliest_width(points: Tensor, samples: Tensor) -> Tensor:
@@ -66,6 +76,14 @@ class Tiles:
     samples: Tensor
     valid: Tensor
 
+    def placed(self, values: Tensor, shape: torch.Size, fill: float = 0) -> Tensor:
+        """The values (K, B, n) of the cubes' voxels as maps (K, X, Y, Z)."""
+        # A cube at the grid's edge repeats voxels, whose gradient must count once.
+        voxels = self.voxels.flatten()
+        columns = torch.arange(1, len(voxels) + 1, device=voxels.device)
+        columns = columns.new_zeros(shape.numel()).scatter_(0, voxels, columns)
+        return at_voxels(functional.pad(values.flatten(1), (1, 0), value=fill), columns.view(shape))
+
 
 def draw_tiles(scan: Scan, count: int, spread_mm: float, rng: torch.Generator) -> Tiles:
     """Cut the mask into cubes, and draw a Gaussian cloud around each (section 5.4)."""
@@ -77,7 +95,8 @@ def draw_tiles(scan: Scan, count: int, spread_mm: float, rng: torch.Generator) -
     voxels = ((corners[:, None] + cube).minimum(shape - 1) * strides).sum(2)
     cloud = torch.randn(len(corners), count, 3, generator=rng, device=rng.device)
     cloud = cloud / cloud.new_tensor(scan.spacing_mm)
-    drawn = (corners[:, None] + (TILE - 1) / 2 + spread_mm * cloud.to(device)).round().long()
+    drawn = corners[:, None] + (TILE - 1) / 2 + spread_mm * cloud.to(device)
+    drawn = LATTICE * (drawn / LATTICE).round().long()
     samples = (drawn.clamp_min(0).minimum(shape - 1) * strides).sum(2)
     in_view = ((drawn >= 0) & (drawn < shape)).all(2)
     return Tiles(voxels, samples, in_view & mask.flatten()[samples])
@@ -90,6 +109,11 @@ class Windows:
     vectors: Tensor
     tiles: Tiles
     width: Tensor
+
+    def on_lattice(self) -> "Windows":
+        """For only the voxels that can be samples."""
+        cubes = self.tiles.voxels.unflatten(1, (TILE,) * 3)[:, ::LATTICE, ::LATTICE, ::LATTICE]
+        return replace(self, tiles=replace(self.tiles, voxels=cubes.flatten(1)))
 
 
 class ParzenDensity(nn.Module):
@@ -139,7 +163,8 @@ class ParzenDensity(nn.Module):
             if not scan.mask.any():
                 raise InputError("`mask` is empty for one of the heads.")
             windows = self.windows(scan, torch.Generator().manual_seed(seed))
-            return self.among(windows, weights.flatten(1).T).log().T.reshape(weights.shape)
+            density = self.among(windows, at_voxels(weights, windows.tiles.samples))
+            return windows.tiles.placed(density, scan.mask.shape, LEAST_DENSITY).log()
 
         return per_head(log_density, bare_scans(image, mask, spacing_mm), posterior)
 
@@ -154,15 +179,12 @@ class ParzenDensity(nn.Module):
         return Windows(vectors, tiles, self.width_factor * width)
 
     def among(self, windows: Windows, membership: Tensor) -> Tensor:
-        """Densities (X * Y * Z, K) under each voxel's weight in each class (X * Y * Z, K)."""
+        """Densities (K, B, n) in the tiles, under the weight (K, B, m) of each sample per class."""
         vectors, tiles, width = windows.vectors, windows.tiles, windows.width
-        weights = membership[tiles.samples] * tiles.valid[..., None]
-        weights = weights / (weights.sum(1, keepdim=True) + 2)
-        batch = 2 if vectors.is_cpu else 256
+        weights = membership * tiles.valid
+        weights = (weights / (weights.sum(2, keepdim=True) + 2)).movedim(0, 2)
+        batch = (4 if vectors.is_cpu else 256) * TILE**3 // tiles.voxels.shape[1]
         groups = zip(*(t.split(batch) for t in (tiles.voxels, tiles.samples, weights)), strict=True)
-        sums = torch.cat([parzen_density(vectors[v], vectors[s], w, width) for v, s, w in groups])
-        # A cube at the grid's edge repeats voxels, whose gradient must count once.
-        voxels = tiles.voxels.flatten()
-        rows = torch.arange(1, len(voxels) + 1, device=voxels.device)
-        rows = rows.new_zeros(len(membership)).index_copy_(0, voxels, rows)
-        return functional.pad(sums.flatten(0, 1), (0, 0, 1, 0)).index_select(0, rows) + 1e-25
+        rows = partial(functional.embedding, weight=vectors)
+        sums = [parzen_density(rows(v), rows(s), w, width).movedim(2, 0) for v, s, w in groups]
+        return torch.cat(sums, 1) + LEAST_DENSITY

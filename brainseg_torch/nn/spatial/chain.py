@@ -7,9 +7,9 @@ from torch.nn import functional
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.precision import full_precision
 from brainseg_torch.nn.batches import checked_batch, checked_masks
-from brainseg_torch.nn.spatial.hilbert import hilbert_scan, unscanned
+from brainseg_torch.nn.spatial.hilbert import hilbert_scan, scanned, unscanned
 
-BLOCK = 32
+SHORTEST_BLOCK, MOST_BLOCKS = 32, 4096  # So that one step of all blocks stays in the CPU's cache.
 
 
 def _normalised(values: Tensor, *dims: int) -> Tensor:
@@ -25,38 +25,43 @@ def _running_products(matrices: Tensor) -> Tensor:
     return matrices
 
 
-def _predictions(evidence: Tensor, transition: Tensor, initial: Tensor) -> Tensor:
-    """The state's distribution (K, N) at each step, given the evidence before that step.
-
-    The chain is cut into blocks that advance side by side: once to multiply out each block's
-    matrices, and again from the states that a scan over those products gives.
-    """
-    states, length = evidence.shape
-    blocks = functional.pad(evidence, (0, -length % BLOCK), value=1).view(states, -1, BLOCK)
-    steps = blocks.permute(2, 0, 1).contiguous()
-    product = torch.eye(states, dtype=evidence.dtype, device=evidence.device)[:, :, None]
+def _block_ends(steps: Tensor, transition: Tensor, initial: Tensor) -> tuple[Tensor, Tensor]:
+    """What enters each block (K, B) from before and from behind, given evidence (T, K, B)."""
+    product = torch.eye(len(initial), dtype=steps.dtype, device=steps.device)[:, :, None]
     for step in steps:
-        product = _normalised(transition.T @ (product * step), 0, 1)
-    entering = initial @ _running_products(product.permute(2, 0, 1).contiguous())[:-1]
-    state = _normalised(torch.cat([initial[None], entering]), 1).T
-    predictions = []
-    for step in steps:
-        predictions.append(state)
-        state = _normalised(transition.T @ (state * step), 0)
-    return torch.stack(predictions).permute(1, 2, 0).flatten(1)[:, :length]
+        scale = (product.sum(0) * step).sum(0)
+        product = transition.T.expand(len(product), -1, -1) @ (product * (step / scale))
+    matrices, ones = product.permute(2, 0, 1).contiguous(), torch.ones_like(initial)
+    before = torch.cat([initial[None], initial @ _running_products(matrices)[:-1]])
+    behind = torch.cat([ones[None], ones @ _running_products(matrices.flip(0).mT)[:-1]])
+    return before.T, behind.flip(0).T
 
 
 def forward_backward(
     log_evidence: Tensor, transition: Tensor, initial: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Posterior marginals (K, N) and the expected number of each transition (K, K)."""
-    evidence = log_evidence.softmax(0).clamp_min(1e-12)
-    forward = _normalised(_predictions(evidence, transition, initial) * evidence, 0)
-    backward = _predictions(evidence.flip(1), transition.T, torch.ones_like(initial)).flip(1)
-    onward = (backward * evidence)[:, 1:]
-    # Eq. 17, with the normaliser that the paper leaves out.
-    onward = onward / ((transition.T @ forward[:, :-1]) * onward).sum(0)
-    return _normalised(forward * backward, 0), transition * (forward[:, :-1] @ onward.T)
+    """Posterior marginals (K, N) and the expected number of each transition (K, K).
+
+    The chain is cut into blocks that advance side by side: once to multiply out each block's
+    matrices, and then each way from the states that a scan over those products gives.
+    """
+    states, length = log_evidence.shape
+    block = max(length // MOST_BLOCKS | 1, SHORTEST_BLOCK)
+    blocks = functional.pad(log_evidence, (0, -length % block)).view(states, -1, block)
+    steps = blocks.permute(2, 0, 1).contiguous().softmax(1).clamp_min(1e-12)
+    predicted, onward = _block_ends(steps, transition, initial)
+    forwards, marginals, counts = [], [], torch.zeros_like(transition)
+    for step in steps:
+        forwards.append(_normalised(predicted * step, 0))
+        predicted = transition.T @ forwards[-1]
+    starts = torch.arange(0, length, block, device=steps.device)
+    for index in reversed(range(block)):
+        forward, backward = forwards.pop(), transition @ onward
+        forward = forward / (forward * backward).sum(0)  # The paper's eq. 17 leaves this out.
+        marginals.append(forward * backward)
+        counts = counts + (forward * (starts + index < length - 1)) @ onward.T
+        onward = _normalised(backward * steps[index], 0)
+    return torch.stack(marginals[::-1], 1).mT.flatten(1)[:, :length], transition * counts
 
 
 class MarkovChain(nn.Module):
@@ -100,7 +105,7 @@ class MarkovChain(nn.Module):
                 )
                 if len(order) < 2:
                     raise InputError(f"`mask[{item}]` has {len(order)} voxel(s): too few to chain.")
-                chain, estimated = self.along(logits[item].flatten(1)[:, order], given)
+                chain, estimated = self.along(scanned(logits[item], order), given)
                 posteriors.append(unscanned(chain, order, inside.shape))
                 transitions.append(estimated)
         return torch.stack(posteriors), torch.stack(transitions)

@@ -1,7 +1,11 @@
 """A Hilbert-Peano scan of any 3D shape."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
+
+from brainseg_torch.core.filters import in_chunks
 
 
 def hilbert_keys(coordinates: Tensor, bits: int) -> Tensor:
@@ -9,7 +13,7 @@ def hilbert_keys(coordinates: Tensor, bits: int) -> Tensor:
 
     Skilling (2004): undo each level's rotation, Gray-code the axes and interleave their bits.
     """
-    axes = list(coordinates.int())
+    axes = list(coordinates.short())
     for level in range(bits - 1, 0, -1):
         below = (1 << level) - 1
         for axis in range(3):
@@ -32,11 +36,16 @@ def hilbert_keys(coordinates: Tensor, bits: int) -> Tensor:
 def hilbert_scan(mask: Tensor) -> Tensor:
     """Flat indices of a mask's voxels, in the order of the curve through an enclosing cube."""
     bits = max((max(mask.shape) - 1).bit_length(), 1)
-    order = hilbert_keys(mask.nonzero().T.contiguous(), bits).argsort()
+    order = in_chunks(partial(hilbert_keys, bits=bits), mask.nonzero().T.contiguous()).argsort()
     return mask.flatten().nonzero()[order, 0]
+
+
+def scanned(maps: Tensor, order: Tensor) -> Tensor:
+    """The values (K, N) of maps (K, X, Y, Z) along a `hilbert_scan`."""
+    return maps.flatten(1).gather(1, order.expand(len(maps), -1))
 
 
 def unscanned(chain: Tensor, order: Tensor, shape: torch.Size) -> Tensor:
     """Values (K, N) along a `hilbert_scan` as maps (K, X, Y, Z), with zeros off the curve."""
     empty = chain.new_zeros(len(chain), shape.numel())
-    return empty.index_copy(1, order, chain).unflatten(1, shape)
+    return empty.scatter_(1, order.expand_as(chain), chain).unflatten(1, shape)

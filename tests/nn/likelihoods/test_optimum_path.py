@@ -4,7 +4,7 @@ import pytest
 import torch
 from helpers import dice_of, toy_scan
 
-from brainseg_torch.methods.opf import OptimumPathForest
+from brainseg_torch.methods.opf import OptimumPathForest, _propagated, _sorted_rows
 from brainseg_torch.nn.likelihoods.optimum_path import cluster, optimum_paths
 
 
@@ -52,3 +52,17 @@ def test_grey_and_white_stay_apart_in_heavy_noise():
     scan, truth = toy_scan(28, noise=0.14)
     posterior = OptimumPathForest(votes=3)(scan).posterior
     assert (dice_of(posterior.argmax(0) + 1, truth.argmax(0) + 1) > 0.91).all()
+
+
+@pytest.mark.parametrize("rows", [1, 2, 6, 26, 32])
+def test_the_merge_network_sorts(rows):
+    values = torch.randn(rows, 500)
+    assert torch.equal(_sorted_rows(values), values.sort(0).values)
+
+
+def test_sparing_the_sure_voxels_changes_hardly_a_label():
+    points = torch.randn(3, 60_000) + 2 * (torch.rand(60_000) > 0.5)
+    found = cluster(points[:, :300].T, range(6, 7))
+    is_dark = found.samples.mean(1) < 1
+    spared = _propagated(found, points, is_dark, points[:, :12_000])
+    assert (spared != found.propagate(points, is_dark)).float().mean() < 0.003

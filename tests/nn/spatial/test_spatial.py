@@ -79,6 +79,14 @@ def test_the_parallel_scan_equals_a_plain_loop(length):
     torch.testing.assert_close(forward_backward(*chain)[0], plain_loop(*chain))
 
 
+def test_long_blocks_of_sharp_evidence_do_not_underflow(monkeypatch):
+    monkeypatch.setattr("brainseg_torch.nn.spatial.chain.MOST_BLOCKS", 3)
+    log_evidence, transition, initial = random_chain(2000)
+    chain = 4 * log_evidence, transition, initial
+    found = forward_backward(*(part.float() for part in chain))[0]
+    torch.testing.assert_close(found, plain_loop(*chain).float(), atol=1e-4, rtol=0)
+
+
 def test_both_equal_enumeration_on_a_short_chain():
     log_evidence, transition, initial = chain = random_chain(5)
     marginals, counts = torch.zeros(3, 5).double(), torch.zeros(3, 3).double()
