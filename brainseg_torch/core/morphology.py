@@ -43,3 +43,17 @@ def bounding_box(mask: Tensor, margin: tuple[int, ...] = (0, 0, 0)) -> Box:
         first, last = profile.nonzero()[[0, -1], 0].tolist()
         slices.append(slice(max(first - extra, 0), min(last + 1 + extra, len(profile))))
     return slices[0], slices[1], slices[2]
+
+
+def components(mask: Tensor) -> Tensor:
+    """Numbers from 1 for a mask's pieces, whose voxels share a face, an edge or a corner."""
+    import cc3d
+
+    pieces = cc3d.connected_components(mask.cpu().contiguous().numpy(), connectivity=26)
+    return torch.from_numpy(pieces.astype("i8")).to(mask.device)
+
+
+def without_specks(mask: Tensor, fewest_voxels: float) -> Tensor:
+    """The mask without its smaller pieces."""
+    pieces = components(mask)[mask]
+    return mask.masked_scatter(mask, pieces.bincount()[pieces] >= fewest_voxels)

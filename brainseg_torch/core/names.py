@@ -4,6 +4,7 @@ VERSION = "0.1.0"
 METHODS = ("dmc-em", "hmrf-em", "forest", "hmc", "parzen", "opf")
 # Each measure's class in `brainseg_torch.measures`, in the order in which they run.
 MEASURES = {
+    "lesions": "lesions.measure.Lesions",
     "structures": "structures.measure.Structures",
     "mni": "mni.measure.StandardSpace",
     "cortex": "cortex.measure.Cortex",

@@ -38,6 +38,7 @@ class Scan:
         log_bias: (C, ...) the first pass's estimate of the log bias field.
         levels: (3, C) the first pass's mean corrected intensity of CSF, GM and WM.
         tissues: The first pass's model of those three tissues.
+        nuclei: (...) from 0 to 1, where anatomy tells GM from WM better than intensity does.
     """
 
     image: Tensor
@@ -50,6 +51,7 @@ class Scan:
     levels: Tensor
     tissues: TissueModel | None = None
     _window: tuple[torch.Size, Box] | None = None
+    nuclei: Tensor | None = None
 
     def on_grid(self, values: Tensor) -> Tensor:
         """Interpolate a map to the image's grid."""
@@ -98,6 +100,7 @@ class Scan:
             atlas=cut(self.atlas),
             position=cut(self.position),
             log_bias=cut(self.log_bias),
+            nuclei=None if self.nuclei is None else cut(self.nuclei),
         )
 
     def deep_share(self) -> Tensor:

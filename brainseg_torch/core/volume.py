@@ -76,8 +76,11 @@ class Volume:
         to_unit = torch.diag(2 / size)
         to_unit[:3, 3] = 1 / size[:3] - 1
         grid = transform((to_unit @ self.affine.inverse())[[2, 1, 0, 3]], points_mm)
-        grid = grid.flatten(1).T[None, None, None]
-        values = functional.grid_sample(self.data[None], grid, mode, pad, align_corners=False)
+        grid = grid.flatten(1).T
+        # On the CPU, `grid_sample` gives each thread whole items of the batch.
+        items = 2 if self.data.is_cpu and len(grid) > 50_000 and len(grid) % 2 == 0 else 1
+        data, grid = self.data.expand(items, -1, -1, -1, -1), grid.reshape(items, 1, 1, -1, 3)
+        values = functional.grid_sample(data, grid, mode, pad, align_corners=False).transpose(0, 1)
         return values.reshape(-1, *points_mm.shape[1:])
 
     def same_grid(self, other: "Volume") -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from brainseg_torch.simulation.brains import SHADES, SUBSTANCE
 from brainseg_torch.simulation.headmaps import MATERIAL
 
 Range = tuple[float, float]
@@ -56,3 +57,56 @@ def draw_levels(contrast: str, rng: np.random.Generator) -> np.ndarray:
         "bone": rng.uniform(0, 0.3),
     }
     return np.array([level.get(name, 0) for name in MATERIAL], np.float32)
+
+
+def draw_substances(contrast: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The brightness of each substance and shade of a `BrainMap`, and how much it varies."""
+    level = dict(zip(MATERIAL, draw_levels(contrast, rng).tolist(), strict=True))
+    if contrast == "FLAIR":  # Real ones have less contrast than the heads are given.
+        level["cortex"] = rng.uniform(1.1, 1.4)
+    grey, fluid, between = level["cortex"], level["csf"], rng.uniform
+    iron = 0.0 if contrast == "T1" else between(0, 1)
+    limbic = between(-0.2, 0.15) if contrast != "FLAIR" else between(-0.5, 0.1)
+    caudate = between(0, 0.35)
+    putamen = caudate + between(0, 0.25) + 0.4 * iron
+    # Per shade: how far from the cortex's brightness to that of white matter, and how rough.
+    towards_white = {
+        "cortex": (0, between(0, 0.2), between(0, 0.1)),
+        "cerebellum": (between(-0.2, 0.25), between(0, 0.3), between(0.05, 0.3)),
+        "hippocampus": (limbic, between(0, 0.2), between(0.03, 0.2)),
+        "amygdala": (limbic + between(-0.1, 0.12), between(0, 0.25), between(0, 0.1)),
+        "thalamus": (between(0.15, 0.6), between(0.1, 0.45), between(0.03, 0.15)),
+        "caudate": (caudate, between(0, 0.2), between(0, 0.1)),
+        "accumbens": (caudate - between(0, 0.2), between(0, 0.1), between(0, 0.1)),
+        "putamen": (putamen, between(0, 0.2), between(0, 0.1)),
+        "pallidum": (between(0.55, 0.9) + 1.2 * iron, between(0, 0.1), between(0.03, 0.15)),
+        "wm": (1, between(-0.25, 0), between(0, 0.12)),
+        "cerebellar_wm": (between(0.7, 1.1), between(-0.1, 0), between(0.03, 0.15)),
+        "ventral_dc": (between(0.65, 1) + 0.3 * iron, between(0, 0.1), between(0.05, 0.25)),
+        "stem": (between(0.6, 1.05), 0, between(0.03, 0.18)),
+        "claustrum": (between(0.3, 1), 0, 0.1),
+    }
+    shade = np.linspace(0, 1, SHADES)
+    levels, roughness = np.zeros((2, len(SUBSTANCE), SHADES), np.float32)
+    for name, (share, slope, rough) in towards_white.items():
+        levels[SUBSTANCE[name]] = grey + (1 - grey) * (share + slope * shade)
+        roughness[SUBSTANCE[name]] = rough * abs(1 - grey)
+    for name in ("lateral", "inferior", "third", "fourth"):
+        blend = between(0, 0.35) if name == "inferior" else between(0, 0.08)
+        levels[SUBSTANCE[f"{name}_ventricle"]] = fluid + blend * (grey - fluid)
+    # Vessels and membranes share the sulci.
+    levels[SUBSTANCE["outer_csf"]] = fluid + (grey - fluid) * (
+        between(0, 0.2) + between(0, 0.3) * shade
+    )
+    roughness[SUBSTANCE["outer_csf"]] = between(0, 0.25) * abs(grey - fluid)
+    levels[SUBSTANCE["plexus"]] = grey + (fluid - grey) * between(0, 0.9)
+    roughness[SUBSTANCE["plexus"]] = 0.2 * abs(grey - fluid)
+    levels[SUBSTANCE["perivascular"]] = grey + (fluid - grey) * between(0, 0.7)
+    levels[SUBSTANCE["wm_lesion"]] = level["wm_lesion"]
+    levels[SUBSTANCE["rim"]] = 1 + (level["wm_lesion"] - 1) * between(0, 1) ** 2 * shade**2
+    roughness[SUBSTANCE["rim"]] = 0.4 * np.abs(levels[SUBSTANCE["rim"]] - 1)
+    levels[SUBSTANCE["background"]], roughness[SUBSTANCE["background"]] = (
+        level["dura"] * between(0, 1),
+        0.15,
+    )
+    return levels, roughness

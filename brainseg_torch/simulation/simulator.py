@@ -10,6 +10,7 @@ from torch import Tensor
 from brainseg_torch.core.filters import gaussian_blur, resize
 from brainseg_torch.core.tissues import SKETCH_CLASSES
 from brainseg_torch.simulation.contrasts import CONTRASTS, draw_levels
+from brainseg_torch.simulation.draws import Draws
 from brainseg_torch.simulation.headmaps import DISTANCES, LAYERS, MATERIAL, HeadMap
 
 Shape = tuple[int, int, int]
@@ -30,15 +31,11 @@ class SimulatedHead:
     fractions: Tensor
 
 
-class HeadSimulator:
+class HeadSimulator(Draws):
     """Draws heads from one seeded stream of random numbers.
 
     A `tidy` head is whole, upright and healthy, and has only bias and noise as artefacts.
     """
-
-    def __init__(self, seed: int, *, tidy: bool = False) -> None:
-        self.rng = np.random.default_rng(seed)
-        self.tidy = tidy
 
     def __call__(
         self,
@@ -60,16 +57,6 @@ class HeadSimulator:
         fractions = fractions * kept
         fractions[0] = 1 - fractions[1:].sum(0)
         return SimulatedHead(image * kept, fractions)
-
-    def _chance(self, probability: float) -> bool:
-        return not self.tidy and self.rng.random() < probability
-
-    def _noise(self, *shape: int) -> Tensor:
-        return torch.from_numpy(self.rng.standard_normal(shape, np.float32))
-
-    def _smooth(self, shape: torch.Size, spacing_mm: float, scale_mm: float) -> Tensor:
-        knots = [int(size * spacing_mm / scale_mm) + 2 for size in shape]
-        return resize(gaussian_blur(self._noise(*knots), (0.6,) * 3) * 2.5, shape)
 
     def _anatomy(self) -> Tensor:
         """A table from codes to materials that varies the CSF, the dura and the scalp."""

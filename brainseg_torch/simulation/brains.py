@@ -1,0 +1,107 @@
+"""Brains whose structures are known, coded so that one table look-up can paint them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import PARTS, ROW
+from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.morphology import bounding_box, dilate, erode
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.preprocess.registration import world_gradient
+
+# What looks different from the part that it is labelled as, with FreeSurfer's numbers for it.
+GUESTS = {
+    "plexus": ("lateral_ventricle", (163, 164, 136, 137)),
+    "wm_lesion": ("wm", (25, 57)),
+    "perivascular": ("putamen", (30, 62)),
+    "claustrum": ("wm", ()),
+    "rim": ("wm", ()),
+}
+SUBSTANCE = {name: index for index, name in enumerate([*PARTS, *GUESTS])}
+PART_OF = [*range(len(PARTS)), *(ROW[host] for host, _ in GUESTS.values())]
+SHADES = 4
+UNKNOWN_SIDE, RIGHT_SIDE, LEFT_SIDE = range(3)
+SIDES = 3
+
+
+@dataclass(frozen=True)
+class BrainMap:
+    """A brain at 1 mm. A code is (substance * SHADES + shade) * SIDES + side.
+
+    A shade is, in grey matter, how much white matter is near; in white matter, how much cortex;
+    in a ventricle's rim, how near the ventricle is; and in outer CSF, whether the voxel is deep in
+    a sulcus and touches the cortex (3), or within the brain's envelope (2), or just outside (1).
+
+    Attributes:
+        codes: (X, Y, Z).
+        to_atlas: (4, 4) from voxels to the atlas's millimetres.
+        swelling: (3, ...) over the same view, a displacement that widens the ventricles.
+        centres: Voxels (N, 3) of the whole brain, and of its deep grey matter.
+        scans: Real images (X, Y, Z) of this brain. They are NaN where they do not reach.
+    """
+
+    codes: Tensor
+    to_atlas: Tensor
+    swelling: Tensor
+    centres: tuple[Tensor, Tensor]
+    scans: Sequence[Tensor] = ()
+
+
+def _look_up(numbers: Tensor) -> tuple[Tensor, Tensor]:
+    substance, side = torch.zeros(2, 3000, dtype=torch.uint8)
+    for key, part in PARTS.items():
+        substance[list(part.numbers)] = SUBSTANCE[key]
+        if len(part.numbers) == 2:
+            side[part.numbers[0]], side[part.numbers[1]] = LEFT_SIDE, RIGHT_SIDE
+    for key, (_, listed) in GUESTS.items():
+        substance[list(listed)] = SUBSTANCE[key]
+    substance[72], substance[85] = SUBSTANCE["outer_csf"], SUBSTANCE["ventral_dc"]
+    return substance[numbers], side[numbers]
+
+
+def encode_brain(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] = ()) -> BrainMap:
+    """From a 1 mm map in FreeSurfer's numbers, with the affine from its voxels to the atlas."""
+    box = bounding_box(erode((numbers > 0) & (numbers < 200)), (4, 4, 4))
+    substance, side = _look_up(numbers[box].long())
+    to_atlas = to_atlas.float().clone()
+    to_atlas[:3, 3] += to_atlas[:3, :3] @ torch.tensor([float(part.start) for part in box])
+
+    def among(*names: str) -> Tensor:
+        chosen = torch.zeros(len(SUBSTANCE), dtype=torch.bool)
+        chosen[[SUBSTANCE[name] for name in names]] = True
+        return chosen[substance.int()]
+
+    def nearness(mask: Tensor, sigma_mm: float) -> Tensor:
+        return gaussian_blur(mask.float(), (sigma_mm,) * 3)
+
+    def shades(share: Tensor) -> Tensor:
+        return (share * 2 * SHADES).clamp(0, SHADES - 1).byte()
+
+    white, cortex, fluid = (
+        among("wm", "cerebellar_wm", "ventral_dc"),
+        among("cortex"),
+        among("outer_csf"),
+    )
+    ventricles, tissue = among("lateral_ventricle", "plexus"), substance > SUBSTANCE["outer_csf"]
+    envelope, lining = erode(dilate(tissue, 4), 4), dilate(ventricles)
+    shade = torch.where(white, shades(nearness(cortex, 2)), shades(nearness(white, 2.5)))
+    in_sulcus = erode(envelope) & dilate(cortex)
+    shade = torch.where(fluid, dilate(envelope).byte() + envelope.byte() + in_sulcus.byte(), shade)
+    putamen, cerebral = dilate(among("putamen")), among("wm")
+    inner = dilate(among("pallidum", "caudate", "accumbens", "amygdala"), 5)
+    claustrum = cerebral & dilate(putamen, 2) & ~putamen & dilate(cortex, 4) & ~inner
+    rim = cerebral & dilate(lining, 2)
+    shade = torch.where(rim, 1 + lining.byte() + dilate(lining).byte(), shade)
+    deep = among("hippocampus", "amygdala", "thalamus", "caudate", "putamen", "pallidum")
+    substance[claustrum], substance[rim] = SUBSTANCE["claustrum"], SUBSTANCE["rim"]
+    grid = Volume(nearness(ventricles, 5)[None], torch.eye(4, dtype=torch.float64)).resampled(4)
+    return BrainMap(
+        (substance.short() * SHADES + shade) * SIDES + side,
+        to_atlas,
+        world_gradient(grid)[0],
+        (3 * tissue[::3, ::3, ::3].nonzero(), 2 * deep[::2, ::2, ::2].nonzero()),
+        [scan[box].contiguous() for scan in scans],
+    )

@@ -1,0 +1,27 @@
+"""The random numbers that the simulators share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.filters import gaussian_blur, resize
+
+
+class Draws:
+    """One seeded stream. When it is `tidy`, nothing that is left to chance happens."""
+
+    def __init__(self, seed: int, *, tidy: bool = False) -> None:
+        self.rng = np.random.default_rng(seed)
+        self.tidy = tidy
+
+    def _chance(self, probability: float) -> bool:
+        return not self.tidy and self.rng.random() < probability
+
+    def _noise(self, *shape: int) -> Tensor:
+        return torch.from_numpy(self.rng.standard_normal(shape, np.float32))
+
+    def _smooth(self, shape: Sequence[int], spacing_mm: float, scale_mm: float) -> Tensor:
+        knots = [int(size * spacing_mm / scale_mm) + 2 for size in shape]
+        return resize(gaussian_blur(self._noise(*knots), (0.6,) * 3) * 2.5, shape)
