@@ -1,17 +1,21 @@
-# The default method (Wels 2011). The bundled model fixes the settings under `prior`.
+# The default method (Wels 2011), with the anatomist as its discriminative prior.
 name: dmc-em
+anatomist:
+  type: anatomist
+  log_odds: {thalamus: 1.0, pallidum: 0.8, putamen: -0.2, hippocampus: -0.4, amygdala: -0.85}
+strong_bias: 1.7
+first_pass:
+  likelihood: {unmixing: 1.0}
+  bias: {stiffness_mm: 15}
 method:
   type: em
-  prior:
-    type: trees
-    resolution_mm: 2.0
-    features:
-      type: boxes
-      maps: [intensity, gradient, atlas, position, sketch, posterior]
-      haar_mm: [4, 14]
-    trees: {type: boosting_tree, depth: 4, stumps: 4, feature_share: 1.0}
-  likelihood: {type: mixels, mixed_odds: 1.5}
-  spatial: {type: mean_field, beta: 0.65, edge_width: 8.0, iterations: 1}
-  bias: {type: cosine}
-  prior_contrast: 3.2
+  prior: {type: tuned_sketch}
+  likelihood: {type: mixels, mixed_odds: 1.5, unmixing: 1.0}
+  spatial: {type: mean_field, beta: 1.1, edge_width: 8.0, iterations: 1}
+  bias: {type: cosine, stiffness_mm: 15}
+  prior_contrast: 2.1
+  prior_floor: 0.002
+  most_need: 2.0
+  pale_weight: 1.1
+  nuclei_weight: 6.0
   iterations: 5

@@ -1,6 +1,8 @@
 """DMC-EM (Wels 2011), and HMRF-EM, which is the same loop with a weaker prior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
@@ -11,13 +13,15 @@ from brainseg_torch.core.filters import pick
 from brainseg_torch.core.precision import may_take_shortcuts
 from brainseg_torch.core.scan import Estimate, Scan, TissueModel
 from brainseg_torch.nn.bias.residual import update_field
+from brainseg_torch.nn.likelihoods.mixels import pallor
 from brainseg_torch.nn.likelihoods.noise import graininess, noise_variance, tissue_contrast
 from brainseg_torch.nn.priors.resolve import resolve_prior
 from brainseg_torch.nn.priors.start import start_without_prior
 from brainseg_torch.nn.weights import ClassWeights, Evidence
 
 PRIOR, LIKELIHOOD = range(2)  # The entries of `log_gains`.
-NEED_FOR_PRIOR = (0.05, 1.25)  # How far `prior_contrast` can scale the prior's weight.
+LEAST_NEED = 0.05  # How far `prior_contrast` can lower the prior's weight.
+FINE_MM, COARSE_MM = 1.4, 2.0  # `pale_weight` fades as a voxel's shortest side grows between these.
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class FittedScan:
 
     scan: Scan
     prior: Tensor
-    need: Tensor | float
+    need: Callable[[Scan], Tensor | float]
     fit: Fit
     variance: Tensor
 
@@ -50,8 +54,10 @@ class ExpectationMaximisation(nn.Module):
 
     A prior that has seen the intensities counts them a second time, which harms most where they
     are clear. With `prior_contrast`, its weight holds when the closest two tissues lie that many
-    standard deviations apart, and falls or rises from there. With `weights`, training decides per
-    class how much the likelihood and the neighbours count in the last labelling.
+    standard deviations apart, and falls or rises from there, up to `most_need` times. Deep grey
+    that is paler than cortex shows that a tissue has no one intensity: then `pale_weight` is
+    added to that factor, and among the nuclei `nuclei_weight` too. With `weights`, training
+    decides per class how much the likelihood and the neighbours count in the last labelling.
     """
 
     def __init__(
@@ -69,6 +75,9 @@ class ExpectationMaximisation(nn.Module):
         unlabelled: bool = False,
         prior_contrast: PositiveFloat | None = None,
         weights: ClassWeights | None = None,
+        most_need: PositiveFloat = 1.25,
+        pale_weight: NonNegativeFloat = 0.0,
+        nuclei_weight: NonNegativeFloat = 0.0,
     ) -> None:
         super().__init__()
         self.prior: Prior | None = prior
@@ -78,6 +87,7 @@ class ExpectationMaximisation(nn.Module):
         self.iterations, self.sample_mm, self.tolerance = iterations, sample_mm, tolerance
         self.prior_weight, self.prior_floor, self.unlabelled = prior_weight, prior_floor, unlabelled
         self.prior_contrast, self.weights = prior_contrast, weights
+        self.most_need, self.pale_weight, self.nuclei_weight = most_need, pale_weight, nuclei_weight
         self.log_gains = nn.Parameter(torch.zeros(2))
 
     def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
@@ -129,7 +139,7 @@ class ExpectationMaximisation(nn.Module):
         def label(part: Scan) -> Tensor:
             if self.weights is not None and grain is not None:
                 return self.weights(self.evidence(fitted, part, grain), self.spatial)
-            log_prior = fitted.need * self.log_prior(part.on_grid(fitted.prior))
+            log_prior = fitted.need(part) * self.log_prior(part.on_grid(fitted.prior))
             corrected = part.corrected(fit.log_bias)
             return self.expect(corrected, log_prior, fit.tissues, fitted.variance)
 
@@ -145,22 +155,31 @@ class ExpectationMaximisation(nn.Module):
         is_fine = prior.shape[1:] == mask.shape
         sampled = pick(prior, sample.mask.shape) if is_fine else sample.on_grid(prior)
         start = start_without_prior(sample, len(prior)) if logits is None else sampled
-        need = self._need_for_prior(sample)
-        fit = self.fit(sample, need * self.log_prior(sampled), start * sample.mask)
+        fineness = min(max((COARSE_MM - min(scan.spacing_mm)) / (COARSE_MM - FINE_MM), 0), 1)
+        need = partial(self._local_need, self._need_for_prior(sample), fineness)
+        fit = self.fit(sample, need(sample) * self.log_prior(sampled), start * sample.mask)
         variance = noise_variance(sample.corrected(fit.log_bias).image, fit.posterior)
         return FittedScan(scan, prior, need, fit, variance)
 
     def evidence(self, fitted: FittedScan, part: Scan, grain: Tensor) -> Evidence:
         """The terms that `weights` weighs, in the scan or in a slab of it."""
         corrected = part.corrected(fitted.fit.log_bias)
-        log_prior = fitted.need * self.log_prior(part.on_grid(fitted.prior))
+        log_prior = fitted.need(part) * self.log_prior(part.on_grid(fitted.prior))
         log_density = fitted.fit.tissues.log_density(corrected) * self.log_gains[LIKELIHOOD].exp()
         return Evidence(corrected, log_prior, log_density, fitted.variance, grain)
+
+    def _local_need(self, overall: Tensor | float, fineness: float, scan: Scan) -> Tensor | float:
+        if scan.nuclei is None:
+            return overall
+        added = fineness * self.pale_weight + self.nuclei_weight * scan.nuclei
+        return scan.on_grid(overall + pallor(scan.tissues) * added)
 
     def _need_for_prior(self, sample: Scan) -> Tensor | float:
         if self.prior_contrast is None:
             return 1.0
-        return ((self.prior_contrast / tissue_contrast(sample)) ** 4).clamp(*NEED_FOR_PRIOR)
+        return ((self.prior_contrast / tissue_contrast(sample)) ** 4).clamp(
+            LEAST_NEED, self.most_need
+        )
 
 
 def _reach_voxels(*terms: object) -> int | None:

@@ -16,11 +16,11 @@ from brainseg_torch.core.nested import Settings, merged, unknown
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.configs import CONFIGS, read_config
+from brainseg_torch.io.tensors import BUNDLED
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder, checked
 
 FORMAT_VERSION = 1
-BUNDLED = Path(__file__).parents[1] / "bundled"
 
 
 def method_settings(method: str) -> Settings:
@@ -38,6 +38,20 @@ def _bundled_as(path: Path) -> str | None:
     """The method whose bundled weights this file is, or is a copy of."""
     same = (m for m in ("dmc-em", "forest") if filecmp.cmp(path, _weights_of(m), shallow=False))
     return next(same, None)
+
+
+def _with_spare_trees(
+    stored: Settings, settings: Settings, changes: Settings
+) -> tuple[Settings, Settings]:
+    """The default model's file also holds boosting trees, which a config may ask for.
+
+    One that sets the prior's settings but not its type was written when they were the default.
+    """
+    trees = {"method": {"prior": read_config(CONFIGS / "boosting_trees.yaml")["method"]["prior"]}}
+    prior = _part(changes, "method.prior")
+    is_asked = isinstance(prior, Mapping) and prior and prior.get("type", "trees") == "trees"
+    is_default = settings["name"] == METHODS[0]
+    return merged(stored, trees), merged(settings, trees) if is_asked and is_default else settings
 
 
 def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmenter:
@@ -175,6 +189,8 @@ def load_model(
         # The settings of a bundled model live in `configs/` alone, however it is loaded.
         method = _bundled_as(Path(path))
         settings = stored if method is None else method_settings(method)
+    if method is not None and method != "forest":
+        stored, settings = _with_spare_trees(stored, settings, changes)
     for fixed in ("classes", "channels"):
         if changes.get(fixed, stored.get(fixed)) != stored.get(fixed):
             raise SettingsError(f"'{fixed}' is fixed by training. Train a model to change it.")

@@ -121,5 +121,5 @@ class Tissues(nn.Module):
             turn.restored(_placed(values, box, grid.shape))
             for values in (estimate.posterior, found.fractions, estimate.mask[None])
         )
-        bias = turn.restored(grid.crop(box).holding(estimate.log_bias.exp()).onto(grid).data)
+        bias = turn.restored(grid.crop(box).holding(found.log_bias.exp()).onto(grid).data)
         return TissueMaps(posteriors, fractions, bias, head.data / bias, inside)

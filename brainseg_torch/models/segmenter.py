@@ -5,16 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from pydantic import PositiveFloat
 from torch import Tensor, nn
 
+from brainseg_torch.core.anatomy import as_sketch, nuclei_weight
 from brainseg_torch.core.contracts import draws_outline
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import pick, resize
 from brainseg_torch.core.morphology import Box, bounding_box, dilate
 from brainseg_torch.core.scan import Estimate, Scan
 from brainseg_torch.core.tissues import DARKEST, TISSUES, sketch_tissues
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.methods.em import ExpectationMaximisation
+from brainseg_torch.nn.lesions import LesionDetector
 from brainseg_torch.nn.likelihoods.moments import moments
+from brainseg_torch.nn.protocol import LabProtocol
+from brainseg_torch.preprocess.anatomist import Anatomist, masked
 from brainseg_torch.preprocess.atlas import Alignment, Atlas
 from brainseg_torch.preprocess.brain import SKETCH_MM, BrainFinder
 from brainseg_torch.preprocess.channels import Channel, align_channel
@@ -22,6 +28,7 @@ from brainseg_torch.preprocess.intensity import standardise
 
 MARGIN_MM = 4
 FEWEST_VOXELS = 1000
+MISPLACED_FIT, PLACED_FIT = 0.5, 0.7
 OUTLINE_SLACK_VOXELS = 2  # How far a prior that draws the outline may move it outwards.
 
 
@@ -37,6 +44,9 @@ class Prepared:
         alignment: The atlas's.
         others: Each further channel's world-to-world rigid transform (4, 4).
         coverage: The share of the brain that each further channel covers.
+        first_sketch: The brain finder's own sketch, if an anatomist has replaced the scan's.
+        anatomy: (P + 1, ...) what the anatomist returned, on the sketch's grid.
+        removed_bias: (C, ...) a log field that the scan's image has already been divided by.
     """
 
     scan: Scan
@@ -46,6 +56,20 @@ class Prepared:
     alignment: Alignment
     others: list[Tensor]
     coverage: list[float]
+    first_sketch: Tensor | None = None
+    anatomy: Tensor | None = None
+    removed_bias: Tensor | None = None
+
+    def knowing(self, anatomy: Tensor) -> "Prepared":
+        """With the sketch that follows from an anatomy, unless a misplaced atlas has misled it."""
+        trust = ((self.alignment.fit - MISPLACED_FIT) / (PLACED_FIT - MISPLACED_FIT)).clamp(0, 1)
+        sketch = self.finder_sketch.lerp(as_sketch(anatomy), trust)
+        scan = replace(self.scan, sketch=sketch, nuclei=trust * nuclei_weight(anatomy))
+        return replace(self, scan=scan, first_sketch=self.finder_sketch, anatomy=anatomy)
+
+    @property
+    def finder_sketch(self) -> Tensor:
+        return self.scan.sketch if self.first_sketch is None else self.first_sketch
 
 
 @dataclass(frozen=True)
@@ -56,11 +80,31 @@ class Segmentation:
     estimate: Estimate
     fractions: Tensor
 
+    @property
+    def log_bias(self) -> Tensor:
+        """The whole field (C, ...) of the images as they were given."""
+        field, removed = self.estimate.log_bias, self.prepared.removed_bias
+        return field if removed is None else field + resize(removed, field.shape[1:])
+
+
+def bias_range(scan: Scan) -> Tensor:
+    """The first channel's field: its 99th over its 1st percentile in the brain."""
+    field = scan.log_bias[0].detach()
+    inside = field[pick(scan.mask, field.shape)].sort().values
+    return (
+        (inside[len(inside) * 99 // 100] - inside[len(inside) // 100]).exp()
+        if len(inside)
+        else field.new_ones(())
+    )
+
 
 class Segmenter(nn.Module):
     """A whole model: brain finder, atlas, first pass, method and partial volumes.
 
-    `channels` is the number of images that it was trained on, or 0 if any number will do.
+    `channels` is the number of images that it was trained on, or 0 if any number will do. An
+    `anatomist` draws the sketch again, once the brain is known. `lesions` and `protocol` are what
+    a lab has taught the measures. A field whose `bias_range` is over `strong_bias` misleads the
+    networks, and is removed before they look again.
     """
 
     settings: dict[str, Any]
@@ -75,10 +119,16 @@ class Segmenter(nn.Module):
         partial_volume: nn.Module,
         classes: Sequence[str] = TISSUES,
         channels: int = 0,
+        strong_bias: PositiveFloat | None = None,
+        anatomist: Anatomist | None = None,
+        lesions: LesionDetector | None = None,
+        protocol: LabProtocol | None = None,
     ) -> None:
         super().__init__()
         self.name, self.classes, self.channels = name, tuple(classes), channels
         self.finder, self.atlas = BrainFinder(), Atlas(len(classes))
+        self.strong_bias = strong_bias
+        self.anatomist, self.lesions, self.protocol = anatomist, lesions, protocol
         self.registration, self.first_pass = registration, first_pass
         self.method, self.partial_volume = method, partial_volume
 
@@ -98,14 +148,41 @@ class Segmenter(nn.Module):
 
         With `aligned`, all the images lie on that grid, and none is registered.
         """
-        prepared = self.prepare(images, mask, lesion, aligned=aligned)
-        scan = self.normalise(prepared.scan)
+        return self.label(self.survey(images, mask, lesion, aligned=aligned))
+
+    def survey(
+        self,
+        images: Sequence[Volume],
+        mask: Tensor | None = None,
+        lesion: Tensor | None = None,
+        *,
+        aligned: bool = False,
+    ) -> Prepared:
+        """`prepare` and the first pass. Under a strong field, both again on the corrected scan."""
+        prepared = self.passed(self.prepare(images, mask, lesion, aligned=aligned))
+        if self.strong_bias is None or bias_range(prepared.scan) < self.strong_bias:
+            return prepared
+        field = images[0].crop(prepared.box).holding(prepared.scan.log_bias[:1])
+        gain = field.holding((-field.data).exp()).onto(images[0]).data
+        flat = images[0].holding(standardise(images[0].data[0]) * gain)
+        prepared = self.passed(self.prepare([flat, *images[1:]], mask, lesion, aligned=aligned))
+        grid = flat.crop(prepared.box).holding(prepared.scan.log_bias)
+        removed = nn.functional.pad(field.onto(grid).data, (0,) * 6 + (0, len(images) - 1))
+        return replace(prepared, removed_bias=removed)
+
+    def passed(self, prepared: Prepared) -> Prepared:
+        """After the first pass."""
+        return replace(prepared, scan=self.normalise(prepared.scan))
+
+    def label(self, prepared: Prepared) -> Segmentation:
+        """Run the method and the partial volumes, after the first pass."""
+        scan = prepared.scan
         estimate = self.method(scan)
         fractions = estimate.fractions
         if fractions is None:
             corrected = replace(scan.corrected(estimate.log_bias), mask=estimate.mask)
             fractions = self.partial_volume(corrected, estimate.posterior)
-        return Segmentation(replace(prepared, scan=scan), estimate, fractions)
+        return Segmentation(prepared, estimate, fractions)
 
     def prepare(
         self,
@@ -155,7 +232,16 @@ class Segmenter(nn.Module):
             levels=image.new_ones(len(TISSUES), len(image)),
         )
         matrices, coverage = [c.matrix for c in others], [c.coverage for c in others]
-        return Prepared(scan, box, brain, lesion, alignment, matrices, coverage)
+        prepared = Prepared(scan, box, brain, lesion, alignment, matrices, coverage)
+        return self.redrawn(prepared, first.holding(image))
+
+    def redrawn(self, prepared: Prepared, image: Volume) -> Prepared:
+        """With these channels in the brain's box, and with the anatomist's sketch of them."""
+        prepared = replace(prepared, scan=replace(prepared.scan, image=image.data))
+        if self.anatomist is None:
+            return prepared
+        brain = masked(image, prepared.scan.mask).resampled(SKETCH_MM)
+        return prepared.knowing(self.anatomist(brain, prepared.alignment.matrix))
 
     def _find_brain(self, image: Volume) -> tuple[Tensor, Volume]:
         mask, sketch = self.finder.extract(image)

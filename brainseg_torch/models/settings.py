@@ -21,6 +21,7 @@ TYPES = {
     "opf": "methods.opf.OptimumPathForest",
     "atlas": "nn.priors.maps.AtlasPrior",
     "sketch": "nn.priors.maps.SketchPrior",
+    "tuned_sketch": "nn.priors.maps.TunedSketchPrior",
     "trees": "nn.priors.learned.TreePrior",
     "average": "nn.priors.learned.AveragePrior",
     "unet": "nn.priors.networks.UNetPrior",
@@ -40,6 +41,9 @@ TYPES = {
     "low_pass": "nn.bias.lowpass.LowPassBiasField",
     "white_matter": "nn.bias.reference.WhiteMatterReference",
     "per_class": "nn.weights.ClassWeights",
+    "anatomist": "preprocess.anatomist.Anatomist",
+    "lesion_detector": "nn.lesions.LesionDetector",
+    "protocol": "nn.protocol.LabProtocol",
     "registration": "preprocess.atlas.Registration",
 }
 

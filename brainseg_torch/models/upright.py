@@ -1,14 +1,18 @@
 """Segment a head the way its anatomy lies, where its header says otherwise."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any, TypeVar
 
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.io.images import Grid, Image
 from brainseg_torch.io.inputs import Inputs
-from brainseg_torch.models.segmenter import Segmentation, Segmenter
+from brainseg_torch.models.segmenter import Prepared, Segmentation, Segmenter
+from brainseg_torch.preprocess.atlas import Alignment
 from brainseg_torch.preprocess.orientation import LEAST_FIT, Turn, find_turn, upright_fit
 
+T = TypeVar("T")
 DIRECTIONS = ("left-right", "front-back", "up-down")
 
 
@@ -47,21 +51,33 @@ def _upright(inputs: Inputs, model: Segmenter) -> Inputs | None:
     return replace(inputs, images=images, mask=mask, lesion=lesion, warnings=warnings)
 
 
-def _segment(inputs: Inputs, model: Segmenter) -> Segmentation:
+def _on_device(inputs: Inputs, model: Segmenter) -> tuple[Any, ...]:
     masks = (None if m is None else m.to(model.device) for m in (inputs.mask, inputs.lesion))
-    return model([image.volume.to(model.device) for image in inputs.images], *masks)
+    return [image.volume.to(model.device) for image in inputs.images], *masks
 
 
-def segment_upright(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Segmentation]:
-    """The inputs as they were segmented, and their segmentation. Only a poor fit costs a search."""
+def _tried_upright(
+    inputs: Inputs, model: Segmenter, run: Callable[..., T], alignment: Callable[[T], Alignment]
+) -> tuple[Inputs, T]:
+    """Only a poor fit costs a search."""
     try:
-        found = _segment(inputs, model)
+        found = run(*_on_device(inputs, model))
     except InputError as error:
         may_turn = inputs.may_turn and not isinstance(error, SettingsError)
         if not may_turn or (turned := _upright(inputs, model)) is None:
             raise
-        return turned, _segment(turned, model)
-    is_poor = inputs.may_turn and upright_fit(found.prepared.alignment) < LEAST_FIT
+        return turned, run(*_on_device(turned, model))
+    is_poor = inputs.may_turn and upright_fit(alignment(found)) < LEAST_FIT
     if is_poor and (turned := _upright(inputs, model)) is not None:
-        return turned, _segment(turned, model)
+        return turned, run(*_on_device(turned, model))
     return inputs, found
+
+
+def segment_upright(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Segmentation]:
+    """The inputs as they were segmented, and their segmentation."""
+    return _tried_upright(inputs, model, model, lambda found: found.prepared.alignment)
+
+
+def survey_upright(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Prepared]:
+    """The same, up to the first pass."""
+    return _tried_upright(inputs, model, model.survey, lambda prepared: prepared.alignment)

@@ -4,12 +4,15 @@ import math
 
 import torch
 
-from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.anatomy import ROW
+from brainseg_torch.core.filters import gaussian_blur, neighbour_mean
 from brainseg_torch.core.morphology import erode
 from brainseg_torch.core.regression import regress
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import VENTRICLE, merge_sketch
+from brainseg_torch.core.tissues import GM, VENTRICLE, merge_sketch
 from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.models.segmenter import Prepared
+from brainseg_torch.preprocess.brain import SKETCH_MM
 
 SMOOTHING_MM, ODD_SPREADS = 4, 6.5
 
@@ -42,3 +45,23 @@ def abnormal_ml(scan: Scan) -> float:
     return (
         float((difference > ODD_SPREADS * spread).any(0).sum()) * math.prod(scan.spacing_mm) / 2000
     )
+
+
+def wm_lesion_ml(prepared: Prepared) -> float:
+    """The white matter that looks greyer than cortex in some channel, on one side or on both.
+
+    It counts the cores of lesions only. Without an anatomist it is 0.
+    """
+    if prepared.anatomy is None:
+        return 0.0
+    scan, white = prepared.scan.subsampled(SKETCH_MM).corrected(), prepared.anatomy[ROW["wm"]]
+    inside = erode(scan.mask & (scan.on_grid(white) > 0.5))
+    if not inside.any():
+        return 0.0
+    values = scan.image[:, inside]
+    normal = values.median(1, keepdim=True).values
+    step = scan.levels[GM, :, None] - normal
+    limit = torch.where(step < -0.04, 1.1 * step.clamp_max(-0.2), 1.1 * step.clamp_min(0.3))
+    odd = inside.masked_scatter(inside, ((values - normal) / limit > 1).any(0))
+    cores = odd & (neighbour_mean(odd.float()) > 0.5)
+    return float(cores.sum()) * math.prod(scan.spacing_mm) / 1000

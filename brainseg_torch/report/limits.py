@@ -45,6 +45,7 @@ LIMITS = {
     "atlas_scale": Limit("Size against an average adult brain", "{:.0%}", low=0.62),
     "ventricle_share": Limit("Ventricles' share of the brain", "{:.1%}", high=0.075),
     "abnormal_ml": Limit("Tissue of odd intensity on one side only", "{:.1f} ml", high=1),
+    "wm_lesion_ml": Limit("Cores of lesions in the white matter", "{:.1f} ml", high=2),
     "blanked_cm2": Limit("Blanked voxels cutting into the brain", "{:.0f} cm²", high=25),
     "one_sided_loss_ml": Limit("Brain without a twin on the other side", "{:.0f} ml", high=250),
     "side_brightness": Limit("One side's brightness over the other's", "{:.1f}-fold", high=1.8),

@@ -50,7 +50,8 @@ class Cut:
     def field(self, log_gain: Tensor, limit: float) -> Image.Image:
         """Blue where the field is below 1, and orange where it is above."""
         values = (self._picture(log_gain, Image.Resampling.BILINEAR) / limit).clip(-1, 1)[..., None]
-        tint = np.where(values < 0, np.float32((0, 114, 178)), np.float32((213, 94, 0)))
+        blue, orange = np.array([(0, 114, 178), (213, 94, 0)], np.float32)
+        tint = np.where(values < 0, blue, orange)
         return Image.fromarray((255 + (tint - 255) * np.abs(values)).astype(np.uint8))
 
     def labels(self, labels: Tensor, *, outline: bool) -> Image.Image:

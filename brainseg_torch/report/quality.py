@@ -15,7 +15,7 @@ from brainseg_torch.models.segmenter import Segmentation
 from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.preprocess.orientation import rotation_and_stretch
 from brainseg_torch.report.damage import measure_damage
-from brainseg_torch.report.lesions import abnormal_ml
+from brainseg_torch.report.lesions import abnormal_ml, wm_lesion_ml
 from brainseg_torch.report.limits import LIMITS
 
 SIDES = ("left", "right", "back", "front", "bottom", "top")
@@ -56,12 +56,14 @@ def measure_quality(
 ) -> dict[str, Any]:
     """The `quality` section of a summary. docs/outputs.md explains each figure."""
     prepared, estimate = segmentation.prepared, segmentation.estimate
+    # The anatomist draws a plausible brain into anything. The brain finder shows its doubt.
+    prepared = replace(prepared, scan=replace(prepared.scan, sketch=prepared.finder_sketch))
     sample = replace(prepared.scan, mask=estimate.mask).subsampled(3)
     first = sample.first_posterior()
     final = pick(estimate.posterior, sample.mask.shape) if classes == TISSUES else first
     sketch = merge_sketch(sample.sketch)[1:] * sample.mask
     pure_csf = sample.in_ventricle() * sample.mask + first[CSF] / 1000
-    gain = sample.on_grid(estimate.log_bias)[0][sample.mask].exp().sort().values
+    gain = sample.on_grid(segmentation.log_bias)[0][sample.mask].exp().sort().values
     degrees, stretch = rotation_and_stretch(prepared.alignment)
     levels = prepared.scan.levels[:, 0]
     figures: dict[str, Tensor | float] = {
@@ -81,6 +83,7 @@ def measure_quality(
         "mask_in_brain": sketch.sum() / sample.mask.sum(),
         "last_change": torch.zeros(()) if estimate.change is None else estimate.change,
         "abnormal_ml": abnormal_ml(prepared.scan),
+        "wm_lesion_ml": wm_lesion_ml(prepared),
         "brain_ml": (estimate.mask | prepared.lesion).sum()
         * math.prod(prepared.scan.spacing_mm)
         / 1000,

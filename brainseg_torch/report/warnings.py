@@ -124,6 +124,11 @@ def _symptoms(q: Quality, odd: set[str], slice_mm: float) -> dict[str, Check]:
             "Some tissue has outlier intensities, as a tumour, an infarct or another lesion would. "
             "It may be mislabelled. Pass --lesion to keep it out of the volumes.",
         ),
+        "wm_lesions": Check(
+            "wm_lesion_ml" in odd,
+            "There seems to be a heavy load of white-matter lesions, which are then counted as "
+            "grey matter or fluid. Pass --measure lesions to keep them out of the tissues.",
+        ),
         "view": Check(
             q["cut_off"],
             f"The field of view cuts off the brain ({', '.join(q['cut_off'])}), so the volumes "

@@ -16,12 +16,12 @@ from brainseg_torch.nn.priors.networks import ResidualPrior, UNetPrior
 FILE = BUNDLED / "dmc-em.safetensors"
 
 
-def rewritten(path, change):
-    with safetensors.safe_open(FILE, "pt") as file:
+def rewritten(path, change, source=FILE):
+    with safetensors.safe_open(source, "pt") as file:
         about = json.loads(file.metadata()["brainseg"])
     change(about)
     safetensors.torch.save_file(
-        safetensors.torch.load_file(FILE), path, {"brainseg": json.dumps(about)}
+        safetensors.torch.load_file(source), path, {"brainseg": json.dumps(about)}
     )
     return path
 
@@ -68,7 +68,8 @@ def test_a_file_from_before_a_setting_existed_loads(tmp_path):
     def forget(about):
         del about["settings"]["method"]["prior"]["features"]["reach_mm"]
 
-    assert bs.load_model(rewritten(tmp_path / "m", forget)).method.prior.trees.leaves.any()
+    bs.save_model(bs.load_model(config="boosting_trees"), source := tmp_path / "trees")
+    assert bs.load_model(rewritten(tmp_path / "m", forget, source)).method.prior.trees.leaves.any()
 
 
 def test_format_1_keeps_its_features_and_tensors():
@@ -76,9 +77,16 @@ def test_format_1_keeps_its_features_and_tensors():
     sizes = {"intensity": [0, 3], "atlas": [5]}
     options = {"stars": {"sketch": [[3, 2]]}, "random_boxes": 20, "random_sizes_mm": sizes}
     bank = FeatureBank(n_classes=3, n_channels=2, haar_mm=[4], **options)
-    state = bs.load_model().state_dict()
+    state = bs.load_model(config={"anatomist": None}).state_dict()
     shapes = {name: list(state[name].shape) for name in sorted(state) if "prior" not in name}
     assert zlib.crc32(json.dumps([bank.features, shapes]).encode()) == 1010087102
+
+
+@pytest.mark.parametrize(
+    "prior", [{"resolution_mm": 2}, {"trees": {"depth": 4}}, {"type": "trees"}]
+)
+def test_a_config_that_presumes_the_bundled_trees_gets_them(prior):
+    assert bs.load_model(config={"method": {"prior": prior}}).method.prior.trees.leaves.any()
 
 
 def test_format_1_keeps_its_networks_tensors():

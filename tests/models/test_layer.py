@@ -72,7 +72,7 @@ def test_gradients_agree_with_finite_differences(layer, small):
     loss().backward()
     assert all(weight.grad.any() for weight in layer.model.method.parameters())
     moved = [image, *(weight for weight in layer.parameters() if weight.grad is not None)]
-    steps = [1e-6 * torch.randn_like(each) * (image.data if each is image else 1) for each in moved]
+    steps = [1e-8 * torch.randn_like(each) * (image.data if each is image else 1) for each in moved]
     predicted, ends = [(e.grad * s).sum() for e, s in zip(moved, steps, strict=True)], []
     with torch.no_grad():
         for sign in (1, -2):

@@ -178,6 +178,7 @@ def test_context_corrects_noisy_labels(name):
 def test_the_pipeline_runs_these_very_modules():
     models = [bs.load_model(method=name) for name in ("dmc-em", "forest", "hmc", "parzen")]
     models.append(bs.load_model(config={"method": {"likelihood": {"type": "gaussian"}}}))
+    models.append(bs.load_model(config="boosting_trees"))
     parts = [part for model in models for part in model.modules()]
     unused = [name for name in STAGES if not any(isinstance(p, getattr(bnn, name)) for p in parts)]
     assert unused == ["HaarFeatures"]

@@ -1,5 +1,6 @@
 """Partial-volume fractions for any set of classes."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -10,6 +11,8 @@ from torch.utils.checkpoint import checkpoint
 from brainseg_torch.core.filters import coarser, in_chunks, neighbour_mean, pick
 from brainseg_torch.core.precision import must_be_smooth
 from brainseg_torch.core.scan import Scan, most_probable
+from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM
+from brainseg_torch.nn.likelihoods.mixels import pallor
 from brainseg_torch.nn.likelihoods.moments import moments
 
 SIGMA, ORIGIN, DIRECTION = 0, 1, slice(2, None)  # The rows of a table of pairs of classes.
@@ -32,6 +35,18 @@ def minor_share(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
 def _share(pair: Tensor, values: Tensor, odds: Tensor) -> Tensor:
     estimate = (pair[DIRECTION] * values).sum(0) - pair[ORIGIN]
     return minor_share(estimate, pair[SIGMA], odds)
+
+
+def _among_nuclei(
+    unmix: Callable[..., Tensor], values: Tensor, posterior: Tensor, nearby: Tensor, nuclei: Tensor
+) -> Tensor:
+    """A pale nucleus is no mixture with WM. There the posterior (3, N) parts the two."""
+    fractions = unmix(values, posterior, nearby)
+    solid = fractions[GM] + fractions[WM]
+    grey = solid * posterior[GM] / (posterior[GM] + posterior[WM] + 1e-6)
+    # It fades beside CSF, so that the largest fraction still names the label.
+    grey = fractions[GM].lerp(grey, nuclei[0] * (4 * solid - 3).clamp_min(0))
+    return torch.stack([fractions[CSF], grey, (solid - grey).clamp_min(0)])
 
 
 class PartialVolume(nn.Module):
@@ -59,10 +74,13 @@ class PartialVolume(nn.Module):
         direction = direction / separation
         origin = (direction * means[:, None]).sum(2, keepdim=True)
         table = torch.cat([separation.rsqrt(), origin, direction], 2).flatten(0, 1).T
-        unmix = partial(self._unmix, table)
+        unmix: Callable[..., Tensor] = partial(self._unmix, table)
         if must_be_smooth():  # Recomputed in the backward pass, or it would fill the memory.
             unmix = partial(checkpoint, self._blend, table, use_reentrant=False)
         columns = [part.flatten(1) for part in (scan.image, posterior, around)]
+        if scan.nuclei is not None and classes == len(TISSUES):
+            columns.append(scan.on_grid(pallor(scan.tissues) * scan.nuclei).reshape(1, -1))
+            unmix = partial(_among_nuclei, unmix)
         if not posterior.is_cpu:
             return in_chunks(unmix, *columns).view_as(posterior) * scan.mask
         inside = scan.mask.flatten().nonzero().T

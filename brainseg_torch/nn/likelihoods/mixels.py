@@ -9,12 +9,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import CSF, GM, TISSUES
+from brainseg_torch.core.scan import Scan, TissueModel
+from brainseg_torch.core.tissues import CSF, DARKEST, GM, TISSUES, WM
 from brainseg_torch.nn.likelihoods.mixture import Mixture
 from brainseg_torch.nn.likelihoods.moments import moments
 
 TAIL_SHARE, TAIL_WIDTH = 0.02, 3
+NOISE_IN_FLUID = 1.5  # The variance of pure CSF over that of WM.
+PALE = 0.2  # Of the way from cortex to WM.
 SHARES = 4  # Mixed components at each of the two borders.
 # The components in order: pure tissues, CSF/GM, GM/WM, wide tails, and deep grey's twins of GM.
 PURE = slice(0, len(TISSUES))
@@ -45,6 +47,32 @@ def _greyness(scan: Scan, in_ventricle: Tensor, means: Tensor) -> Tensor:
     return (4 * share - 2).clamp(0, 1)
 
 
+def _purer_fluid(means: Tensor, covariances: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+    """Move CSF away from GM, by how much more than WM it varies along that line.
+
+    Small ventricles have few pure voxels. Mixing spreads the others to one side only, and a mean
+    among them would draw the border of CSF through the cortex.
+    """
+    step = means[CSF] - means[GM]
+    along = step / (step @ step + 1e-6)
+    excess = (along @ (covariances[CSF] - NOISE_IN_FLUID * covariances[WM]) @ along).clamp(
+        1e-6, 0.25
+    )
+    share = (excess / (along @ covariances[CSF] @ along + 1e-6)).clamp_max(1)
+    mean = (means[CSF] + reach * excess.sqrt() * step).clamp_min(DARKEST)
+    covariance = covariances[CSF] * (1 - 0.5 * share)
+    return torch.cat([mean[None], means[GM:]]), torch.cat([covariance[None], covariances[GM:]])
+
+
+def pallor(tissues: TissueModel | None) -> Tensor | float:
+    """From 0, where deep grey looks like cortex and intensity can outline it, to 1."""
+    if not isinstance(tissues, Mixture) or tissues.deep_weights is None:
+        return 1.0
+    step = tissues.means[WM] - tissues.means[GM]
+    towards_white = (tissues.means[DEEP][0] - tissues.means[GM]) @ step / (step @ step + 1e-6)
+    return (towards_white / PALE).square().clamp_max(1)
+
+
 class MixelLikelihood(nn.Module):
     """Each tissue is its pure Gaussian plus the mixed voxels in which it is the larger part.
 
@@ -57,6 +85,8 @@ class MixelLikelihood(nn.Module):
         sulcal_weight: How much CSF outside the ventricles counts towards pure CSF's intensity.
         outlier_density: See `Mixture`.
         deep_grey: Give deep grey matter a mean of its own, where the sketch expects it.
+        unmixing: How far pure CSF lies beyond the voxels that define it, in those of their
+            standard deviations that noise does not explain.
     """
 
     def __init__(
@@ -67,10 +97,11 @@ class MixelLikelihood(nn.Module):
         sulcal_weight: PositiveFloat = 0.015,
         outlier_density: NonNegativeFloat = 1e-3,
         deep_grey: bool = True,
+        unmixing: NonNegativeFloat = 0.0,
     ) -> None:
         super().__init__()
         self.mixed_odds, self.widest, self.sulcal_weight = mixed_odds, widest, sulcal_weight
-        self.outlier_density, self.deep_grey = outlier_density, deep_grey
+        self.outlier_density, self.deep_grey, self.unmixing = outlier_density, deep_grey, unmixing
 
     def forward(self, scan: Scan, posterior: Tensor, previous: Mixture | None = None) -> Mixture:
         """One M step. The pure tissues place all the other components."""
@@ -89,6 +120,8 @@ class MixelLikelihood(nn.Module):
             pure = torch.cat([shared[PURE], shared[DEEP]])
         pure = torch.cat([pure[:GM] * (in_ventricle.flatten() + self.sulcal_weight), pure[GM:]])
         _, means, covariances = moments(scan.image.flatten(1), pure)
+        if self.unmixing:
+            means, covariances = _purer_fluid(means, covariances, self.unmixing)
         covariances = covariances[PURE] / (2 if previous is None else 1)
         variances = covariances.diagonal(dim1=1, dim2=2)
         shrink = (self.widest * variances[GM:].mean(0) / variances).clamp_max(1).sqrt()

@@ -1,10 +1,11 @@
 """Priors that read a map which the scan already carries."""
 
+import torch
 from pydantic import NonNegativeFloat
 from torch import Tensor, nn
 
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import merge_sketch
+from brainseg_torch.core.tissues import SKETCH_CLASSES, TISSUES, merge_sketch
 
 
 class AtlasPrior(nn.Module):
@@ -19,7 +20,21 @@ class AtlasPrior(nn.Module):
 
 
 class SketchPrior(nn.Module):
-    """The brain finder's own coarse tissue map."""
+    """The scan's sketch: the anatomist's if the model has one, and else the brain finder's."""
 
     def forward(self, scan: Scan) -> Tensor:
         return (merge_sketch(scan.sketch) + 1e-4).log()
+
+
+class TunedSketchPrior(SketchPrior):
+    """The sketch, and the log odds that fine-tuning has each of its classes add to each tissue.
+
+    They start at 0. A protocol that counts the sulci as grey, say, raises one of them.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_gains = nn.Parameter(torch.zeros(1 + len(TISSUES), len(SKETCH_CLASSES)))
+
+    def forward(self, scan: Scan) -> Tensor:
+        return super().forward(scan) + torch.tensordot(self.log_gains, scan.sketch, 1)
