@@ -39,7 +39,7 @@ def describe_dataset(out: Path) -> None:
         "GeneratedBy": [{"Name": "brainseg-torch", "Version": VERSION}],
     }
     _write_json(path, description)
-    replace_file(out / ".bidsignore", b"index.html\n/*.tsv\n!/dseg.tsv\n")
+    replace_file(out / ".bidsignore", b"index.html\nchange.json\n/*.tsv\n!/dseg.tsv\n")
 
 
 def export_derivatives(result: Path, out: Path, *, overwrite: bool) -> None:
@@ -57,7 +57,7 @@ def export_derivatives(result: Path, out: Path, *, overwrite: bool) -> None:
     names = {n: n.upper() if n in BIDS_INDEX else "".join(filter(str.isalnum, n)) for n in index}
     copies = {"mask": "desc-brain_mask", "corrected": f"desc-preproc_{suffix}"}
     copies |= {f"pve_{name}": f"label-{names[name]}_probseg" for name in summary["volumes_ml"]}
-    copies |= summary.get("bids_names", {})
+    copies |= {n: end.format(suffix=suffix) for n, end in summary.get("bids_names", {}).items()}
     for ours, theirs in copies.items():
         replace_file(anat / f"{stem}_{theirs}.nii.gz", (result / f"{ours}.nii.gz").read_bytes())
         if theirs.endswith("dseg") and (result / f"{ours}.txt").exists():

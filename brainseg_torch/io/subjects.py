@@ -10,7 +10,7 @@ from brainseg_torch.io.sources import study_root
 _EXTENSIONS = re.compile(
     r"(\.(nii|img|hdr|mg[hz]|mnc|nrrd|nhdr|mh[ad]|dcm|ima|zip|tar|tgz))?(\.gz|\.bz2|\.xz)?$", re.I
 )
-_RESERVED = re.compile(r".*\.tsv|index\.html|failures\.json", re.I)
+_RESERVED = re.compile(r".*\.tsv|index\.html|(failures|change)\.json", re.I)
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Subject:
 
     `series` chooses the first image within a DICOM study. `columns` holds the other cells of the
     subject's row in a table, by the names in its header. It is None if there was no table.
+    Subjects with the same `person` are visits that are segmented together, in their order.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Subject:
     label: Path | None = None
     series: str | None = None
     columns: Mapping[str, str] | None = field(default=None, compare=False)
+    person: str | None = None
 
     def inputs(self) -> list[Path]:
         return [path for path in (*self.images, self.mask, self.lesion) if path]
@@ -68,3 +70,11 @@ def name_scans(paths: Sequence[Path], taken: Sequence[str] = ()) -> list[str]:
         used.add(name.casefold())
         names.append(name)
     return names
+
+
+def by_person(subjects: Sequence[Subject]) -> list[list[Subject]]:
+    """Each person's visits. A subject without a person stands alone."""
+    groups: dict[object, list[Subject]] = {}
+    for number, subject in enumerate(subjects):
+        groups.setdefault(number if subject.person is None else subject.person, []).append(subject)
+    return list(groups.values())

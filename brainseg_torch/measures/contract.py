@@ -1,8 +1,9 @@
 """What a measure is given, and what it returns."""
 
+import colorsys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import torch
@@ -11,10 +12,18 @@ from torch import Tensor
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.core.tissues import WM
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.models.files import load_model
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
+from brainseg_torch.preprocess.anatomist import ANATOMY_MM, Anatomist, masked
 
 Colour = tuple[int, int, int]
 Row = dict[str, float | None]
+
+
+def spread_colour(number: int) -> Colour:
+    """A colour for a label, far from those of the numbers near it."""
+    red, green, blue = colorsys.hsv_to_rgb(number * 0.381966 % 1, 0.55 + 0.2 * (number % 3), 255)
+    return round(red), round(green), round(blue)
 
 
 @dataclass(frozen=True)
@@ -52,9 +61,11 @@ class Finding:
         names: For those images that are label maps, each label's name and colour.
         rows: By the name of a cohort's table, this subject's row in it.
         bids: For those images that BIDS has a name for, what follows the scan's entities.
+            `{suffix}` stands for its contrast.
         warnings: Reasons to doubt it, in plain words.
         figures: For the scan's page.
         segmentation: The tissues again, if the measure has changed them.
+        product: What a later measure can use again.
     """
 
     summary: Mapping[str, Any] = field(default_factory=dict)
@@ -65,6 +76,14 @@ class Finding:
     warnings: Sequence[str] = ()
     figures: Sequence[Figure] = ()
     segmentation: Segmentation | None = None
+    product: Any = None
+
+
+@cache
+def _bundled_anatomist() -> Anatomist:
+    anatomist = load_model().anatomist
+    assert anatomist is not None
+    return anatomist
 
 
 @dataclass(frozen=True)
@@ -106,6 +125,20 @@ class Head:
         estimate = self.segmentation.estimate
         labels = (most_probable(estimate.posterior) + 1) * estimate.mask
         return labels.masked_fill_(self._found_lesions(), WM + 1)
+
+    @cached_property
+    def anatomy(self) -> Tensor:
+        """(P + 1, ...) at 2 mm: what the anatomist makes of the brain."""
+        prepared = self.segmentation.prepared
+        if prepared.anatomy is not None:
+            return prepared.anatomy
+        brain = masked(self.corrected, prepared.brain & ~self.excluded).resampled(ANATOMY_MM)
+        return self.anatomist(brain, prepared.alignment.matrix)
+
+    @property
+    def anatomist(self) -> Anatomist:
+        """The model's, or else the bundled one."""
+        return self.model.anatomist or _bundled_anatomist().to(self.corrected.data)
 
     @property
     def voxel_ml(self) -> float:

@@ -1,6 +1,6 @@
 """Find measures by name, and run them in order."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
@@ -13,10 +13,15 @@ from brainseg_torch.core.names import MEASURES
 from brainseg_torch.core.nested import unknown
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.measures.contract import Head, Measure
+from brainseg_torch.models.segmenter import Segmenter
+
+# It has no name to ask for: it runs whenever the model has been taught a lab's structures.
+PROTOCOL = "protocol"
+_CLASSES = MEASURES | {PROTOCOL: "structures.protocol.OwnStructures"}
 
 
 def _class(name: str) -> Any:
-    module, _, attribute = MEASURES[name].rpartition(".")
+    module, _, attribute = _CLASSES[name].rpartition(".")
     return getattr(import_module(f"brainseg_torch.measures.{module}"), attribute)
 
 
@@ -28,21 +33,23 @@ def load_measure(name: str, device: torch.device) -> Measure:
 
 
 def resolve_measures(
-    given: str | Iterable[str], classes: Sequence[str] = TISSUES, *, has_atlas: bool = False
+    given: str | Iterable[str], model: Segmenter, *, has_atlas: bool = False
 ) -> list[str]:
     """The measures to run for names, or for text such as `mni,cortex` and `all`."""
     words = (given if isinstance(given, str) else ",".join(map(str, given))).split(",")
     wanted = {word.strip().lower() for word in words} - {""} | ({"mni"} if has_atlas else set())
     for name in wanted - {*MEASURES, "all"}:
         raise unknown("measure", name, [*MEASURES, "all"])
-    if wanted and tuple(classes) != TISSUES:
+    if wanted and model.classes != TISSUES:
         raise SettingsError(
             f"Measures read the classes {', '.join(TISSUES)}, and the model has its own."
         )
     for name in reversed(MEASURES):
         if wanted & {name, "all"}:
             wanted |= {name, *_class(name).needs}
-    return [name for name in MEASURES if name in wanted]
+    if model.protocol is not None:
+        wanted = (wanted if "cortex" in wanted else wanted - {"structures"}) | {PROTOCOL}
+    return [name for name in _CLASSES if name in wanted]
 
 
 def run_measures(head: Head, names: Iterable[str]) -> Head:

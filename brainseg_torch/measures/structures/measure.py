@@ -1,0 +1,65 @@
+"""The brain's structures, in FreeSurfer's numbering."""
+
+from torch import Tensor, nn
+
+from brainseg_torch.core.anatomy import PARTS
+from brainseg_torch.measures.contract import Figure, Finding, Head, Row
+from brainseg_torch.measures.structures.close_up import closer_anatomy
+from brainseg_torch.measures.structures.doubts import CUT, doubt_warnings, find_doubts
+from brainseg_torch.measures.structures.icv import intracranial_ml
+from brainseg_torch.measures.structures.shares import ALL_PARTS, STRAYS, shares_of, sided_names
+
+NAMES = {
+    number: (name, part.colour)
+    for part in ALL_PARTS.values()
+    for number, name in zip(part.numbers, sided_names(part), strict=True)
+}
+REPORTED = [part for key, part in ALL_PARTS.items() if key not in ("outer_csf", *STRAYS)]
+NOT_OUTLINED = (*PARTS["outer_csf"].numbers, *PARTS["wm"].numbers, *PARTS["cortex"].numbers)
+
+
+def _figure(head: Head, numbers: Tensor, volumes: Row) -> Figure:
+    colours = {n: colour for n, (_, colour) in NAMES.items() if n not in NOT_OUTLINED}
+    outlined = numbers.masked_fill(sum(numbers == n for n in NOT_OUTLINED) > 0, 0)  # type: ignore[arg-type]
+    places = ((numbers == PARTS[key].numbers[0]).nonzero() for key in ("pallidum", "hippocampus"))
+    centres = [voxels.float().mean(0).long().tolist() for voxels in places if len(voxels)]
+    rows = [["Structure", "Left, or whole (ml)", "Right (ml)"]]
+    for part in REPORTED:
+        found = [volumes[name] for name in sided_names(part)]
+        cells = ["no volume" if ml is None else f"{ml:.2f}" for ml in found]
+        rows.append([part.name.replace("-", " "), *cells, *[""] * (2 - len(cells))])
+    caption = "Through the left pallidum, and through the left hippocampus."
+    overlay = head.corrected.holding(outlined[None])
+    return Figure("Structures", caption, head.corrected, overlay, colours, (0, 1), centres, rows)
+
+
+class Structures(nn.Module):
+    """The anatomist says which structure a tissue belongs to, and EM how much of it there is."""
+
+    needs: tuple[str, ...] = ()
+
+    def volumes_ml(self, head: Head) -> dict[str, Tensor]:
+        """Each structure's volume by its name. Gradients reach the image and the model."""
+        return shares_of(closer_anatomy(head)).volumes_ml(head.fractions, head.voxel_ml)
+
+    def forward(self, head: Head) -> Finding:
+        shares = shares_of(closer_anatomy(head).detach())
+        numbers = shares.numbers(head.labels)
+        measured = shares.volumes_ml(head.fractions.detach(), head.voxel_ml)
+        names = {number: NAMES[number][0] for part in REPORTED for number in part.numbers}
+        doubts = find_doubts(head, numbers, names)
+        volumes: Row = {
+            name: None if name in doubts else round(float(measured[name]), 4)
+            for name in names.values()
+        }
+        cut = {name for name, reason in doubts.items() if reason == CUT} - {PARTS["stem"].name}
+        icv_ml = None if cut else intracranial_ml(head)
+        return Finding(
+            summary={"structures_ml": volumes, "icv_ml": icv_ml, "structures_flagged": doubts},
+            images={"structures": head.corrected.holding(numbers[None])},
+            names={"structures": NAMES},
+            rows={"structures": {"icv_ml": icv_ml, **volumes}},
+            bids={"structures": "desc-structures_dseg"},
+            warnings=doubt_warnings(doubts),
+            figures=[_figure(head, numbers, volumes)],
+        )

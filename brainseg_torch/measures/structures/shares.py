@@ -1,0 +1,88 @@
+"""Share each tissue out among the structures that are made of it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import LEFT, PARTS, ROW, Part, rows_of
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.scan import most_probable
+
+# Grey voxels where the anatomist expects none are named after where they lie.
+STRAYS = {
+    "plexus": Part("choroid-plexus", "cortex", (31, 63), (0, 200, 200)),
+    "vessel": Part("vessel", "cortex", (30, 62), (160, 32, 240)),
+    "hypointensity": Part("WM-hypointensities", "cortex", (77,), (200, 70, 255)),
+}
+STRAY_ODDS, NUCLEUS_ODDS = 0.02, 0.7
+VESSEL_ODDS = 0.3  # Vessels and membranes are common outside the brain.
+SHARPNESS = 3  # Or a stray would take a little of every voxel that it never wins.
+_KEYS = list(PARTS)
+# The structures of CSF, of GM and of WM.
+MEMBERS = (
+    _KEYS[rows_of("outer_csf", "ventricle")],
+    [*_KEYS[rows_of("cortex", "deep_gm")], *STRAYS],
+    _KEYS[rows_of("wm")],
+)
+ALL_PARTS = {key: (PARTS | STRAYS)[key] for keys in MEMBERS for key in keys}
+
+
+def sided_names(part: Part) -> list[str]:
+    """One name for each of the part's numbers."""
+    return [part.name] if len(part.numbers) == 1 else [f"Left-{part.name}", f"Right-{part.name}"]
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Per tissue, the probabilities (members, ...) of its `MEMBERS`; and that of the left side."""
+
+    by_tissue: tuple[Tensor, ...]
+    left: Tensor
+
+    def fractions(self, tissues: Tensor) -> dict[str, Tensor]:
+        """Each part's share of the voxels of this coarse grid, given the tissues' on any grid."""
+        coarse = resize(tissues, self.left.shape)
+        return {
+            key: share * fraction
+            for keys, shares, fraction in zip(MEMBERS, self.by_tissue, coarse, strict=True)
+            for key, share in zip(keys, shares, strict=True)
+        }
+
+    def volumes_ml(self, tissues: Tensor, voxel_ml: float) -> dict[str, Tensor]:
+        """By FreeSurfer's names. They add up to the tissues' volumes."""
+        volumes: dict[str, Tensor] = {}
+        scale = voxel_ml * tissues[0].numel() / self.left.numel()
+        for key, fraction in self.fractions(tissues).items():
+            names = sided_names(ALL_PARTS[key])
+            sides = [torch.ones_like(self.left)] if len(names) == 1 else [self.left, 1 - self.left]
+            volumes |= {n: (fraction * s).sum() * scale for n, s in zip(names, sides, strict=True)}
+        return volumes
+
+    def numbers(self, labels: Tensor) -> Tensor:
+        """FreeSurfer's numbers (X, Y, Z) for tissue labels. Each voxel keeps its tissue."""
+        rows, first = torch.zeros_like(labels), 1
+        for label, shares in enumerate(self.by_tissue, 1):
+            rows += (most_probable(resize(shares, labels.shape)) + first) * (labels == label)
+            first += len(shares)
+        pairs = [(0, 0), *((part.numbers[-1], part.numbers[0]) for part in ALL_PARTS.values())]
+        table = torch.tensor(pairs, dtype=torch.int16, device=labels.device).flatten()
+        index = 2 * rows.int() + (resize(self.left, labels.shape) > 0.5)
+        return table.index_select(0, index.flatten()).view_as(labels)
+
+
+def shares_of(anatomy: Tensor) -> Shares:
+    """From the anatomist's probabilities (P + 1, X, Y, Z)."""
+    expected = {key: anatomy[row] for key, row in ROW.items()}
+    white, ventricles = anatomy[rows_of("wm")].sum(0), anatomy[rows_of("ventricle")].sum(0)
+    # Cortex takes the grey voxels around it. A nucleus must itself be likelier than what is near.
+    nuclei = anatomy[ROW["hippocampus"] : rows_of("deep_gm").stop].sum(0)
+    by_nucleus = nuclei / (nuclei + expected["cortex"] + expected["cerebellum"] + 1e-9)
+    expected["plexus"] = ventricles
+    expected["vessel"] = (VESSEL_ODDS + by_nucleus / 2) * (
+        expected["outer_csf"] + expected["background"]
+    )
+    expected["hypointensity"] = (STRAY_ODDS + NUCLEUS_ODDS * by_nucleus) * white
+    stacks = (torch.stack([expected[key] for key in keys]) + 1e-12 for keys in MEMBERS)
+    sharp = ((stack / stack.amax(0)).clamp_min(1e-6) ** SHARPNESS for stack in stacks)
+    return Shares(tuple(stack / stack.sum(0) for stack in sharp), anatomy[LEFT])
