@@ -1,0 +1,135 @@
+import json
+import runpy
+from pathlib import Path
+
+import ants
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+from helpers import summary_of, voxels
+
+from brainseg_torch.cli.main import main
+from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.measures.mni.template import standard_grid
+from brainseg_torch.preprocess.diffeomorphic import (
+    Level,
+    composed,
+    exponential,
+    register_diffeomorphic,
+)
+from brainseg_torch.preprocess.registration import jacobian_determinant
+
+SPACE = "space-MNI152NLin2009cAsym"
+
+
+def cube(data):
+    return Volume(data, torch.diag(torch.tensor([2, 2, 2, 1], dtype=torch.float64)))
+
+
+def test_the_exponential_equals_many_small_steps_and_passes_gradcheck():
+    velocity = cube(30 * gaussian_blur(torch.randn(3, 16, 16, 16, dtype=torch.float64), (3,) * 3))
+    points = velocity.points_mm()
+    for _ in range(200):
+        points = points + velocity.sample(points) / 200
+    error = exponential(velocity, 7).data - (points - velocity.points_mm())
+    assert error.abs().mean() < 0.02 < velocity.data.abs().mean() / 10
+    small = (0.3 * torch.randn(3, 3, 3, 3, dtype=torch.float64)).requires_grad_()
+    assert torch.autograd.gradcheck(lambda v: exponential(cube(v), 2).data, small, fast_mode=True)
+
+
+def test_a_known_warp_is_found_unfolded_with_its_inverse():
+    fixed = cube((40 * gaussian_blur(torch.randn(3, 24, 24, 24), (1.5,) * 3)).sigmoid())
+    true = cube(60 * gaussian_blur(torch.randn(3, 24, 24, 24), (5,) * 3))
+    moving = cube(fixed.sample(fixed.points_mm() + true.data))
+    levels = [Level(4, 10, 6, 2), Level(2, 10, 4, 1)]
+    warp = register_diffeomorphic(fixed, moving, torch.eye(4), torch.ones(24, 24, 24), levels)
+    inner = (slice(None), *[slice(4, -4)] * 3)
+    assert (warp.back.data - true.data)[inner].abs().mean() < 0.2 * true.data[inner].abs().mean()
+    assert jacobian_determinant(cube(warp.to_moving(fixed))).min() > 0
+    assert composed(warp.ahead, warp.back).data[inner].norm(dim=0).mean() < 0.05
+
+
+@pytest.fixture(scope="module")
+def study(head, tmp_path_factory):
+    """A BIDS run: an oblique scan with its axes in another order, with an atlas of two halves."""
+    root = tmp_path_factory.mktemp("study")
+    (root / "raw/sub-01/anat").mkdir(parents=True)
+    (root / "raw/dataset_description.json").write_text(
+        json.dumps({"Name": "t", "BIDSVersion": "1.10.0"})
+    )
+    turn = nib.affines.from_matvec(nib.eulerangles.euler2mat(0.15, -0.1, 0.25), [-80, 10, 30])
+    scan = nib.Nifti1Image(voxels(head[0]), turn @ head[0].affine).as_reoriented(
+        [[2, -1], [0, -1], [1, 1]]
+    )
+    nib.save(scan, root / "raw/sub-01/anat/sub-01_T1w.nii.gz")
+    halves = standard_grid(torch.empty(0, 48, 56, 48))
+    labels = np.where(halves.points_mm()[0] < 0, 7, 1200).astype("i2")
+    nib.save(nib.Nifti1Image(labels, halves.affine.numpy()), root / "atlas.nii")
+    words = ["bids", root / "raw", root / "out", "participant", "--atlas", root / "atlas.nii"]
+    assert main([*map(str, words), "--measure", "structures"]) == 0
+    return root / "out/sourcedata/brainseg/sub-01_T1w"
+
+
+def test_ants_gets_our_images_from_our_fields(study):
+    native, standard = (ants.image_read(str(study / n)) for n in ("pve_gm.nii.gz", "mni/gm.nii.gz"))
+    there = ants.apply_transforms(standard, native, [str(study / "mni/to_mni.nii.gz")])
+    assert np.abs(there.numpy() - standard.numpy()).mean() < 1e-3 < standard.numpy().mean() / 50
+    back = ants.apply_transforms(native, standard, [str(study / "mni/from_mni.nii.gz")])
+    assert np.corrcoef(back.numpy().ravel(), native.numpy().ravel())[0, 1] > 0.99
+
+
+def test_nothing_folds_and_modulation_keeps_the_volume(study, data):
+    summary, template = summary_of(study), nib.load(data / "mni/icbm152_2009c_asym_brain.nii.gz")
+    assert summary["mni"]["jacobian_min"] > 0 and summary["mni"]["round_trip_mm"] < 0.2
+    assert not summary["warnings"]
+    for name in ("gm", "wm"):
+        image = nib.load(study / f"mni/{name}_modulated.nii.gz")
+        assert image.shape == template.shape and (image.affine == template.affine).all()
+        assert voxels(image).sum() / 1000 == pytest.approx(summary["volumes_ml"][name], rel=0.01)
+    inside = voxels(template) > 0
+    assert (
+        np.corrcoef(voxels(study / "mni/corrected.nii.gz")[inside], voxels(template)[inside])[0, 1]
+        > 0.7
+    )
+
+
+def test_an_atlas_shares_out_the_grey_matter(study):
+    summary = summary_of(study)
+    left, right = (summary["atlas_gm_ml"][name] for name in ("7", "1200"))
+    assert left + right == pytest.approx(summary["volumes_ml"]["gm"], rel=0.01)
+    cortex = [summary["structures_ml"][f"{side}-Cerebral-Cortex"] for side in ("Left", "Right")]
+    assert right - left == pytest.approx(cortex[1] - cortex[0], abs=8)
+    assert (study.parent / "atlas.tsv").read_text().startswith("subject\t7\t1200")
+
+
+def test_bids_gets_standard_space_and_a_dseg_with_its_table(study):
+    anat = study.parents[2] / "sub-01/anat"
+    for name in (f"{SPACE}_desc-preproc_T1w", f"{SPACE}_label-GM_probseg", "desc-structures_dseg"):
+        assert (anat / f"sub-01_{name}.nii.gz").exists()
+    assert "17\tLeft-Hippocampus\n" in (anat / "sub-01_desc-structures_dseg.tsv").read_text()
+
+
+def test_the_group_example_finds_a_loss_where_it_was_made(study, tmp_path, monkeypatch):
+    grey, rng = (
+        nib.load(study / "mni/gm_modulated.nii.gz").slicer[::4, ::4, ::4],
+        np.random.default_rng(0),
+    )
+    lines = ["subject\tgm_ml\tage"]
+    for number, age in enumerate(range(20, 80, 10)):
+        maps = voxels(grey) * rng.normal(1, 0.05, grey.shape).astype("f4")
+        maps[:24] *= 1 - age / 200
+        (tmp_path / f"out/{number:02}/mni").mkdir(parents=True)
+        nib.save(
+            nib.Nifti1Image(maps, grey.affine),
+            tmp_path / f"out/{number:02}/mni/gm_modulated.nii.gz",
+        )
+        lines.append(f"{number:02}\t600\t{age}")
+    (tmp_path / "out/volumes.tsv").write_text("\n".join(lines))
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[2] / "docs/measures.md").read_text()
+    Path("group.py").write_text(page.split("```py\n")[1].split("```")[0])
+    runpy.run_path("group.py")
+    z, inside = voxels("age_z.nii.gz"), voxels(grey) > 0.5
+    assert z[:21][inside[:21]].mean() < -3 and abs(z[28:][inside[28:]].mean()) < 1
