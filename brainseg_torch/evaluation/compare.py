@@ -12,6 +12,7 @@ from torch import Tensor
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import Spacing
 from brainseg_torch.core.tissues import TISSUES
+from brainseg_torch.evaluation.lesionwise import lesionwise_scores
 from brainseg_torch.evaluation.overlap import confusion_matrix
 from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.images import Image, read_image
@@ -60,7 +61,7 @@ def compare(
     """Every measure by class, and the confusion matrix. `prediction` may be a result folder.
 
     With the true `fractions`, the `pve_*` files beside the prediction are scored too, inside the
-    truth's labels.
+    truth's labels. Two masks, or a result's lesions and a mask, are also scored lesion by lesion.
     """
     prediction = prediction / "labels.nii.gz" if prediction.is_dir() else prediction
     reference = read_image(truth)
@@ -71,6 +72,11 @@ def compare(
         found, true = found * inside, true * inside
     summary = read_summary(prediction.parent) if prediction.name == "labels.nii.gz" else None
     names = dict(enumerate(summary["labels"] if summary else TISSUES, 1))
+    is_mask, lesion = true.max() <= 1, summary["labels"].get("lesion") if summary else None
+    if is_mask and (lesion or prediction.name.startswith("lesions.")):
+        found, names, lesion = (found == (lesion or 1)).byte(), {1: "lesion"}, 1
+    elif is_mask and found.max() <= 1:
+        lesion = 1
     counts = confusion_matrix(found, true, max(int(found.max()), int(true.max()), len(names)) + 1)
     present = (counts.sum(0) + counts.sum(1)).nonzero()[:, 0].tolist()
     names |= {label: f"label_{label}" for label in present if label and label not in names}
@@ -81,6 +87,9 @@ def compare(
         ours, theirs = int(counts[:, label].sum()), int(counts[label].sum())
         scores |= {"volume_ml": ours * voxel_ml, "true_volume_ml": theirs * voxel_ml}
         scores["volume_error_percent"] = 100 * (ours / theirs - 1) if theirs else math.nan
+        if label == lesion:
+            counted = lesionwise_scores(found == label, true == label)
+            scores |= {key: math.nan if value is None else value for key, value in counted.items()}
         if label <= len(fractions):
             files = prediction.with_name(f"pve_{name}.nii.gz"), fractions[label - 1]
             error = torch.sub(*(_on_grid_of(file, reference) for file in files))[true > 0]

@@ -1,0 +1,72 @@
+"""What the detector reads: the scans against normal white matter, and the anatomy around."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import ROW, rows_of
+from brainseg_torch.core.filters import pick, resize
+from brainseg_torch.nn import lesions as rows
+
+LOWER_PARTS = [ROW[key] for key in ("cerebellum", "cerebellar_wm", "stem", "fourth_ventricle")]
+SURE = 0.7
+
+
+@dataclass(frozen=True)
+class Levels:
+    """One channel's median intensity in each tissue, and the robust spread in white matter."""
+
+    fluid: float
+    grey: float
+    white: float
+    spread: float
+
+    @property
+    def is_t1(self) -> bool:
+        return self.fluid < self.grey < 0.96 * self.white
+
+    @property
+    def is_flair(self) -> bool:
+        return not self.is_t1 and self.fluid < 0.85 * self.white
+
+
+def tissue_levels(image: Tensor, anatomy: Tensor) -> Levels:
+    """Of a corrected channel (X, Y, Z), where the anatomist is sure."""
+    values = pick(image.detach(), anatomy.shape[1:])
+
+    def within(probability: Tensor) -> Tensor:
+        return values[probability >= SURE * probability.max()]
+
+    fluid, grey, white = (
+        within(anatomy[ROW[key]]) for key in ("lateral_ventricle", "cortex", "wm")
+    )
+    spread = 1.4826 * (white - white.median()).abs().median()
+    return Levels(*(float(v) for v in (fluid.median(), grey.median(), white.median(), spread)))
+
+
+def image_rows(flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: Tensor) -> Tensor:
+    """The first five rows of the evidence, from corrected channels (X, Y, Z)."""
+    found = anatomy.new_zeros(rows.WHITE, *brain.shape)
+    if flair is not None:
+        level = tissue_levels(flair, anatomy)
+        found[rows.FLAIR_RATIO] = (2.5 * (flair / level.white - 1)).clamp(-2.5, 4)
+        # Lesions outshine the cortex, however much contrast the scan has.
+        unit = max(level.grey - level.white, 0) + level.spread + 0.03 * level.white
+        found[rows.FLAIR_SPREADS] = ((flair - level.white) / unit).clamp(-2, 4)
+        found[rows.HAS_FLAIR] = 1
+    if t1 is not None:
+        level = tissue_levels(t1, anatomy)
+        unit = (level.white - level.grey + 0.3 * (level.white - level.fluid)) / 2
+        found[rows.T1] = ((t1 - level.white) / unit).clamp(-3, 1)
+        found[rows.HAS_T1] = 1
+    return found * brain
+
+
+def gather_evidence(
+    flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: Tensor
+) -> Tensor:
+    """(ROWS, X, Y, Z) on the grid of the channels and of the `brain`'s share of each voxel."""
+    groups = [anatomy[rows_of(name)].sum(0) for name in ("wm", "ventricle", "cortex", "deep_gm")]
+    around = resize(torch.stack([*groups, anatomy[LOWER_PARTS].sum(0)]), brain.shape)
+    return torch.cat([image_rows(flair, t1, anatomy, brain), around])

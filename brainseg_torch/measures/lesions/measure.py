@@ -1,0 +1,139 @@
+"""White-matter lesions: find them, count them, and keep them out of the tissues."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor, nn
+
+from brainseg_torch.core.anatomy import rows_of
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.morphology import dilate, without_specks
+from brainseg_torch.core.tissues import WM
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.tensors import load_bundled
+from brainseg_torch.measures.contract import Figure, Finding, Head, Row
+from brainseg_torch.measures.lesions.census import LOCATIONS, Census, take_census
+from brainseg_torch.measures.lesions.evidence import gather_evidence, tissue_levels
+from brainseg_torch.measures.lesions.filling import filled
+from brainseg_torch.models.segmenter import Segmentation
+from brainseg_torch.nn.lesions import LesionDetector
+
+THRESHOLD, SMALLEST_ML = 0.5, 0.008
+THICK_MM = 2.0  # Thicker slices are read as they are, and thinner ones along all three axes.
+SHOWN = 3
+NO_CONTRAST = "Lesions were not looked for: that takes a FLAIR or a T1, and no scan looks like one."
+T1_ALONE = (
+    "Without a FLAIR, only the lesions that are dark in T1 are found. They understate the load."
+)
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Which channels are the FLAIR and the T1."""
+
+    flair: int | None
+    t1: int | None
+
+    @property
+    def shown(self) -> int | None:
+        return self.t1 if self.flair is None else self.flair
+
+
+@dataclass(frozen=True)
+class Unfilled:
+    """The corrected channel that shows the lesions. Later measures' heads have them filled."""
+
+    image: Volume
+    is_flair: bool
+
+
+def find_contrasts(head: Head) -> Contrasts:
+    levels = list(enumerate(tissue_levels(each, head.anatomy) for each in head.corrected.data))
+    flair = next((channel for channel, level in levels if level.is_flair), None)
+    return Contrasts(flair, next((channel for channel, level in levels if level.is_t1), None))
+
+
+def evidence_of(head: Head, contrasts: Contrasts) -> tuple[Tensor, tuple[int, ...]]:
+    """The detector's evidence in pixels of 1 mm, and the axes to slice it along."""
+    grid = head.corrected
+    thickest = max(range(3), key=grid.spacing_mm.__getitem__)
+    axes = (thickest,) if grid.spacing_mm[thickest] > THICK_MM else (0, 1, 2)
+    shape = [round(size * mm) for size, mm in zip(grid.shape, grid.spacing_mm, strict=True)]
+    if len(axes) == 1:
+        shape[thickest] = grid.shape[thickest]
+    images = resize(grid.data, shape)
+    brain = resize((head.segmentation.prepared.brain & ~head.excluded).to(images), shape)
+    flair, t1 = (None if c is None else images[c] for c in (contrasts.flair, contrasts.t1))
+    return gather_evidence(flair, t1, head.anatomy, brain), axes
+
+
+def _without(head: Head, lesions: Tensor, holes: Tensor, normal: Tensor) -> Segmentation:
+    """The tissues again, from filled images, so that a lesion's blurred rim is not taken for GM."""
+    prepared = head.segmentation.prepared
+    image = filled(prepared.scan.image, holes, normal, prepared.scan.spacing_mm)
+    prepared = head.model.redrawn(prepared, head.corrected.holding(image))
+    scan = replace(prepared.scan, mask=prepared.scan.mask & ~lesions)
+    return head.model.label(
+        head.model.passed(replace(prepared, scan=scan, lesion=prepared.lesion | lesions))
+    )
+
+
+def _totals(voxels: Tensor, voxel_ml: float) -> Row:
+    return {"volume_ml": round(float(voxels.sum()) * voxel_ml, 3), "count": len(voxels)}
+
+
+def _figure(image: Volume, lesions: Tensor, census: Census, totals: dict[str, Row]) -> Figure:
+    rows = [["Location", "Lesions", "ml"]]
+    rows += [[name, f"{row['count']}", f"{row['volume_ml']:.2f}"] for name, row in totals.items()]
+    caption = "Through the largest, in order." if len(census.voxels) else "None was found."
+    overlay, centres = image.holding(lesions[None].byte()), census.centres[:SHOWN].tolist()
+    return Figure("Lesions", caption, image, overlay, {1: (255, 40, 160)}, (0, 1), centres, rows)
+
+
+class Lesions(nn.Module):
+    """Runs the model's own detector, or else the bundled one."""
+
+    needs: tuple[str, ...] = ()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.detector = load_bundled(LesionDetector(), "lesions")
+
+    def probability(self, head: Head, contrasts: Contrasts) -> Tensor:
+        """(X, Y, Z) on the brain's box. Gradients reach the image and the detector."""
+        evidence, axes = evidence_of(head, contrasts)
+        found = (head.model.lesions or self.detector)(evidence[None], axes)[0]
+        return resize(found, head.labels.shape) * (head.labels > 0)
+
+    def forward(self, head: Head) -> Finding:
+        contrasts, grid = find_contrasts(head), head.corrected
+        if contrasts.shown is None:
+            nothing: Row = dict.fromkeys(("volume_ml", "count"))
+            return Finding({"lesions": nothing}, rows={"lesions": nothing}, warnings=[NO_CONTRAST])
+        probability = self.probability(head, contrasts)
+        lesions = without_specks(probability > THRESHOLD, SMALLEST_ML / head.voxel_ml)
+        census = take_census(lesions, head.anatomy)
+        whole = _totals(census.voxels, head.voxel_ml)
+        located = {
+            name: _totals(census.voxels[census.locations == number], head.voxel_ml)
+            for number, name in enumerate(LOCATIONS)
+        }
+        white = resize(head.anatomy[rows_of("wm")].sum(0), grid.shape)
+        holes = lesions | (dilate(lesions) & (white > 0.6) & (head.labels > 0))
+        normal = (head.labels == WM + 1) & (white > 0.8) & ~dilate(holes)
+        scan, box = head.images[0], head.segmentation.prepared.box
+        painted = scan.data.clone()
+        painted[:, *box] = filled(scan.data[:, *box], lesions, normal, grid.spacing_mm)
+        images = {"lesions": lesions.byte(), "prob_lesion": probability}
+        row = whole | {f"{name}_{key}": v for name in located for key, v in located[name].items()}
+        shown = grid.holding(grid.data[contrasts.shown][None])
+        return Finding(
+            summary={"lesions": {**whole, **located}},
+            images={name: grid.holding(values[None]) for name, values in images.items()}
+            | {"filled": scan.holding(painted)},
+            rows={"lesions": row},
+            bids={"lesions": "label-lesion_mask", "prob_lesion": "label-lesion_probseg"},
+            warnings=[T1_ALONE] * (contrasts.flair is None),
+            figures=[_figure(shown, lesions, census, located | {"all": whole})],
+            segmentation=_without(head, lesions, holes, normal) if lesions.any() else None,
+            product=Unfilled(shown, is_flair=contrasts.flair is not None),
+        )
