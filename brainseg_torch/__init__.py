@@ -14,10 +14,12 @@ from brainseg_torch.core.names import VERSION
 __version__ = VERSION
 _HOMES = {
     "segment": "api",
+    "longitudinal": "api",
     "load_model": "models.files",
     "save_model": "models.files",
     "train": "lightning.cohorts.training",
     "Result": "results.result",
+    "Course": "results.course",
     "Scan": "core.scan",
     "InputError": "core.errors",
 }

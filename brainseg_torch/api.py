@@ -1,7 +1,8 @@
-"""`segment`: from images to a result."""
+"""`segment` and `longitudinal`: from images to results."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,16 @@ import torch
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.precision import full_precision
+from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.atlases import read_atlas
 from brainseg_torch.io.inputs import Inputs, read_inputs
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.registry import resolve_measures, run_measures
 from brainseg_torch.models.files import load_model
-from brainseg_torch.models.segmenter import Segmenter
-from brainseg_torch.models.upright import segment_upright
+from brainseg_torch.models.segmenter import Segmentation, Segmenter
+from brainseg_torch.models.upright import segment_upright, survey_upright
+from brainseg_torch.results.course import CHANGE, Course
 from brainseg_torch.results.result import Result
 
 
@@ -30,6 +33,35 @@ def _repeatable(seed: int) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _about(inputs: Inputs, device: torch.device) -> Iterator[None]:
+    """Have errors name the first image."""
+    name = inputs.images[0].name
+    try:
+        yield
+    except SettingsError:
+        raise
+    except InputError as error:
+        raise InputError(f"{name} {error}") from None
+    except (torch.OutOfMemoryError, MemoryError):
+        advice = "Use --device cpu." if device.type != "cpu" else "Run fewer jobs at once."
+        raise InputError(f"{name} does not fit into the memory of {device}. {advice}") from None
+
+
+def _head(inputs: Inputs, model: Segmenter, found: Segmentation, atlas: Volume | None) -> Head:
+    if not found.estimate.mask.any() or not found.fractions.sum().isfinite():
+        raise InputError("has no tissue that the model could fit.")
+    volumes = [image.volume.to(model.device) for image in inputs.images]
+    return Head(model, volumes, found, found.prepared.lesion, atlas=atlas)
+
+
+def find_tissues(inputs: Inputs, model: Segmenter) -> Head:
+    """What a measure reads, for training one. The header's orientation is trusted."""
+    with _about(inputs, model.device), _repeatable(0):
+        inputs, found = segment_upright(replace(inputs, may_turn=False), model)
+        return _head(inputs, model, found, None)
+
+
 def segment_inputs(
     inputs: Inputs,
     model: Segmenter,
@@ -38,23 +70,64 @@ def segment_inputs(
     atlas: Volume | None = None,
 ) -> Result:
     """Segment what has been read. Errors name the first image."""
-    name, device = inputs.images[0].name, model.device
-    try:
-        with _repeatable(seed):
-            inputs, found = segment_upright(inputs, model)
-            volumes = [image.volume.to(device) for image in inputs.images]
-            if not found.estimate.mask.any() or not found.fractions.sum().isfinite():
-                raise InputError("has no tissue that the model could fit.")
-            head = Head(model, volumes, found, found.prepared.lesion, atlas=atlas)
-            head = run_measures(head, measures)
-            return Result(inputs, head.segmentation, model, seed, head.findings)
-    except SettingsError:
-        raise
-    except InputError as error:
-        raise InputError(f"{name} {error}") from None
-    except (torch.OutOfMemoryError, MemoryError):
-        advice = "Use --device cpu." if device.type != "cpu" else "Run fewer jobs at once."
-        raise InputError(f"{name} does not fit into the memory of {device}. {advice}") from None
+    with _about(inputs, model.device), _repeatable(seed):
+        inputs, found = segment_upright(inputs, model)
+        head = run_measures(_head(inputs, model, found, atlas), measures)
+        return Result(inputs, head.segmentation, model, seed, head.findings)
+
+
+def segment_visits(
+    visits: Sequence[Inputs],
+    model: Segmenter,
+    seed: int,
+    measures: Sequence[str] = (),
+    atlas: Volume | None = None,
+) -> Course:
+    """Segment one person's visits together, and measure each later one against the first."""
+    from brainseg_torch.measures.change import changes
+    from brainseg_torch.measures.change import visits as joint
+
+    if len(visits) < 2:
+        raise SettingsError(f"Change takes two visits or more, and {len(visits)} was given.")
+    if model.classes != TISSUES:
+        raise SettingsError(f"Change is measured in {', '.join(TISSUES)}, which the model lacks.")
+    upright, surveyed, heads = [], [], []
+    with _repeatable(seed):
+        for inputs in visits:
+            with _about(inputs, model.device):
+                inputs, prepared = survey_upright(inputs, model)
+            upright.append(inputs)
+            surveyed.append(joint.Visit(prepared, inputs.images[0].volume.crop(prepared.box)))
+        flows = [joint.register_visits(surveyed[0], later) for later in surveyed[1:]]
+        for inputs, prepared in zip(upright, joint.share_anatomy(surveyed, flows), strict=True):
+            with _about(inputs, model.device):
+                found = model.label(model.passed(prepared))
+                heads.append(run_measures(_head(inputs, model, found, atlas), measures))
+        first, *later = heads
+        measured = [changes.measure_change(f, first, h) for f, h in zip(flows, later, strict=True)]
+        results = []
+        for inputs, head, change in zip(upright, heads, [None, *measured], strict=True):
+            findings = dict(head.findings) | ({} if change is None else {CHANGE: change})
+            with _about(inputs, model.device):
+                results.append(Result(inputs, head.segmentation, model, seed, findings))
+    return Course(results)
+
+
+def _loaded(
+    model: Segmenter | str | Path | None,
+    method: str | None,
+    config: str | Path | Mapping[str, Any] | None,
+    device: str | torch.device | None,
+) -> Segmenter:
+    if not isinstance(model, Segmenter):
+        model, device = load_model(model, method=method, config=config), device or "auto"
+    elif method is not None or config is not None:
+        raise SettingsError("The model is already loaded. Give method and config to load_model.")
+    return model if device is None else model.to(find_device(device))
+
+
+def _channels(images: Any) -> Sequence[Any]:
+    return images if isinstance(images, Sequence) and not isinstance(images, str) else [images]
 
 
 def segment(
@@ -89,14 +162,33 @@ def segment(
     Raises:
         InputError: With the file and the cause.
     """
-    if not isinstance(model, Segmenter):
-        model, device = load_model(model, method=method, config=config), device or "auto"
-    elif method is not None or config is not None:
-        raise SettingsError("The model is already loaded. Give method and config to load_model.")
-    if device is not None:
-        model.to(find_device(device))
-    channels = images if isinstance(images, Sequence) and not isinstance(images, str) else [images]
-    measures = resolve_measures(measure, model.classes, has_atlas=atlas is not None)
+    model = _loaded(model, method, config, device)
+    measures = resolve_measures(measure, model, has_atlas=atlas is not None)
     regions = None if atlas is None else read_atlas(atlas)
-    inputs = read_inputs(channels, mask, lesion, series=series)
+    inputs = read_inputs(_channels(images), mask, lesion, series=series)
     return segment_inputs(inputs, model, seed, measures, regions)
+
+
+def longitudinal(
+    visits: Sequence[Any],
+    *,
+    model: Segmenter | str | Path | None = None,
+    method: str | None = None,
+    config: str | Path | Mapping[str, Any] | None = None,
+    device: str | torch.device | None = None,
+    seed: int = 0,
+    measure: str | Sequence[str] = (),
+) -> Course:
+    """Segment one person's visits together, and measure how each differs from the first.
+
+    Args:
+        visits: Earliest first. Each is an image, or a list of channels, as for `segment`.
+        model, method, config, device, seed, measure: As for `segment`.
+
+    Raises:
+        InputError: With the file and the cause.
+    """
+    model = _loaded(model, method, config, device)
+    measures = resolve_measures(measure, model)
+    read = [read_inputs(_channels(visit)) for visit in _channels(visits)]
+    return segment_visits(read, model, seed, measures)

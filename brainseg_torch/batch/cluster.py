@@ -12,7 +12,7 @@ import torch
 from brainseg_torch.batch.worker import Outcome, Plan, Worker
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.threads import usable_cores
-from brainseg_torch.io.subjects import Subject
+from brainseg_torch.io.subjects import Subject, by_person
 
 _ONE_AT_A_TIME = Lock()  # A worker's threads share torch's seed and its cores.
 
@@ -29,12 +29,12 @@ def device_for(requested: str, worker_name: object, gpus: int) -> str:
     return f"cuda:{int(str(worker_name)) % gpus}"
 
 
-def _run(plan: Plan, subject: Subject) -> Outcome:
+def _run(plan: Plan, visits: Sequence[Subject]) -> list[Outcome]:
     from distributed import get_worker
 
     device = device_for(plan.device, get_worker().name, torch.cuda.device_count())
     with _ONE_AT_A_TIME:
-        return _worker(replace(plan, device=device)).run(subject)
+        return _worker(replace(plan, device=device)).run_person(visits)
 
 
 def run_on_cluster(
@@ -67,12 +67,15 @@ def run_on_cluster(
             client = stack.enter_context(Client(address, timeout=15))
         except (OSError, ValueError) as error:
             raise SettingsError(f"No Dask scheduler answers at {scheduler} ({error}).") from None
-        futures = {client.submit(_run, plan, subject, pure=False): subject for subject in subjects}
+        futures = {
+            client.submit(_run, plan, each, pure=False): each for each in by_person(subjects)
+        }
         for future in as_completed(futures):
-            subject = futures[future]
             try:
-                yield future.result()
+                outcomes = future.result()
             except Exception as error:
-                yield Outcome(
-                    subject.name, "failed", f"{subject.images[0]} was not finished: {error}"
-                )
+                outcomes = [
+                    Outcome(each.name, "failed", f"{each.images[0]} was not finished: {error}")
+                    for each in futures[future]
+                ]
+            yield from outcomes

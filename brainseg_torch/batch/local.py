@@ -4,13 +4,14 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from brainseg_torch.batch.worker import Outcome, Worker
-from brainseg_torch.io.subjects import Subject
+from brainseg_torch.io.subjects import Subject, by_person
 
 
 def run_locally(worker: Worker, subjects: Sequence[Subject]) -> Generator[Outcome, None, None]:
-    """Outcomes in the subjects' order. At most three subjects are in memory."""
-    if len(subjects) < 2:
-        yield from map(worker.run, subjects)
+    """Outcomes in the subjects' order. At most three, or one person's, are in memory."""
+    if len(subjects) < 2 or any(subject.person is not None for subject in subjects):
+        for visits in by_person(subjects):
+            yield from worker.run_person(visits)
         return
     with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
         reading = reader.submit(worker.read, subjects[0])

@@ -13,6 +13,7 @@ from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.subjects import Subject, folder_name
 from brainseg_torch.report.cohort_page import cohort_page
 from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
+from brainseg_torch.results.course import listed_changes, write_changes
 
 
 class Overview(NamedTuple):
@@ -55,6 +56,8 @@ def write_overview(
         summaries = {path.name: found for path in folders if (found := read_summary(path))}
         for name, table in cohort_tables(summaries, covariates).items():
             replace_file(into / f"{folder_name(name)}.tsv", table.encode(errors="replace"))
+        if changes := listed_changes(summaries):
+            write_changes(into, changes)
         if page or (into / "index.html").exists():
             with_page = {name for name in summaries if (results / name / "report.html").exists()}
             prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)

@@ -4,13 +4,13 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from brainseg_torch.api import segment_inputs
+from brainseg_torch.api import segment_inputs, segment_visits
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.threads import use_threads
@@ -22,6 +22,7 @@ from brainseg_torch.io.subjects import Subject
 from brainseg_torch.measures.registry import resolve_measures
 from brainseg_torch.models.files import digest, load_model
 from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.results.course import CHANGE
 from brainseg_torch.results.result import Result
 
 T = TypeVar("T")
@@ -80,6 +81,10 @@ def _file_digest(path: Path, out: Path | None = None) -> str:
     return hasher.hexdigest()
 
 
+def _inputs_of(subject: Subject) -> Inputs:
+    return read_inputs(subject.images, subject.mask, subject.lesion, series=subject.series)
+
+
 class Worker:
     """Holds the model. Each step returns its product, or the subject's final `Outcome`."""
 
@@ -89,7 +94,7 @@ class Worker:
         config = json.loads(plan.config)
         model = load_model(plan.model, method=plan.method, config=config, trust=plan.trust)
         self.model: Segmenter = model.to(device)
-        self.measures = resolve_measures(plan.measure, model.classes, has_atlas=bool(plan.atlas))
+        self.measures = resolve_measures(plan.measure, model, has_atlas=bool(plan.atlas))
         self.atlas = read_atlas(plan.atlas) if plan.atlas else None
 
     def run(self, subject: Subject) -> Outcome:
@@ -99,8 +104,19 @@ class Worker:
         result = self.compute(job)
         return result if isinstance(result, Outcome) else self.write(job, result)
 
+    def run_person(self, visits: Sequence[Subject]) -> list[Outcome]:
+        """One person's visits together. If one cannot be segmented, none is."""
+        if len(visits) == 1:
+            return [self.run(visits[0])]
+        found = self._guarded(visits[0], lambda: self._run_together(visits))
+        return (
+            [replace(found, subject=v.name) for v in visits]
+            if isinstance(found, Outcome)
+            else found
+        )
+
     def read(self, subject: Subject) -> Job | Outcome:
-        return self._guarded(subject, lambda: self._read(subject))
+        return self._guarded(subject, lambda: self._read(subject, self._fingerprint([subject])))
 
     def compute(self, job: Job) -> Result | Outcome:
         return self._guarded(
@@ -119,13 +135,17 @@ class Worker:
         described += [*self.measures, *([_file_digest(self.plan.atlas)] if self.plan.atlas else [])]
         return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
-    def _read(self, subject: Subject) -> Job | Outcome:
+    def _fingerprint(self, subjects: Sequence[Subject]) -> dict[str, str]:
+        parts = []
+        for subject in subjects:
+            files = [*subject.images, subject.mask, subject.lesion]
+            parts += [_file_digest(path, self.plan.out) if path else "" for path in files]
+            parts += [subject.series] if subject.series else []
+        inputs = hashlib.sha256("/".join(parts).encode()).hexdigest()
+        return {"input": inputs, "settings": self._settings_digest}
+
+    def _read(self, subject: Subject, fingerprint: dict[str, str]) -> Job | Outcome:
         folder = self.plan.out / subject.name
-        files = [*subject.images, subject.mask, subject.lesion]
-        digests = "/".join(_file_digest(path, self.plan.out) if path else "" for path in files)
-        digests += f"/{subject.series}" if subject.series else ""
-        inputs = hashlib.sha256(digests.encode()).hexdigest()
-        fingerprint = {"input": inputs, "settings": self._settings_digest}
         summary = read_summary(folder)
         if summary is not None and not self.plan.overwrite:
             return self._existing(subject, summary, fingerprint)
@@ -134,8 +154,26 @@ class Worker:
                 raise InputError(
                     f"{path} lies in {folder} and would be replaced. Choose another -o."
                 )
-        read = read_inputs(subject.images, subject.mask, subject.lesion, series=subject.series)
-        return Job(subject, read, fingerprint)
+        return Job(subject, _inputs_of(subject), fingerprint)
+
+    def _run_together(self, visits: Sequence[Subject]) -> list[Outcome]:
+        fingerprint = self._fingerprint(visits)
+        jobs = [self._read(visit, fingerprint) for visit in visits]
+        ended = [job for job in jobs if isinstance(job, Outcome)]
+        if stale := [outcome for outcome in ended if outcome.state == "stale"]:
+            # A change is only right between results that were made together.
+            return [replace(stale[0], subject=visit.name) for visit in visits]
+        if len(ended) == len(visits):
+            return ended
+        read = [
+            j.inputs if isinstance(j, Job) else _inputs_of(v)
+            for j, v in zip(jobs, visits, strict=True)
+        ]
+        course = segment_visits(read, self.model, self.plan.seed, self.measures, self.atlas)
+        for visit, result in zip(visits[1:], course.results[1:], strict=True):
+            result.summary[CHANGE] |= {"person": visit.person or None, "from": visits[0].name}
+        pairs = zip(jobs, course.results, strict=True)
+        return [self.write(job, result) if isinstance(job, Job) else job for job, result in pairs]
 
     def _existing(self, subject: Subject, summary: dict[str, Any], now: dict[str, str]) -> Outcome:
         changed = [key for key in now if summary.get("fingerprint", {}).get(key) != now[key]]

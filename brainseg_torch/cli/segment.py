@@ -17,7 +17,7 @@ from brainseg_torch.io.folders import sweep
 from brainseg_torch.io.subjects import Subject, name_scans
 from brainseg_torch.io.tables import Cohort, read_table
 
-COHORT_TABLES = ("volumes.tsv", "structures.tsv", "thickness.tsv", "lesions.tsv")
+COHORT_TABLES = ("volumes", "structures", "thickness", "cortex", "lesions", "atlas", "change")
 
 
 def _absolute(subject: Subject) -> Subject:
@@ -103,7 +103,7 @@ def status_of(outcomes: Sequence[Outcome]) -> int:
     return int(any(outcome.state in ("failed", "stale") for outcome in outcomes))
 
 
-def _cohort(arguments: Namespace) -> Cohort:
+def cohort_of(arguments: Namespace) -> Cohort:
     if not arguments.cohort:
         return Cohort(
             [
@@ -112,7 +112,9 @@ def _cohort(arguments: Namespace) -> Cohort:
             ]
         )
     table = arguments.cohort.resolve()
-    if table.parent == arguments.out.resolve() and table.name in COHORT_TABLES:
+    if table.parent == arguments.out.resolve() and table.name in [
+        f"{n}.tsv" for n in COHORT_TABLES
+    ]:
         raise SettingsError(f"{arguments.cohort} would be replaced. Choose another -o.")
     try:
         return read_table(arguments.cohort)
@@ -121,7 +123,7 @@ def _cohort(arguments: Namespace) -> Cohort:
 
 
 def run(arguments: Namespace) -> int:
-    cohort = _cohort(arguments)
+    cohort = cohort_of(arguments)
     tell(cohort.notes, cohort.warnings, quiet=arguments.quiet)
     subjects = [replace(each, series=each.series or arguments.series) for each in cohort.subjects]
     return status_of(run_subjects(arguments, subjects, arguments.out))

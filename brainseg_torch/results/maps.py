@@ -42,7 +42,7 @@ class Maps:
         return self.grid.place(voxels, self.box)
 
     def log_bias(self, channel: int) -> Volume:
-        field = self.found.estimate.log_bias[channel : channel + 1]
+        field = self.found.log_bias[channel : channel + 1]
         return self.images[0].volume.crop(self.box).holding(field)
 
     def bias(self, channel: int) -> Tensor:

@@ -42,6 +42,11 @@ class Result:
         self.volumes_ml: dict[str, float] = self.summary["volumes_ml"]
         self.warnings: list[str] = self.summary["warnings"]
 
+    @property
+    def source(self) -> Path:
+        """The first image's file."""
+        return self._sources[0]
+
     @cached_property
     def labels(self) -> Tensor:
         """(X, Y, Z) uint8, with 0 for the background."""

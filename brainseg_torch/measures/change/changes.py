@@ -1,0 +1,159 @@
+"""How a later visit differs from the first.
+
+Subtracting two volumes would add up the noise of both segmentations. So each structure is drawn
+once, as the mean of the two, and its change is the deformation's Jacobian summed over it.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import PARTS, rows_of
+from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.morphology import components
+from brainseg_torch.core.tissues import CSF, GM
+from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.measures.change.flow import IMAGE_MM, Flow
+from brainseg_torch.measures.change.new_lesions import find_new_lesions
+from brainseg_torch.measures.change.visits import LEAST_LIKENESS
+from brainseg_torch.measures.contract import Figure, Finding, Head, Row
+from brainseg_torch.measures.lesions.evidence import tissue_levels
+from brainseg_torch.measures.structures.measure import REPORTED
+from brainseg_torch.measures.structures.shares import ALL_PARTS, MEMBERS, shares_of, sided_names
+
+SHOWN_PERCENT = 10
+VOXEL_RATIO, CONTRAST_GAP = 1.15, 0.1  # Beyond these, two protocols differ.
+VENTRICLES = list(PARTS)[rows_of("ventricle")]
+
+
+def _percent(weight: Tensor, sizes: tuple[Tensor, Tensor]) -> float | None:
+    """Of the mean of the two volumes, so that swapping the visits only changes the sign."""
+    first, later = (float((weight * size).double().sum()) for size in sizes)
+    return round(200 * (later - first) / (later + first), 4) if first + later > 1 else None
+
+
+def _parts(head: Head) -> Volume:
+    """The fractions of `ALL_PARTS`, and then the left side."""
+    shares = shares_of(head.anatomy)
+    return head.corrected.holding(
+        torch.stack([*shares.fractions(head.fractions).values(), shares.left])
+    )
+
+
+def _brain(head: Head) -> Volume:
+    """GM and WM, with a border as sharp as the deformation's."""
+    return head.corrected.holding(head.fractions[GM:].sum(0)[None]).resampled(IMAGE_MM)
+
+
+def _differences(first: Mapping[str, float | None], later: Mapping[str, float | None]) -> Row:
+    pairs = ((name, first.get(name), value) for name, value in later.items())
+    return {name: None if a is None or b is None else round(b - a, 4) for name, a, b in pairs}
+
+
+def _doubts(flow: Flow, first: Head, later: Head) -> list[str]:
+    sizes = [sorted(head.images[0].spacing_mm) for head in (first, later)]
+    levels = [tissue_levels(head.corrected.data[0], head.anatomy) for head in (first, later)]
+    contrasts = [torch.tensor([level.grey, level.fluid / 2]) / level.white for level in levels]
+    differing = {
+        "voxel size": any(max(a / b, b / a) > VOXEL_RATIO for a, b in zip(*sizes, strict=True)),
+        "contrast": (contrasts[0] - contrasts[1]).abs().max() > CONTRAST_GAP,
+        "number of channels": len(first.images) != len(later.images),
+    }
+    doubts = []
+    if causes := [name for name, differs in differing.items() if differs]:
+        doubts.append(
+            f"The visits' protocols differ in {' and '.join(causes)}, which can pass for change."
+        )
+    if flow.likeness < LEAST_LIKENESS and not differing["contrast"]:
+        doubts.append(
+            f"The visits look like different people: once aligned, their images correlate at only "
+            f"{flow.likeness:.2f}. The changes then mean nothing."
+        )
+    return doubts
+
+
+def _figure(flow: Flow, sizes: tuple[Tensor, Tensor], inside: Tensor) -> Figure:
+    percent = gaussian_blur(200 * (sizes[1] - sizes[0]) / (sizes[0] + sizes[1]), (2,) * 3)
+    shown = flow.mean.holding((percent * inside)[None])
+    overlay = shown.holding(shown.data * (shown.data.abs() > SHOWN_PERCENT / 5))
+    caption = (
+        "Local change of volume since the first visit, in percent: blue has shrunk, and red has "
+        f"grown. Under {SHOWN_PERCENT / 5:g}% is not coloured."
+    )
+    return Figure("Change", caption, flow.mean, overlay, None, (-SHOWN_PERCENT, SHOWN_PERCENT))
+
+
+def _lesion_change(flow: Flow, first: Head, later: Head) -> tuple[dict[str, Any], list[Figure]]:
+    loads = [
+        {"volume_ml": h.findings["lesions"].summary["lesions"]["volume_ml"]} for h in (first, later)
+    ]
+    entry: dict[str, Any] = {"volume_change_ml": _differences(*loads)["volume_ml"]}
+    new = find_new_lesions(flow, first, later)
+    if new is None:
+        return entry | {"new_count": None, "new_volume_ml": None, "new": None}, []
+    pieces, places = components(new.data[0])[new.data[0]] - 1, new.data[0].nonzero()
+    sizes = pieces.bincount()
+    centres = places.new_zeros(len(sizes), 3).index_add_(0, pieces, places) / sizes[:, None]
+    order = sizes.argsort(descending=True, stable=True)
+    world = transform(flow.halfway.to_visits[1].cpu().double() @ new.affine, centres[order].T).T
+    listed = [
+        {"volume_ml": size / 1000, "centre_mm": [round(mm, 1) for mm in centre]}
+        for size, centre in zip(sizes[order].tolist(), world.tolist(), strict=True)
+    ]
+    entry |= {"new_count": len(listed), "new_volume_ml": int(sizes.sum()) / 1000, "new": listed}
+    shown = later.findings["lesions"].product.image
+    image, overlay = new.holding(flow.read(shown, 1, new)), new.holding(new.data.byte())
+    caption = f"{len(listed)} since the first visit, largest first."
+    cuts = centres[order[:3]].long().tolist()
+    return (
+        entry,
+        [Figure("New lesions", caption, image, overlay, {1: (0, 255, 120)}, centres=cuts)],
+    )
+
+
+def measure_change(flow: Flow, first: Head, later: Head) -> Finding:
+    """The brain's and the ventricles' change, and that of each measure which both visits have."""
+    grid = flow.mean
+    *fractions, left = (flow.read(_parts(first), 0, grid) + flow.read(_parts(later), 1, grid)) / 2
+    parts, sizes = dict(zip(ALL_PARTS, fractions, strict=True)), flow.volumes()
+
+    def total(keys: list[str]) -> Tensor:
+        return torch.stack([parts[key] for key in keys]).sum(0)
+
+    brain = (flow.read(_brain(first), 0, grid) + flow.read(_brain(later), 1, grid))[0] / 2
+    entry: dict[str, Any] = {
+        "brain_volume_change_percent": _percent(brain, sizes),
+        "ventricle_volume_change_percent": _percent(total(VENTRICLES), sizes),
+        "likeness": round(flow.likeness, 4),
+        "warnings": _doubts(flow, first, later),
+    }
+    figures = [_figure(flow, sizes, brain + total(MEMBERS[CSF]) > 0.5)]
+    if "structures" in later.findings:
+        known = _differences(
+            *(h.findings["structures"].summary["structures_ml"] for h in (first, later))
+        )
+        entry["structures_change_percent"] = {
+            name: None if known[name] is None else _percent(parts[key] * side, sizes)
+            for key, part in ALL_PARTS.items()
+            if part in REPORTED
+            for name, side in zip(
+                sided_names(part), (left, 1 - left) if len(part.numbers) > 1 else (1,), strict=True
+            )
+        }
+    if "protocol" in later.findings:
+        entry["structures_change_ml"] = _differences(
+            *(h.findings["protocol"].summary["structures_ml"] for h in (first, later))
+        )
+    if "cortex" in later.findings:
+        entry["thickness_change_mm"] = _differences(
+            *(h.findings["cortex"].summary["thickness_mm"] for h in (first, later))
+        )
+    if "lesions" in later.findings:
+        entry["lesions"], shown = _lesion_change(flow, first, later)
+        figures += shown
+    row = {name: value for name, value in entry.items() if name.endswith("volume_change_percent")}
+    return Finding(
+        {"change": entry}, rows={"change": row}, warnings=entry["warnings"], figures=figures
+    )

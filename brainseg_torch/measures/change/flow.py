@@ -1,0 +1,153 @@
+"""The small deformation between two visits, found in their halfway space.
+
+Halfway point x lies at x - u / 2 in the first visit and at x + u / 2 in the second. Every step is
+odd in the two images, so that swapping them negates u.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.filters import gaussian_blur, neighbour_mean, resize
+from brainseg_torch.core.regression import regress
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.measures.change.halfway import Halfway
+from brainseg_torch.preprocess.registration import blurred, jacobian_determinant, world_gradient
+
+IMAGE_MM, BIAS_MM = 1.5, 12.0  # The deformation has voxels twice the size of the images'.
+BLUR_MM = 0.8
+ROUNDS, SOLVER_STEPS = 6, 40
+STIFFNESS = 0.02  # Of a membrane, against the images' mean squared gradient.
+FLATTEST = 0.05  # Of that gradient too. Below it, an edge's own movement is not believed.
+SOLID_SPREAD = 0.3  # Of GM and WM around the brain's mean intensity. CSF lies beyond.
+ODD_SPREADS = 4  # A difference this large is something new, such as a lesion, and no movement.
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Two visits in register.
+
+    Attributes:
+        halfway: Their rigid alignment.
+        shift: u, (3, ...) in millimetres.
+        mean: Their mean image.
+        likeness: The correlation of the two images before they were deformed.
+        rest: On the images' grid, how far each edge has moved beyond the smooth `shift`.
+    """
+
+    halfway: Halfway
+    shift: Volume
+    mean: Volume
+    likeness: float
+    rest: Volume
+
+    def read(self, volume: Volume, visit: int, grid: Volume) -> Tensor:
+        """A visit's maps on a halfway grid."""
+        points = grid.points_mm() + (visit - 0.5) * self.shift.onto(grid).data
+        return self.halfway.read(volume, visit, points)
+
+    def volumes(self) -> tuple[Tensor, Tensor]:
+        """How large each voxel of `mean` is at the two visits, against its own size."""
+        grid = self.mean
+        shift, points = self.shift.onto(grid).data + self.rest.data, grid.points_mm()
+        first, second = (
+            jacobian_determinant(grid.holding(points + s * shift)) for s in (-0.5, 0.5)
+        )
+        return first, second
+
+
+def _membrane(shift: Tensor) -> Tensor:
+    """The gradient of half the summed squared differences between neighbours."""
+    total = torch.zeros_like(shift)
+    for axis in (1, 2, 3):
+        step, length = shift.diff(dim=axis), shift.shape[axis] - 1
+        total.narrow(axis, 0, length).sub_(step)
+        total.narrow(axis, 1, length).add_(step)
+    return total
+
+
+def _solve(
+    apply: Callable[[Tensor], Tensor], wanted: Tensor, scale: Tensor, start: Tensor
+) -> Tensor:
+    """Conjugate gradients, with the diagonal `scale` as the preconditioner."""
+    solution, residual = start, wanted - apply(start)
+    direction = residual / scale
+    size = (residual * direction).sum()
+    for _ in range(SOLVER_STEPS):
+        applied = apply(direction)
+        length = size / ((direction * applied).sum() + 1e-30)
+        solution, residual = solution + length * direction, residual - length * applied
+        scaled = residual / scale
+        before, size = size, (residual * scaled).sum()
+        direction = scaled + size / (before + 1e-30) * direction
+    return solution
+
+
+def unexplained(difference: Tensor, mean: Volume, weight: Tensor) -> Tensor:
+    """A difference of images, less what contrast and a smooth differential bias field explain.
+
+    Both are fitted away from edges, where a moving border would pass for either. One image may
+    also be the blurrier, which fills thin sulci and would pass for growth. That is fitted away
+    from CSF.
+    """
+    level, slope = mean.data[0], gaussian_blur(world_gradient(mean)[0].square().sum(0), (1,) * 3)
+    flat = weight / (1 + slope / (0.3 * slope[weight > 0.5].median() + 1e-12)) ** 2
+    shape = [max(size // 4, 1) for size in level.shape]
+    sigma = [BIAS_MM / (4 * mm) for mm in mean.spacing_mm]
+    design = torch.stack([torch.ones_like(level), level])
+    bending = torch.stack(
+        [level.roll(1, axis) + level.roll(-1, axis) - 2 * level for axis in range(3)]
+    )
+    solid = weight * (-neighbour_mean((level - 1.1).square()) / SOLID_SPREAD**2).exp()
+    some = (slice(None), *[slice(None, None, 2)] * 3)
+    for _ in range(2):
+        blur = regress(bending[some], difference[None][some], solid[some[1:]])
+        difference = difference - torch.tensordot(blur[0], bending, 1)
+        curve = regress(design[some], difference[None][some], flat[some[1:]])
+        difference = difference - torch.tensordot(curve[0], design, 1)
+        sums = resize(torch.stack([flat * level * difference, flat * level.square()]), shape)
+        sums = gaussian_blur(sums, sigma)
+        difference = difference - level * resize(sums[0] / (sums[1] + 1e-4), level.shape)
+    return difference
+
+
+def _improved(flow: Flow, brains: list[Volume]) -> Flow:
+    """One Gauss-Newton step."""
+    grid, cells = flow.mean, flow.shift.shape
+    (first, counts), (second, also) = (flow.read(b, visit, grid) for visit, b in enumerate(brains))
+    mean, weight = grid.holding((first + second)[None] / 2), (4 * counts * also - 3).clamp(0, 1)
+    error, slope = unexplained(first - second, mean, weight), world_gradient(mean)[0]
+    inside = weight > 0.5
+    likeness = flow.likeness or float(
+        torch.corrcoef(torch.stack([first[inside], second[inside]]))[0, 1]
+    )
+    steepness = slope.square().sum(0)
+    # On an edge, half a millimetre of movement is no outlier.
+    usual = (1.48 * error[inside].abs().median() * ODD_SPREADS) ** 2 + steepness + 1e-12
+    weighted = slope * (weight / (1 + error.square() / usual) / steepness[inside].mean())
+    tensor = torch.stack([resize(row * slope, cells) for row in weighted])
+    wanted = resize(weighted * error, cells) + (tensor * flow.shift.data).sum(1)
+
+    def apply(shift: Tensor) -> Tensor:
+        return (tensor * shift).sum(1) + STIFFNESS * _membrane(shift)
+
+    scale = tensor.diagonal().movedim(3, 0) + 6 * STIFFNESS
+    shift = _solve(apply, wanted, scale, flow.shift.data)
+    left = error - (slope * resize(shift - flow.shift.data, grid.shape)).sum(0)
+    rest = weighted * left / (steepness / steepness[inside].mean() + FLATTEST)
+    return Flow(flow.halfway, flow.shift.holding(shift), mean, likeness, grid.holding(rest))
+
+
+def find_flow(halfway: Halfway, brains: tuple[Volume, Volume]) -> Flow:
+    """From each visit's corrected image and where that counts."""
+    # Blurring first keeps the two interpolations from blurring unequally.
+    smooth = [blurred(brain, BLUR_MM) for brain in brains]
+    image_mm = max(IMAGE_MM, *(min(brain.spacing_mm) for brain in brains))
+    cells = halfway.grid(2 * image_mm)
+    still, grid = cells.holding(torch.zeros_like(cells.points_mm())), halfway.grid(image_mm)
+    flow = Flow(halfway, still, grid, 0, still)
+    for _ in range(ROUNDS):
+        flow = _improved(flow, smooth)
+    return flow

@@ -1,0 +1,84 @@
+"""The space halfway between two visits, in which both are treated alike."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.preprocess.registration import (
+    blurred,
+    centroid,
+    linear_step,
+    register_linear,
+    translation,
+    with_gradient,
+)
+
+EXTENT_MM = (168, 204, 180)
+
+
+def square_root(matrix: Tensor) -> Tensor:
+    """Half of a rigid motion (4, 4), by Denman and Beavers's iteration."""
+    root, inverse = matrix.double(), torch.eye(4).to(matrix).double()
+    for _ in range(12):
+        root, inverse = (root + inverse.inverse()) / 2, (inverse + root.inverse()) / 2
+    return root.to(matrix)
+
+
+@dataclass(frozen=True)
+class Halfway:
+    """`to_visits` (2, 4, 4) are rigid, from a world whose origin is the middle of the brain."""
+
+    to_visits: Tensor
+
+    def grid(self, spacing_mm: float) -> Volume:
+        shape = [round(mm / spacing_mm) for mm in EXTENT_MM]
+        one_voxel = torch.diag(torch.tensor([*EXTENT_MM, 1], dtype=torch.float64))
+        return Volume(torch.empty(0, 1, 1, 1), one_voxel).holding(
+            self.to_visits.new_empty(0, *shape)
+        )
+
+    def read(self, volume: Volume, visit: int, points_mm: Tensor) -> Tensor:
+        """A visit's maps at halfway points (3, ...), and zeros outside its box."""
+        return volume.sample(transform(self.to_visits[visit], points_mm), pad="zeros")
+
+
+def _split(matrix: Tensor, centres: Tensor) -> Halfway:
+    """From the motion that takes the first world to the second, and the two brains' centres."""
+    half = square_root(matrix)
+    to_visits = torch.stack([half.inverse(), half])
+    middle = torch.cat([transform(to_visits[n].inverse(), centres[n, :, None]) for n in (0, 1)], 1)
+    return Halfway(to_visits @ translation(middle.mean(1)))
+
+
+def find_halfway(sketches: tuple[Volume, Volume], brains: tuple[Volume, Volume]) -> Halfway:
+    """Align two visits rigidly: their sketches first, and then their `brains`' corrected images.
+
+    Each brain has two channels: the image with a mean of 1, and where it counts.
+    """
+    first, second = (sketch.resampled(4) for sketch in sketches)
+    there = register_linear(first, second, rigid=True)
+    back = register_linear(second, first, rigid=True).inverse()
+    centres = torch.stack([centroid(each, 1 - each.data[0]) for each in (first, second)])
+    halfway = _split(there @ square_root(there.inverse() @ back), centres)
+    smooth = [blurred(brain.resampled(2), 1.5) for brain in brains]
+    sources = [
+        each.holding(torch.cat([each.data[1:], with_gradient(each.holding(each.data[:1])).data]))
+        for each in smooth
+    ]
+    points = halfway.grid(3).points_mm().flatten(1)
+    counts = [halfway.read(each, visit, points)[1] for visit, each in enumerate(smooth)]
+    points = points[:, counts[0] * counts[1] > 0.8]
+    for _ in range(8):
+        a, b = (halfway.read(source, visit, points) for visit, source in enumerate(sources))
+        slope = (
+            halfway.to_visits[0, :3, :3].T @ a[2:] + halfway.to_visits[1, :3, :3].T @ b[2:]
+        ) / 2
+        error = a[1] - b[1]
+        weight = (1 + (error / (3 * error.abs().median() + 1e-6)) ** 2).rsqrt()
+        half = square_root(
+            linear_step(points, (slope * weight)[None], (error * weight)[None], rigid=True)
+        )
+        halfway = Halfway(halfway.to_visits @ torch.stack([half.inverse(), half]))
+    return halfway

@@ -1,0 +1,72 @@
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+from helpers import summary_of, voxels
+from scipy import ndimage
+
+import brainseg_torch as bs
+from brainseg_torch.cli.main import main
+from brainseg_torch.simulation.demo_head import simulate_demo
+
+BRAIN = "brain_volume_change_percent"
+
+
+def shrunk(image, percent):
+    """The same voxels, moved and with a new field, in a header that makes them smaller."""
+    motion = nib.affines.from_matvec(nib.eulerangles.euler2mat(0.06, 0.02, -0.08), [5, -3, 8])
+    scale = np.diag([(1 - percent / 100) ** (1 / 3)] * 3 + [1])
+    field = np.linspace(0.92, 1.08, image.shape[2], dtype="f4")
+    return nib.Nifti1Image(voxels(image) * field, motion @ image.affine @ scale)
+
+
+def test_known_loss_is_measured_and_the_other_order_gives_the_opposite(head, model):
+    later = shrunk(head[0], 2)
+    there = bs.longitudinal([head[0], later], model=model, measure="structures")
+    back = bs.longitudinal([later, head[0]], model=model)
+    change = there.changes[0]
+    assert change[BRAIN] == pytest.approx(-2.02, abs=0.15) and not there.warnings
+    assert change["structures_change_percent"]["Left-Thalamus"] == pytest.approx(-2, abs=0.6)
+    assert back.changes[0][BRAIN] == pytest.approx(-change[BRAIN], abs=0.01)
+
+
+def test_a_table_is_run_by_person_and_resumes(head, tmp_path, capsys):
+    nib.save(head[0], tmp_path / "a.nii")
+    nib.save(shrunk(head[0], 0), tmp_path / "b.nii")
+    (table := tmp_path / "t.csv").write_text("image,Person\na.nii,<x>\nb.nii,<x>\n")
+    words = ["longitudinal", "--cohort", str(table), "-o", str(out := tmp_path / "out")]
+    assert main(words) == 0
+    (change,) = json.loads((out / "change.json").read_text())["changes"]
+    assert (change["person"], change["from"], change["to"]) == ("<x>", "a", "b")
+    assert abs(change[BRAIN]) < 0.1 and "change" not in summary_of(out / "a")
+    assert "Local change of volume" in (out / "b/report.html").read_text()
+    assert (out / "change.tsv").read_text().splitlines()[1].startswith(f"b\t{change[BRAIN]}")
+    assert main(words) == 0 and "skipped" in capsys.readouterr().err
+    nib.save(shrunk(head[0], 1), tmp_path / "a.nii")
+    assert main(words) == 1 and "input changed" in capsys.readouterr().err
+    table.write_text("image\na.nii\nb.nii\n")
+    assert main(words) == 2 and "column 'person'" in capsys.readouterr().err
+
+
+def test_other_people_and_other_protocols_are_warned_about(head, model):
+    mirrored = nib.Nifti1Image(voxels(head[0])[::-1].copy(), head[0].affine)
+    course = bs.longitudinal([head[0], mirrored, simulate_demo(3, "FLAIR")[0]], model=model)
+    other, flair = (" ".join(change["warnings"]) for change in course.changes)
+    assert "different people" in other and "differ in voxel size and contrast" in flair
+
+
+def test_a_new_lesion_is_found_where_it_was_painted(model):
+    flair, truth = simulate_demo(2.0, "FLAIR")
+    depth = ndimage.distance_transform_edt(voxels(truth) == 3)
+    depth[:, :, :55] = 0
+    ball = ndimage.distance_transform_edt(depth < depth.max()) <= 1.5
+    later = nib.Nifti1Image(voxels(flair) * np.where(ball, 1.8, 1).astype("f4"), flair.affine)
+    lesions = bs.longitudinal([flair, later], model=model, measure="lesions").changes[0]["lesions"]
+    assert lesions["new_count"] == ndimage.label(ball)[1]
+    assert ball[tuple(np.rint(np.array(lesions["new"][0]["centre_mm"]) / 2).astype(int))]
+
+
+def test_one_visit_is_refused(scan_file, model):
+    with pytest.raises(bs.InputError, match="two visits"):
+        bs.longitudinal([scan_file], model=model)
