@@ -1,5 +1,6 @@
-# The bundled models, from the SynthSeg label maps alone. Their trees are set in dmc-em.yaml and
-# forest.yaml. Copy the three files that this writes into brainseg_torch/bundled/.
+# The bundled models, from the SynthSeg label maps alone. Their trees are set in boosting_trees.yaml
+# and forest.yaml. Copy the three files that this writes into brainseg_torch/bundled/, and then run
+# train_bundled_anatomy.
 bundled:
   locator_steps: 2000
   sketcher_steps: 5000

@@ -13,6 +13,7 @@ from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.nested import Settings
 from brainseg_torch.core.threads import use_threads
 from brainseg_torch.io.configs import read_config, with_overrides
+from brainseg_torch.lightning.bundled.measures import train_bundled_anatomy
 from brainseg_torch.lightning.bundled.tissues import train_bundled
 from brainseg_torch.lightning.checkpoints import Terminated
 from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
@@ -29,7 +30,11 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
     data = Path(os.environ.get("BRAINSEG_DATA", "../shared/data"))
     out = arguments.out or Path("out/bundled")
     headmaps = arguments.headmaps or data / "headmaps"
-    train_bundled(recipe, headmaps, out, device=arguments.device, progress=not arguments.quiet)
+    shared = {"device": arguments.device, "progress": not arguments.quiet}
+    if "anatomy" in (recipe["bundled"] or {}):
+        train_bundled_anatomy(recipe, data, out, **shared)
+    else:
+        train_bundled(recipe, headmaps, out, **shared)
     say(f"Wrote the bundled models into {out}")
 
 

@@ -113,7 +113,9 @@ def test_every_problem_is_listed_at_once_and_the_old_model_stays(cohort, tmp_pat
 
 
 def test_a_gradient_reaches_every_parameter_of_dmc_em(head):
-    model = bs.load_model(config={"method": {"iterations": 2}})
+    model = bs.load_model(
+        config=with_overrides(read_config("boosting_trees"), ["method.iterations=2"])
+    )
     with torch.no_grad():
         prepared = model.prepare([read_image(head[0]).volume])
         scan = model.normalise(prepared.scan)

@@ -14,10 +14,11 @@ from tqdm import tqdm
 from brainseg_torch.api import find_device
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import resize
-from brainseg_torch.core.nested import Settings
+from brainseg_torch.core.nested import Settings, merged
 from brainseg_torch.core.scan import most_probable, one_hot
 from brainseg_torch.core.tissues import merge_sketch
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.configs import read_config
 from brainseg_torch.lightning.bundled.sketch import train_network
 from brainseg_torch.lightning.cohorts.atlas import build_template
 from brainseg_torch.lightning.cohorts.examples import Example
@@ -81,13 +82,17 @@ def train_bundled(
     if len(files) < 2:
         raise InputError(f"{headmaps} must hold the SynthSeg label maps. Pass --headmaps FOLDER.")
     methods = {method: method_settings(method) for method in ("dmc-em", "forest")}
+    # The second recipe trains the anatomist.
+    methods["dmc-em"] = merged(
+        methods["dmc-em"], read_config("boosting_trees") | {"anatomist": None}
+    )
     loop = loop_for(out, options, (recipe, methods), files, find_device(device), progress)
     *heads, demo = (
         encode_head(read_materials(file))
         for file in tqdm(files, "Label maps", disable=not progress)
     )
     torch.manual_seed(options.seed)
-    model = build_model(method_settings("dmc-em"))
+    model = build_model(methods["dmc-em"])
     finder, seed = model.finder, options.seed
     train_network(finder.locator, heads, loop, whole=True, steps=sizes.locator_steps, seed=seed)
     train_network(finder.sketcher, heads, loop, whole=False, steps=sizes.sketcher_steps, seed=seed)

@@ -17,7 +17,7 @@ from brainseg_torch.lightning.trees.histograms import Samples, bin_edges, to_bin
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.priors.learned import TreePrior
 
-_FIELDS = ("image", "mask", "sketch", "atlas", "position", "log_bias", "levels")
+_FIELDS = ("image", "mask", "sketch", "atlas", "position", "log_bias", "levels", "nuclei")
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,9 @@ class Example:
         return Example(scan, self.labels.to(like.device), self.name)
 
     def _maps(self) -> dict[str, Tensor]:
-        return {name: vars(self.scan)[name] for name in _FIELDS}
+        return {
+            name: vars(self.scan)[name] for name in _FIELDS if vars(self.scan)[name] is not None
+        }
 
     def one_hot(self) -> Tensor:
         return one_hot(self.labels, len(self.scan.atlas)).float()
@@ -51,7 +53,7 @@ def load_example(path: Path, device: torch.device | str = "cpu") -> Example:
     """Its tensors are copies, so the file is no longer mapped and may be replaced."""
     with safetensors.safe_open(path, "pt") as file:
         spacing_mm = tuple(json.loads(file.metadata()["spacing_mm"]))
-        maps = {name: file.get_tensor(name).to(device, copy=True) for name in (*_FIELDS, "labels")}
+        maps = {name: file.get_tensor(name).to(device, copy=True) for name in file.keys()}  # noqa: SIM118
     labels = maps.pop("labels")
     return Example(Scan(spacing_mm=spacing_mm, **maps), labels, f"{path.parent.name}/{path.stem}")
 

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from brainseg_torch.api import segment_inputs
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.evaluation.overlap import confusion_matrix, dice
+from brainseg_torch.io.configs import read_config
 from brainseg_torch.io.inputs import read_inputs
 from brainseg_torch.io.tables import Subject, read_cohort
 from brainseg_torch.lightning.cohorts.fitting import Fitting
@@ -25,6 +26,7 @@ from brainseg_torch.lightning.cohorts.preparation import (
 from brainseg_torch.lightning.cohorts.subjects import check_cohort, read_labels
 from brainseg_torch.lightning.data import CohortDataModule
 from brainseg_torch.lightning.loop import Loop
+from brainseg_torch.lightning.measures.training import MeasureTeacher, measure_teacher
 from brainseg_torch.lightning.recipe import Recipe, loop_for, read_recipe
 from brainseg_torch.models.files import build_model, load_model, save_model
 from brainseg_torch.models.segmenter import Segmenter
@@ -79,41 +81,66 @@ def prepare_examples(
     return paths, validation
 
 
-def _fit(
-    recipe: Recipe,
-    subjects: Sequence[Subject],
-    held_out: Sequence[Subject],
-    out: Path,
-    device: torch.device,
-    trust: bool,
-    progress: bool,
-) -> Segmenter:
-    model = untrained_model(recipe, len(subjects[0].images), trust).to(device)
-    files = [
-        path for each in (*subjects, *held_out) for path in (*each.inputs(), each.label) if path
-    ]
-    loop = loop_for(out, recipe.options, (recipe, len(subjects)), files, device, progress)
-    with FileLock(loop.folder / "lock"):  # `srun --ntasks=4` starts the same run four times.
-        originals = _cohorts(model, recipe, subjects, [], loop)[0].originals()
-        if recipe.options.mirror and has_one_sided_class(_paths(originals, loop)):
-            recipe = replace(recipe, options=replace(recipe.options, mirror=False))
-        paths, validation = prepare_examples(model, recipe, subjects, held_out, loop)
-        Fitting(model, paths, validation, recipe.options, loop).run()
-        if not all(weight.isfinite().all() for weight in model.parameters()):
-            raise InputError(
-                f"Training diverged. Lower training.learning_rate. Logs: {loop.folder}"
+@dataclass(frozen=True)
+class TissueTeacher:
+    """Runs a recipe for a model's own classes."""
+
+    recipe: Recipe
+    trust: bool = False
+
+    def checked_cohort(self, table: str | Path) -> list[Subject]:
+        subjects = read_cohort(Path(table))
+        # A wrong setting shows before the reading.
+        untrained_model(self.recipe, len(subjects[0].images), self.trust)
+        check_cohort(subjects, self.recipe, table)
+        return subjects
+
+    def fit(
+        self,
+        subjects: Sequence[Subject],
+        held_out: Sequence[Subject],
+        out: Path,
+        device: torch.device,
+        progress: bool,
+    ) -> Segmenter:
+        recipe = self.recipe
+        model = untrained_model(recipe, len(subjects[0].images), self.trust).to(device)
+        files = [
+            path for each in (*subjects, *held_out) for path in (*each.inputs(), each.label) if path
+        ]
+        loop = loop_for(out, recipe.options, (recipe, len(subjects)), files, device, progress)
+        with FileLock(loop.folder / "lock"):  # `srun --ntasks=4` starts the same run four times.
+            originals = _cohorts(model, recipe, subjects, [], loop)[0].originals()
+            if recipe.options.mirror and has_one_sided_class(_paths(originals, loop)):
+                recipe = replace(recipe, options=replace(recipe.options, mirror=False))
+            paths, validation = prepare_examples(model, recipe, subjects, held_out, loop)
+            Fitting(model, paths, validation, recipe.options, loop).run()
+            if not all(weight.isfinite().all() for weight in model.parameters()):
+                raise InputError(
+                    f"Training diverged. Lower training.learning_rate. Logs: {loop.folder}"
+                )
+            shutil.rmtree(loop.folder / "examples")
+        return model.eval()
+
+    def score(self, model: Segmenter, subjects: Sequence[Subject]) -> Scores:
+        scores = {}
+        for subject in subjects:
+            inputs = read_inputs(
+                subject.images, subject.mask, subject.lesion, series=subject.series
             )
-        shutil.rmtree(loop.folder / "examples")
-    return model.eval()
+            found = inputs.images[0].grid.from_file(segment_inputs(inputs, model, 0).labels.cpu())
+            truth, classes = read_labels(subject, self.recipe).data[0], len(model.classes)
+            scored = found <= classes  # Not the lesion.
+            overlap = dice(confusion_matrix(found[scored], truth[scored], 1 + classes))[1:]
+            scores[subject.name] = dict(
+                zip(model.classes, overlap.nan_to_num(1).tolist(), strict=True)
+            )
+        return scores
 
 
-def _checked_cohort(table: str | Path, recipe: Recipe, trust: bool) -> list[Subject]:
-    subjects = read_cohort(Path(table))
-    untrained_model(
-        recipe, len(subjects[0].images), trust
-    )  # A wrong setting shows before the reading.
-    check_cohort(subjects, recipe, table)
-    return subjects
+def _teacher(config: Config, trust: bool = False) -> TissueTeacher | MeasureTeacher:
+    settings = read_config(config) if isinstance(config, str | Path) else config
+    return measure_teacher(settings) or TissueTeacher(read_recipe(settings), trust)
 
 
 def train(
@@ -137,45 +164,33 @@ def train(
         trust: Allow the recipe to import classes from outside this package.
         progress: Show progress bars.
     """
-    recipe, out, where = read_recipe(config), Path(out), find_device(device)
+    teacher, out, where = _teacher(config, trust), Path(out), find_device(device)
     if out.suffix != ".safetensors" or out.is_dir():
         raise SettingsError(f"{out} must name a file that ends in .safetensors.")
-    subjects = _checked_cohort(cohort, recipe, trust)
-    held_out = _checked_cohort(validation, recipe, trust) if validation else []
-    model = _fit(recipe, subjects, held_out, out, where, trust, progress)
+    subjects = teacher.checked_cohort(cohort)
+    held_out = teacher.checked_cohort(validation) if validation else []
+    model = teacher.fit(subjects, held_out, out, where, progress)
     save_model(model, out)
     return model
 
 
-def _score(model: Segmenter, recipe: Recipe, subjects: Sequence[Subject]) -> Scores:
-    scores = {}
-    for subject in subjects:
-        inputs = read_inputs(subject.images, subject.mask, subject.lesion, series=subject.series)
-        found = inputs.images[0].grid.from_file(segment_inputs(inputs, model, 0).labels.cpu())
-        truth, classes = read_labels(subject, recipe).data[0], len(model.classes)
-        scored = found <= classes  # Not the lesion.
-        overlap = dice(confusion_matrix(found[scored], truth[scored], 1 + classes))[1:]
-        scores[subject.name] = dict(zip(model.classes, overlap.nan_to_num(1).tolist(), strict=True))
-    return scores
-
-
 def score(model: Segmenter, config: Config, cohort: str | Path) -> Scores:
     """Each subject's Dice per class."""
-    return _score(model, read_recipe(config), read_cohort(Path(cohort)))
+    return _teacher(config).score(model, read_cohort(Path(cohort)))
 
 
 def cross_validate(
     config: Config, cohort: Path, folds: int, out: Path, *, device: str, trust: bool, progress: bool
 ) -> Scores:
     """Score every subject with a model that was trained without it. Logs go beside `out`."""
-    recipe, where, scores = read_recipe(config), find_device(device), Scores()
-    subjects = _checked_cohort(cohort, recipe, trust)
+    teacher, where, scores = _teacher(config, trust), find_device(device), Scores()
+    subjects = teacher.checked_cohort(cohort)
     scans = list(dict.fromkeys(subject.images[0].resolve() for subject in subjects))
     if folds > len(scans):
         raise SettingsError(f"{cohort} has {len(scans)} scans, too few for {folds} folds.")
     for fold in range(folds):  # A scan that is listed twice stays on one side.
         tested = [s for s in subjects if s.images[0].resolve() in scans[fold::folds]]
         rest = [subject for subject in subjects if subject not in tested]
-        found = _score(_fit(recipe, rest, [], out, where, trust, progress), recipe, tested)
+        found = teacher.score(teacher.fit(rest, [], out, where, progress), tested)
         scores |= {f"fold {fold + 1}: {name}": each for name, each in found.items()}
     return scores

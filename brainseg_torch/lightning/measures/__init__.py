@@ -1,0 +1,1 @@
+"""Teach a measure a lab's own lesion masks or structures."""

@@ -1,0 +1,69 @@
+"""Run a recipe that teaches a measure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock
+
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.nested import unknown
+from brainseg_torch.io.subjects import Subject
+from brainseg_torch.io.tables import read_cohort
+from brainseg_torch.lightning.measures.lessons import LesionLesson, StructureLesson
+from brainseg_torch.lightning.options import TrainingOptions
+from brainseg_torch.lightning.recipe import loop_for, read_recipe
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.models.settings import Builder, checked
+
+LESSONS = {"lesions": LesionLesson, "structures": StructureLesson}
+
+
+@dataclass(frozen=True)
+class MeasureTeacher:
+    """A lesson, and the way to train it."""
+
+    lesson: LesionLesson | StructureLesson
+    options: TrainingOptions
+
+    def checked_cohort(self, table: str | Path) -> list[Subject]:
+        subjects, problems = read_cohort(Path(table)), []
+        for subject in subjects:
+            try:
+                self.lesson.truth(subject)
+            except InputError as error:
+                problems.append(str(error))
+        if problems:
+            raise InputError("\n  ".join([f"{table} has {len(problems)} problem(s):", *problems]))
+        return subjects
+
+    def fit(
+        self,
+        subjects: Sequence[Subject],
+        held_out: Sequence[Subject],
+        out: Path,
+        device: torch.device,
+        progress: bool,
+    ) -> Segmenter:
+        files = [path for each in subjects for path in (*each.inputs(), each.label) if path]
+        loop = loop_for(out, self.options, self, files, device, progress)
+        torch.manual_seed(self.options.seed)
+        with FileLock(loop.folder / "lock"):
+            return self.lesson.teach(subjects, self.options, loop, device).eval()
+
+    def score(self, model: Segmenter, subjects: Sequence[Subject]) -> dict[str, dict[str, float]]:
+        return {subject.name: self.lesson.score(model, subject) for subject in subjects}
+
+
+def measure_teacher(settings: Mapping[str, Any]) -> MeasureTeacher | None:
+    """None for a recipe that teaches no measure."""
+    name = next((key for key in settings if key in LESSONS), None)
+    if name is None:
+        return None
+    for key in settings.keys() - {name, "training"}:
+        raise unknown(f"section beside '{name}':", key, ["training"])
+    section = checked(settings[name] or {}, dict[str, Any], name)
+    lesson = Builder().build(LESSONS[name], section, f"{name}.")[0]
+    return MeasureTeacher(lesson, read_recipe({"training": settings.get("training")}).options)

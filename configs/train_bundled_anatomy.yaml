@@ -1,0 +1,7 @@
+# What builds on the bundled brain finder: the anatomist, the standard space and the lesion
+# detector. Copy the three files that this writes into brainseg_torch/bundled/.
+bundled:
+  anatomy:
+    painted_steps: 2400
+    real_steps: 3200
+    lesion_steps: 1200
