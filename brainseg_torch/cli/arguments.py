@@ -93,6 +93,22 @@ def build_parser() -> argparse.ArgumentParser:
     add("--lesion", type=Path, metavar="IMAGE", help="keep these voxels out of every estimate")
     _add_running(segment)
 
+    visits = command("longitudinal", "Segment one person's visits together, and measure change.")
+    add = visits.add_argument
+    add("scans", nargs="*", type=Path, metavar="SCAN", help="one per visit, earliest first")
+    add("-o", "--out", type=Path, required=True, help="gets a folder per visit, and change.json")
+    add(
+        "--with",
+        dest="others",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="IMAGE",
+        help="another contrast, given once for each visit",
+    )
+    add("--cohort", type=Path, metavar="TABLE", help="many people, by the column 'person'")
+    _add_running(visits)
+
     train = command("train", "Train a model on labelled scans, or rebuild the bundled ones.")
     add = train.add_argument
     add(
@@ -124,6 +140,12 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("demo", "Simulate a head, segment it and print its scores.").add_argument
     add("-o", "--out", type=Path, default=Path("out/demo"), help="default: out/demo")
 
+    add = command("check", "Compare a GPU's results with the CPU's, and time both.").add_argument
+    add("scan", nargs="?", type=Path, metavar="SCAN", help="default: a simulated 1 mm head")
+    add("--only", nargs="+", choices=(*METHODS, "measures"), help="default: all of these")
+    add("--device", type=_device, default="auto", help="auto (default), cuda, cuda:N or mps")
+    add("--threads", type=_at_least(1), metavar="N", help="CPU threads")
+
     bids = command("bids", "Run as a BIDS app.")
     add = bids.add_argument
     add("dataset", type=Path, metavar="BIDS_DIR")
@@ -137,6 +159,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="SUFFIX",
         help="those to use, in order (default: T1w T2w PDw FLAIR)",
     )
+    add("--longitudinal", action="store_true", help="segment each one's sessions together")
     _add_running(bids)
     return parser
 
@@ -145,7 +168,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     """Parse the words, and exit with status 2 on wrong usage."""
     parser = build_parser()
     arguments, extra = parser.parse_known_args(words)
-    if arguments.command == "segment" and not any(word.startswith("-") for word in extra):
+    if hasattr(arguments, "scans") and not any(word.startswith("-") for word in extra):
         arguments.scans += map(Path, extra)  # Scans may also follow the options.
     elif extra:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
@@ -154,6 +177,11 @@ def parse(words: list[str]) -> argparse.Namespace:
             parser.error("segment needs either SCAN... or --cohort TABLE")
         if (arguments.others or arguments.mask or arguments.lesion) and len(arguments.scans) != 1:
             parser.error("--with, --mask and --lesion go with one SCAN. For several, use a table")
+    if arguments.command == "longitudinal":
+        if len(arguments.scans) == 1 or bool(arguments.scans) == bool(arguments.cohort):
+            parser.error("longitudinal needs either two SCANs or more, or --cohort TABLE")
+        if len(arguments.others) not in (0, len(arguments.scans)):
+            parser.error("--with must be given once for each SCAN, or not at all")
     if arguments.command == "train" and arguments.cohort and not (arguments.out or arguments.folds):
         parser.error("train needs -o MODEL.safetensors, or --folds N")
     return arguments
