@@ -9,6 +9,12 @@ import brainseg_torch as bs
 from brainseg_torch.simulation.demo_head import simulate_demo
 
 
+def pytest_configure():
+    if "PYTEST_XDIST_WORKER" in os.environ:  # The workers share the cores.
+        os.environ["OMP_NUM_THREADS"] = os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
+        torch.set_num_threads(1)
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
