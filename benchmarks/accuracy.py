@@ -3,17 +3,19 @@
 import argparse
 import tempfile
 from functools import cache
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import real
 from cases import DATA, dice, heading, overlap, phantom, remembered, row, text, voxels
 
 import brainseg_torch as bs
 from brainseg_torch.cli import fast
 from brainseg_torch.core.names import METHODS
 from brainseg_torch.io.tables import read_cohort
+
+ON_REAL_SCANS = real.tissues, real.structures, real.cortex
 
 
 @cache
@@ -113,17 +115,20 @@ def default(quick: bool) -> None:
 
 def methods(quick: bool) -> None:
     heading("Methods", "Data", *METHODS)
-    for table in ["test"] if quick else ["cohort", "test"]:
-        row(f"IBSR {table}.csv", *(on_ibsr(method, table) for method in METHODS))
+    row("IBSR test.csv", *(on_ibsr(method, "test") for method in METHODS))
     row("normal_2mm", *map(on_normal_2mm, METHODS))
-    for noise, bias in [(5, 40)] if quick else product((1, 3, 5, 9), (20, 40)):
+    for noise, bias in [(5, 40)] if quick else [(3, 20), (5, 40), (9, 80)]:
         runs = (on_phantom(phantom(noise, bias), method) for method in METHODS)
         row(f"Phantom {noise}/{bias}", *(text(run["dice"]) for run in runs))
 
 
 def ablations(quick: bool) -> None:
     heading("Ablations, phantom 5/40", "Prior", "All terms", "No MRF", "No bias", "Neither")
-    priors = {"none": ("hmrf-em", ("prior",)), "atlas": ("hmrf-em", ()), "trees": ("dmc-em", ())}
+    priors = {
+        "none": ("hmrf-em", ("prior",)),
+        "atlas": ("hmrf-em", ()),
+        "anatomist": ("dmc-em", ()),
+    }
     for name, (method, always) in priors.items():
         removals = [(), ("spatial",), ("bias",), ("spatial", "bias")]
         runs = (on_phantom(phantom(5, 40), method, without=always + each) for each in removals)
@@ -131,10 +136,12 @@ def ablations(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (default, methods, ablations)}
+    parts = {
+        part.__name__: part for part in (*ON_REAL_SCANS, default, methods, ablations, real.protocol)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--quick", action="store_true", help="fewer phantoms and IBSR scans")
+    parser.add_argument("--quick", action="store_true", help="fewer phantoms")
     arguments = parser.parse_args()
     for part in arguments.only:
         parts[part](arguments.quick)

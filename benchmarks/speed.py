@@ -17,8 +17,10 @@ from scipy import ndimage
 from brainseg_torch.cli.process import heavy_imports
 from brainseg_torch.core.names import METHODS
 
+BATCH = 16
 
-def ours(*words: object) -> tuple[float, float]:
+
+def ours(*words: object, command: str = "segment") -> tuple[float, float]:
     options = [
         "--overwrite",
         "--quiet",
@@ -27,7 +29,7 @@ def ours(*words: object) -> tuple[float, float]:
         "--threads",
         arguments.threads,
     ]
-    return timed([*BRAINSEG, "segment", *words, "-o", out, *options])
+    return timed([*BRAINSEG, command, *words, "-o", out, *options])
 
 
 def show(name: str, seconds: float, gigabytes: float, note: str = "") -> None:
@@ -39,14 +41,15 @@ def peer() -> None:
     runs = [ours(scan, "--no-report") for _ in range(2)]
     theirs = timed([sys.executable, ROOT / "benchmarks/peer.py", scan, mask, out / "peer.nii.gz"])
     runs.append(ours(scan, "--no-report"))
-    one, six = median(run[0] for run in runs), ours(*[scan] * 6, "--no-report")
+    one, many = median(run[0] for run in runs), ours(*[scan] * BATCH, "--no-report")
     floor = float(
         subprocess.check_output([sys.executable, ROOT / "benchmarks/floor.py", scan, out / "T1w"])
     )
     heading("Against N4 + Atropos", "Run", "Seconds", "Peak GB", "Ratio")
     show("N4 + Atropos", *theirs)
     show("One scan", one, max(run[1] for run in runs), f"{theirs[0] / one:.1f}x faster")
-    show("Six scans, per scan", six[0] / 6, six[1], f"{6 * theirs[0] / six[0]:.1f}x faster")
+    each = many[0] / BATCH
+    show(f"{BATCH} scans, per scan", each, many[1], f"{theirs[0] / each:.1f}x faster")
     show("One scan with its page", *ours(scan))
     row(
         "Import, read and write alone",
@@ -85,7 +88,7 @@ def stages() -> None:
         ("find the brain", model.finder, "extract"),
         ("align the atlas", model.atlas, "forward"),
         ("first pass", model, "normalise"),
-        ("trees", model.method.prior, "forward"),
+        ("anatomist", model, "redrawn"),
         ("EM and labelling", model.method, "given"),
         ("partial volumes", model.partial_volume, "forward"),
     ):
@@ -109,7 +112,24 @@ def scaling() -> None:
     )
     for path in (scan, out / "x10.nii.gz", DATA / "scans/hires_T1w.nii.gz"):
         show(path.name, *ours(path, "--no-report"), f"{np.prod(nib.load(path).shape) / 1e6:.0f}")
-    show("50 scans in one command", *ours(*[scan] * 50, "--no-report"))
+
+
+def measures() -> None:
+    heading("Measures on a 1 mm head", "Run", "Seconds", "Peak GB", "Over the default")
+    t1, flair = (DATA / f"lesions/P18_visit1_{name}.nii.gz" for name in ("T1w", "FLAIR"))
+    for words, names in (
+        ([scan], ("structures", "mni,cortex", "all")),
+        ([flair, "--with", t1], ["lesions"]),
+    ):
+        plain = ours(*words, "--no-report")
+        show(f"{len(words) // 2 + 1} channel(s), no measure", *plain)
+        for name in names:
+            cost = ours(*words, "--no-report", "--measure", name)
+            show(name, *cost, f"{cost[0] / plain[0]:.1f}x")
+    pair = [DATA / f"miccai2012/{number}.nii.gz" for number in (1003, 1023)]
+    apart = sum(ours(each, "--no-report")[0] for each in pair)
+    cost = ours(*pair, "--no-report", command="longitudinal")
+    show("longitudinal, two visits", *cost, f"{cost[0] / apart:.1f}x two runs")
 
 
 def methods() -> None:
@@ -119,7 +139,7 @@ def methods() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peer, stages, scaling, methods)}
+    parts = {part.__name__: part for part in (peer, stages, measures, scaling, methods)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--device", default="cpu")

@@ -1,0 +1,72 @@
+"""`longitudinal` on rescans, and on known change. It resumes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from cases import DATA, heading, remembered, row
+from real import MICCAI, rescans, stored
+from visits import as_nifti, atrophy, painted_balls, rescanned
+
+import brainseg_torch as bs
+from brainseg_torch.io.images import read_image
+
+BRAIN = "brain_volume_change_percent"
+HEAD = DATA / "freesurfer6/sub-01_T1.mgz"
+
+
+def change(*visits: Any, measure: str = "") -> dict[str, Any]:
+    return bs.longitudinal(visits, model=MODEL, measure=measure).changes[0]
+
+
+def shrunk(percent: float) -> list[float]:
+    scan, folder = read_image(HEAD).volume, stored(HEAD, "cortex").folder
+    brain = sum(read_image(folder / f"pve_{n}.nii.gz").volume.data for n in ("gm", "wm"))
+    shift, true = atrophy(scan.holding(brain), percent) if percent else (0, 0.0)
+    return [true, change(HEAD, as_nifti(rescanned(scan, 7, shift)))[BRAIN]]
+
+
+def new_lesions(seed: int) -> list[int]:
+    """Those painted, those found, and false ones. The detector has trained on this person."""
+    path = DATA / "lesions/P18_visit1_FLAIR.nii.gz"
+    scan = read_image(path).volume
+    white = (
+        read_image(
+            stored(path.with_name("P18_visit1_T1w.nii.gz"), "structures").folder / "labels.nii.gz"
+        ).volume.data[0]
+        == 3
+    )
+    share, centres = painted_balls(white, torch.linspace(2, 4, 12), seed)
+    later = rescanned(scan.holding(scan.data * (1 + 0.45 * share)), seed)
+    marks = rescanned(scan.holding(share[None]), seed, plain=True)
+    found = change(path, as_nifti(later), measure="lesions")["lesions"]["new"]
+    places = torch.tensor([each["centre_mm"] for each in found]).view(-1, 3).T
+    hits = int((marks.sample(places)[0] > 0.2).sum())
+    return [len(centres), hits, len(found) - hits]
+
+
+if __name__ == "__main__":
+    MODEL = bs.load_model()
+    heading("Rescans", "Pair", "Brain, %", "Hippocampi, %", "OASIS's eTIV, %", "Likeness")
+    for a, b in rescans():
+        scans = MICCAI / a["image"], MICCAI / b["image"]
+        found = remembered(
+            f"change {a['subject']}", lambda s=scans: change(*s, measure="structures")
+        )
+        sides = [found["structures_change_percent"][f"{s}-Hippocampus"] for s in ("Left", "Right")]
+        skull = 100 * (float(b["oasis_etiv_ml"]) / float(a["oasis_etiv_ml"]) - 1)
+        row(a["person"], found[BRAIN], np.round(sides, 2), f"{skull:.2f}", found["likeness"])
+    print(
+        "\nThe last pair in the other order:",
+        remembered("change back", lambda: change(*scans[::-1]))[BRAIN],
+    )
+    others = remembered(
+        "change others", lambda: change(MICCAI / "1003.nii.gz", MICCAI / "1004.nii.gz")
+    )
+    print("Two people:", others["likeness"], others["warnings"])
+    heading("Known atrophy", "True, %", "Measured, %")
+    for percent in (0, 0.5, 1, 3):
+        row(*np.round(remembered(f"atrophy {percent}", lambda p=percent: shrunk(p)), 3))
+    heading("New lesions of 33 to 270 µl", "Painted", "Found", "False")
+    for seed in (1, 2):
+        row(*remembered(f"new lesions {seed}", lambda s=seed: new_lesions(s)))
