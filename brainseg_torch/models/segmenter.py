@@ -25,6 +25,7 @@ from brainseg_torch.preprocess.atlas import Alignment, Atlas
 from brainseg_torch.preprocess.brain import SKETCH_MM, BrainFinder
 from brainseg_torch.preprocess.channels import Channel, align_channel
 from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.sides import is_lopsided
 
 MARGIN_MM = 4
 FEWEST_VOXELS = 1000
@@ -61,8 +62,12 @@ class Prepared:
     removed_bias: Tensor | None = None
 
     def knowing(self, anatomy: Tensor) -> "Prepared":
-        """With the sketch that follows from an anatomy, unless a misplaced atlas has misled it."""
+        """With the sketch that follows from an anatomy, unless a misplaced atlas has misled it.
+
+        Nor is it trusted in a lopsided brain, where it would draw a hemisphere into the fluid.
+        """
         trust = ((self.alignment.fit - MISPLACED_FIT) / (PLACED_FIT - MISPLACED_FIT)).clamp(0, 1)
+        trust = trust * (not is_lopsided(self.scan))
         sketch = self.finder_sketch.lerp(as_sketch(anatomy), trust)
         scan = replace(self.scan, sketch=sketch, nuclei=trust * nuclei_weight(anatomy))
         return replace(self, scan=scan, first_sketch=self.finder_sketch, anatomy=anatomy)
@@ -160,7 +165,8 @@ class Segmenter(nn.Module):
     ) -> Prepared:
         """`prepare` and the first pass. Under a strong field, both again on the corrected scan."""
         prepared = self.passed(self.prepare(images, mask, lesion, aligned=aligned))
-        if self.strong_bias is None or bias_range(prepared.scan) < self.strong_bias:
+        is_strong = self.strong_bias is not None and bias_range(prepared.scan) >= self.strong_bias
+        if not is_strong or is_lopsided(prepared.scan):  # A cavity is no shading.
             return prepared
         field = images[0].crop(prepared.box).holding(prepared.scan.log_bias[:1])
         gain = field.holding((-field.data).exp()).onto(images[0]).data

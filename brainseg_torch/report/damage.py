@@ -16,6 +16,7 @@ from brainseg_torch.core.tissues import CORTEX, CSF, GM, SKETCH_WM, VENTRICLE, W
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.models.segmenter import Prepared
 from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.sides import side_brightness
 
 HEAD_MM = 4  # The grid on which the whole head is looked at.
 PATCH_MM = 9
@@ -116,14 +117,6 @@ def one_sided_loss_ml(head: Volume, brain: Tensor, matrix: Tensor) -> Tensor:
     lost = inside.holding(1 - inside.data).sample(twins, pad="zeros")[0]
     voxel_ml = abs(float(head.affine.det())) / 1000
     return (lost * transform(matrix, points)[0].sign()).sum().abs() * voxel_ml
-
-
-def side_brightness(sample: Scan) -> Tensor:
-    """The brighter side of the midline over the darker, too close together for a bias field."""
-    across, _, up = sample.on_grid(sample.position)
-    near = sample.mask & (across.abs() > 8) & (across.abs() < 28) & (up > 0)
-    sides = torch.stack([sample.image[0][near & (across * sign > 0)].median() for sign in (1, -1)])
-    return (sides.max() / sides.min()).nan_to_num(1)
 
 
 def bright_vessel_share(sample: Scan) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from brainseg_torch.preprocess.orientation import LEAST_FIT, MOST_DEGREES, MOST_STRETCH
+from brainseg_torch.preprocess.sides import MOST_SIDE_BRIGHTNESS
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ LIMITS = {
     "wm_lesion_ml": Limit("Cores of lesions in the white matter", "{:.1f} ml", high=2),
     "blanked_cm2": Limit("Blanked voxels cutting into the brain", "{:.0f} cm²", high=25),
     "one_sided_loss_ml": Limit("Brain without a twin on the other side", "{:.0f} ml", high=250),
-    "side_brightness": Limit("One side's brightness over the other's", "{:.1f}-fold", high=1.8),
+    "side_brightness": Limit(
+        "One side's brightness over the other's", "{:.1f}-fold", high=MOST_SIDE_BRIGHTNESS
+    ),
     "atlas_fit": Limit("Match with the atlas", "{:.0%}", low=LEAST_FIT),
     "atlas_rotation_degrees": Limit("Tilt against the atlas", "{:.0f}°", high=MOST_DEGREES),
     "atlas_stretch": Limit("Stretch needed to match the atlas", "{:.2f}-fold", high=MOST_STRETCH),

@@ -37,8 +37,11 @@ def _causes(q: Quality, odd: set[str]) -> dict[str, Check]:
         "hemisphere": Check(
             odd & {"one_sided_loss_ml", "side_brightness"},
             "Most of one hemisphere is missing or replaced by fluid, so the volumes are not those "
-            "of a whole brain. If it was resected, pass the cavity as --lesion.",
-            ("blanked", "infant", "gadolinium", "atlas", "pattern", "bias", "lesion", "volumes"),
+            "of a whole brain. A cavity is partly labelled as tissue: pass it as --lesion.",
+            (
+                *("blanked", "ventricles", "infant", "gadolinium", "atlas", "pattern", "bias"),
+                *("csf", "lesion", "wm_lesions", "volumes"),
+            ),
         ),
         "blanked": Check(
             "blanked_cm2" in odd,

@@ -44,6 +44,18 @@ def test_damage_is_named(damage, cause, head, model):
     assert cause == "noise" or not any("bias field" in message for message in said)
 
 
+def test_a_resected_hemisphere_is_named_and_not_drawn_in(head, model, result):
+    array, labels = voxels(head[0]), voxels(head[1])
+    across = np.indices(array.shape)[0]
+    cavity = (labels > 0) & (across < across[labels > 0].mean())
+    fluid = array[ndimage.binary_erosion(labels == 1)]
+    array[cavity] = np.random.default_rng(0).choice(fluid, cavity.sum())
+    found = bs.segment(nib.Nifti1Image(array, head[0].affine), model=model)
+    assert "one hemisphere" in found.warnings[0] and "bias field" not in "".join(found.warnings)
+    assert (found.labels.numpy()[cavity] == 3).mean() < 0.1
+    assert (found.labels == result.labels).numpy()[(labels > 0) & ~cavity].mean() > 0.85
+
+
 def test_very_large_ventricles_are_not_blamed_on_the_header(head, model):
     array, labels = voxels(head[0]), voxels(head[1])
     inner = ndimage.binary_erosion(labels > 0, iterations=10) & (labels == 1)

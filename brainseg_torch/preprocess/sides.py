@@ -1,0 +1,21 @@
+"""Whether a brain's two sides are alike enough for a model that expects both."""
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.scan import Scan
+
+MOST_SIDE_BRIGHTNESS = 1.8
+
+
+def side_brightness(sample: Scan) -> Tensor:
+    """The brighter side of the midline over the darker, too close together for a bias field."""
+    across, _, up = sample.on_grid(sample.position)
+    near = sample.mask & (across.abs() > 8) & (across.abs() < 28) & (up > 0)
+    sides = torch.stack([sample.image[0][near & (across * sign > 0)].median() for sign in (1, -1)])
+    return (sides.max() / sides.min()).nan_to_num(1)
+
+
+def is_lopsided(scan: Scan) -> bool:
+    """As when fluid has taken the place of a hemisphere."""
+    return bool(side_brightness(scan.subsampled(3)) > MOST_SIDE_BRIGHTNESS)
