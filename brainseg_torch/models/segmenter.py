@@ -168,7 +168,9 @@ class Segmenter(nn.Module):
         is_strong = self.strong_bias is not None and bias_range(prepared.scan) >= self.strong_bias
         if not is_strong or is_lopsided(prepared.scan):  # A cavity is no shading.
             return prepared
-        field = images[0].crop(prepared.box).holding(prepared.scan.log_bias[:1])
+        # The field's stiffness holds a strong one back, so what it has left is fitted too.
+        log_bias = prepared.scan.log_bias + self.normalise(prepared.scan.corrected()).log_bias
+        field = images[0].crop(prepared.box).holding(log_bias[:1])
         gain = field.holding((-field.data).exp()).onto(images[0]).data
         flat = images[0].holding(standardise(images[0].data[0]) * gain)
         prepared = self.passed(self.prepare([flat, *images[1:]], mask, lesion, aligned=aligned))
