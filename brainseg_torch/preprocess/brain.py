@@ -15,6 +15,9 @@ from brainseg_torch.preprocess.intensity import network_input
 
 LOCATOR_MM, SKETCH_MM = 6.0, 2.0
 SMALLEST_BRAIN_ML = 50
+# Thicker slices blur the skull away, and the sketcher then strays into the scalp and the orbits.
+# There it may find brain only so many times as likely as the locator does, which sees more.
+THICK_MM, LEEWAY = 5.0, 2.0
 
 
 class BrainFinder(nn.Module):
@@ -64,6 +67,9 @@ class BrainFinder(nn.Module):
         sketch = self(near, rough)
         allowed = rough.holding(dilate(rough.data[0] > 0, 2)[None].float()).onto(sketch).data[0]
         brain = 1 - sketch.data[0].detach()
+        if max(image.spacing_mm) > THICK_MM:
+            located = self._locate(image.resampled(LOCATOR_MM)).detach().softmax(0)[1:]
+            brain = brain.minimum(LEEWAY * rough.holding(located).onto(sketch).data[0])
         core = largest_component((brain > 0.5) & (allowed > 0.3))
         if core.sum() * SKETCH_MM**3 / 1000 < SMALLEST_BRAIN_ML:
             raise InputError("shows no brain. Check that it is a head MRI, and its orientation.")
