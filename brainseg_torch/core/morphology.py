@@ -53,7 +53,8 @@ def components(mask: Tensor) -> Tensor:
     return torch.from_numpy(pieces.astype("i8")).to(mask.device)
 
 
-def without_specks(mask: Tensor, fewest_voxels: float) -> Tensor:
-    """The mask without its smaller pieces."""
+def seeded_pieces(mask: Tensor, seeds: Tensor, fewest_voxels: float) -> Tensor:
+    """The mask's pieces that hold a seed, and are no smaller than that."""
     pieces = components(mask)[mask]
-    return mask.masked_scatter(mask, pieces.bincount()[pieces] >= fewest_voxels)
+    is_seeded = torch.isin(pieces, pieces[seeds[mask]].unique())
+    return mask.masked_scatter(mask, is_seeded & (pieces.bincount()[pieces] >= fewest_voxels))

@@ -10,9 +10,11 @@ from scipy import ndimage
 import brainseg_torch as bs
 from brainseg_torch.cli.main import main
 from brainseg_torch.core.anatomy import LEFT, ROW
+from brainseg_torch.core.morphology import seeded_pieces
 from brainseg_torch.evaluation.lesionwise import lesionwise_scores
 from brainseg_torch.measures.lesions.census import LOCATIONS, take_census
-from brainseg_torch.nn.lesions import ROWS, LesionDetector
+from brainseg_torch.measures.lesions.evidence import gather_evidence
+from brainseg_torch.nn.lesions import NUCLEI, ROWS, WHITE, LesionDetector
 from brainseg_torch.simulation.demo_head import simulate_demo
 
 
@@ -53,6 +55,21 @@ def test_symmetric_lesions_are_warned_about_only_without_the_measure(data, model
     for measure, warned in (("", True), ("lesions", False)):
         warnings = bs.segment(scan, model=model, measure=measure).warnings
         assert any("--measure lesions" in warning for warning in warnings) == warned
+        assert not any("one side" in warning for warning in warnings)
+
+
+def test_an_infarct_keeps_a_warning_though_it_is_filled(data, model):
+    result = bs.segment(data / "scans/stroke_FLAIR.nii.gz", model=model, measure="lesions")
+    assert any("infarct" in warning and "--lesion" in warning for warning in result.warnings)
+
+
+def test_fat_and_veins_in_thick_slices_are_no_lesions(data, model):
+    scan = data / "lesions/clinic252_FLAIR.nii.gz"
+    result = bs.segment(scan, model=model, measure="lesions")
+    depth_mm = ndimage.distance_transform_edt(
+        result.labels > 0, nib.affines.voxel_sizes(result.affine)
+    )
+    assert depth_mm[result.images["lesions"] > 0].min() > 5
 
 
 def test_a_users_mask_wins_and_other_measures_see_white_matter(patient, model):
@@ -80,6 +97,22 @@ def test_a_lesion_is_named_after_what_it_touches():
     assert census.voxels.tolist() == [4, 3, 2, 1]
     names = [LOCATIONS[number] for number in census.locations]
     assert names == ["periventricular", "deep", "juxtacortical", "infratentorial"]
+
+
+def test_specks_and_pieces_without_a_core_are_dropped():
+    line = torch.tensor([1, 2, 0, 1, 1, 1, 0, 2, 0, 2, 1, 1]).view(-1, 1, 1)
+    kept = seeded_pieces(line > 0, line > 1, 2)
+    assert kept.flatten().nonzero()[:, 0].tolist() == [0, 1, 9, 10, 11]
+    assert not seeded_pieces(line > 2, line > 2, 2).any()
+
+
+def test_the_grey_of_the_midline_is_not_offered_as_white_matter():
+    parts = torch.tensor([ROW[key] for key in ("wm", "ventral_dc", "stem", "stem")])
+    anatomy = torch.eye(LEFT + 1)[parts].T[..., None, None].clone()
+    anatomy[LEFT, :, 0, 0] = torch.tensor([0.5, 1, 0.5, 1])
+    evidence = gather_evidence(None, None, anatomy, torch.ones(4, 1, 1))
+    assert evidence[WHITE].flatten().tolist() == [1, 0, 0, 1]
+    assert evidence[NUCLEI].flatten().tolist() == [0, 1, 1, 0]
 
 
 def test_the_detector_passes_gradcheck_and_keeps_any_shape():

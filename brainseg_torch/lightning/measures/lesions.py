@@ -21,6 +21,8 @@ from brainseg_torch.simulation.draws import Draws
 
 SIDE, BATCH, STEPS_PER_EPOCH = 48, 24, 100
 FLAIR_ROWS, T1_ROWS = [rows.FLAIR_RATIO, rows.FLAIR_SPREADS], [rows.T1]
+OUTSHINING = 1.8  # In `FLAIR_SPREADS`: brighter than any healthy grey matter.
+MISTAKEN_ROWS = [rows.CORTEX] * 4 + [rows.NUCLEI, rows.VENTRICLES, rows.VENTRICLES]
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,11 @@ class _SliceDraws(Draws):
         ):
             maps[row] += share * maps[present] * (level.clamp_max(4) - 0.6 * maps[row])
         maps[-1] = maps[-1].maximum((4 * share - 1.3).clamp(0, 1))
+        if wanted[1].mean() > OUTSHINING and maps[rows.HAS_FLAIR].any() and self._chance(0.6):
+            # The anatomist often takes a lesion for grey matter, or for fluid as in a T2.
+            taken = (rng.uniform(0.7, 1.4) * gaussian_blur(share[None], (0, 1, 1))[0]).clamp_max(1)
+            maps[int(rng.choice(MISTAKEN_ROWS))] += taken * maps[rows.WHITE]
+            maps[rows.WHITE] *= 1 - taken
 
 
 class Slices(Dataset[Tensor]):

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.anatomy import ROW, rows_of
+from brainseg_torch.core.anatomy import LEFT, ROW, rows_of
 from brainseg_torch.core.filters import pick, resize
+from brainseg_torch.core.morphology import dilate, erode, seeded_pieces
 from brainseg_torch.nn import lesions as rows
 
 LOWER_PARTS = [ROW[key] for key in ("cerebellum", "cerebellar_wm", "stem", "fourth_ventricle")]
 SURE = 0.7
+MIDLINE_DOUBT = 0.04  # The chance of the other side, about 6 mm from the midline.
+REACH_VOXELS, FEWEST_WHITE_VOXELS = 2, 250  # Of the anatomy: 4 mm, and 2 ml.
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,13 @@ def tissue_levels(image: Tensor, anatomy: Tensor) -> Levels:
     return Levels(*(float(v) for v in (fluid.median(), grey.median(), white.median(), spread)))
 
 
+def by_white_matter(anatomy: Tensor) -> Tensor:
+    """Where a lesion can lie. Fat or a vein that the brain's mask let in is as bright as one."""
+    inner = anatomy[rows_of("deep_gm", "wm")].sum(0) > 0.5
+    near = dilate(seeded_pieces(inner, inner, FEWEST_WHITE_VOXELS), REACH_VOXELS)
+    return near & erode(anatomy[ROW["background"]] < 0.5, REACH_VOXELS)
+
+
 def image_rows(flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: Tensor) -> Tensor:
     """The first five rows of the evidence, from corrected channels (X, Y, Z)."""
     found = anatomy.new_zeros(rows.WHITE, *brain.shape)
@@ -67,6 +77,12 @@ def gather_evidence(
     flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: Tensor
 ) -> Tensor:
     """(ROWS, X, Y, Z) on the grid of the channels and of the `brain`'s share of each voxel."""
-    groups = [anatomy[rows_of(name)].sum(0) for name in ("wm", "ventricle", "cortex", "deep_gm")]
+    white, ventricles, cortex, nuclei = (
+        anatomy[rows_of(name)].sum(0) for name in ("wm", "ventricle", "cortex", "deep_gm")
+    )
+    # The hypothalamus and the stem's core count as WM, but are grey and bright in a healthy FLAIR.
+    midline = (anatomy[LEFT] * (1 - anatomy[LEFT]) / MIDLINE_DOUBT).clamp_max(1)
+    grey = anatomy[ROW["ventral_dc"]] + midline * anatomy[ROW["stem"]]
+    groups = white - grey, ventricles, cortex, nuclei + grey
     around = resize(torch.stack([*groups, anatomy[LOWER_PARTS].sum(0)]), brain.shape)
     return torch.cat([image_rows(flair, t1, anatomy, brain), around])

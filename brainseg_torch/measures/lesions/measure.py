@@ -4,25 +4,31 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor, nn
 
-from brainseg_torch.core.anatomy import rows_of
-from brainseg_torch.core.filters import resize
-from brainseg_torch.core.morphology import dilate, without_specks
+from brainseg_torch.core.anatomy import LEFT, rows_of
+from brainseg_torch.core.filters import pick, resize
+from brainseg_torch.core.morphology import dilate, seeded_pieces
 from brainseg_torch.core.tissues import WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.tensors import load_bundled
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row
 from brainseg_torch.measures.lesions.census import LOCATIONS, Census, take_census
-from brainseg_torch.measures.lesions.evidence import gather_evidence, tissue_levels
+from brainseg_torch.measures.lesions.evidence import by_white_matter, gather_evidence, tissue_levels
 from brainseg_torch.measures.lesions.filling import filled
 from brainseg_torch.models.segmenter import Segmentation
 from brainseg_torch.nn.lesions import LesionDetector
 
-THRESHOLD, SMALLEST_ML = 0.5, 0.008
+OUTLINE, CORE = 0.5, 0.8  # A lesion's probability at its border, and somewhere within.
+SMALLEST_ML = 0.008
 THICK_MM = 2.0  # Thicker slices are read as they are, and thinner ones along all three axes.
 SHOWN = 3
 NO_CONTRAST = "Lesions were not looked for: that takes a FLAIR or a T1, and no scan looks like one."
 T1_ALONE = (
     "Without a FLAIR, only the lesions that are dark in T1 are found. They understate the load."
+)
+ONE_SIDED_ML, ONE_SIDED_RATIO = 4, 3
+ONE_SIDED = (
+    "The lesions lie mostly on one side ({:.0f} ml against {:.0f}), as a tumour or an infarct "
+    "would. This measure is not for those: draw them and pass --lesion."
 )
 
 
@@ -77,6 +83,14 @@ def _without(head: Head, lesions: Tensor, holes: Tensor, normal: Tensor) -> Segm
     )
 
 
+def _one_sided(head: Head, lesions: Tensor) -> list[str]:
+    """Once lesions are filled, the quality figures no longer see an infarct among them."""
+    left = resize(head.anatomy[LEFT].detach(), lesions.shape)[lesions]
+    less, more = sorted(float(side.sum()) * head.voxel_ml for side in (left, 1 - left))
+    is_odd = more > max(less + ONE_SIDED_ML, less * ONE_SIDED_RATIO)
+    return [ONE_SIDED.format(more, less)] * is_odd
+
+
 def _totals(voxels: Tensor, voxel_ml: float) -> Row:
     return {"volume_ml": round(float(voxels.sum()) * voxel_ml, 3), "count": len(voxels)}
 
@@ -110,7 +124,8 @@ class Lesions(nn.Module):
             nothing: Row = dict.fromkeys(("volume_ml", "count"))
             return Finding({"lesions": nothing}, rows={"lesions": nothing}, warnings=[NO_CONTRAST])
         probability = self.probability(head, contrasts)
-        lesions = without_specks(probability > THRESHOLD, SMALLEST_ML / head.voxel_ml)
+        cores = (probability > CORE) & pick(by_white_matter(head.anatomy), grid.shape)
+        lesions = seeded_pieces(probability > OUTLINE, cores, SMALLEST_ML / head.voxel_ml)
         census = take_census(lesions, head.anatomy)
         whole = _totals(census.voxels, head.voxel_ml)
         located = {
@@ -132,7 +147,7 @@ class Lesions(nn.Module):
             | {"filled": scan.holding(painted)},
             rows={"lesions": row},
             bids={"lesions": "label-lesion_mask", "prob_lesion": "label-lesion_probseg"},
-            warnings=[T1_ALONE] * (contrasts.flair is None),
+            warnings=[T1_ALONE] * (contrasts.flair is None) + _one_sided(head, lesions),
             figures=[_figure(shown, lesions, census, located | {"all": whole})],
             segmentation=_without(head, lesions, holes, normal) if lesions.any() else None,
             product=Unfilled(shown, is_flair=contrasts.flair is not None),
