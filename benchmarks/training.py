@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from cases import BRAINSEG, DATA, RESULTS, ROOT, dice, heading, remembered, row, text, timed
+from cases import BRAINSEG, DATA, RESULTS, dice, heading, remembered, row, text, timed
 
 import brainseg_torch as bs
 from brainseg_torch.core.scan import most_probable
@@ -26,7 +26,6 @@ DAMAGE = {
     "5% noise, 20% bias": (0.05, 0.2),
     "9% noise, 40% bias": (0.09, 0.4),
 }
-BOOSTED = ROOT / "tests/released/format1/train_best.yaml"  # A recipe with gradient-boosted trees.
 
 
 def trained(recipe: str, rows: int = 7, *settings: str) -> None:
@@ -127,9 +126,11 @@ def speed() -> None:
     models = {r: [f"--model={_model_file(r)}"] for r in ("train_dmc_em", "train_best")}
     models, seconds = {"bundled": []} | models, {}
     for subject in read_cohort(IBSR / "test.csv"):
-        command = [*BRAINSEG, "segment", subject.images[0], "-o", RESULTS / "out", "--overwrite"]
+        command = [*BRAINSEG, "segment", subject.images[0], "--quiet"]
         for name, option in models.items():
-            seconds.setdefault(name, []).append(timed([*command, "--quiet", *option])[0])
+            out = RESULTS / "out" / name
+            shutil.rmtree(out, ignore_errors=True)
+            seconds.setdefault(name, []).append(timed([*command, "-o", out, *option])[0])
     heading("Segmenting", "Model", "Seconds")
     for name, each in seconds.items():
         row(name, f"{np.median(each):.1f}")
@@ -168,7 +169,7 @@ def lightgbm() -> None:
     from brainseg_torch.lightning.trees.histograms import to_bins
     from brainseg_torch.lightning.trees.training import TreeTraining, table_reader
 
-    recipe, folder = read_recipe(BOOSTED), Path(RESULTS, "lightgbm")
+    recipe, folder = read_recipe("train_best"), Path(RESULTS, "lightgbm")
     shutil.rmtree(folder, ignore_errors=True)
     model, loop = untrained_model(recipe, 1, trust=False), Loop(folder, progress=False)
     cohorts = (read_cohort(IBSR / f"{name}.csv") for name in ("train", "test"))

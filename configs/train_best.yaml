@@ -1,4 +1,5 @@
-# train_dmc_em.yaml with a longer training, on augmented scans too.
+# EM under the mean of a small U-Net and of gradient-boosted trees, which make different mistakes.
+# The trees have two stages, and the second also reads the first one's probabilities.
 classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: best
@@ -7,7 +8,30 @@ model:
   method:
     type: em
     unlabelled: true
-    prior: {type: residual_unet}
+    prior:
+      type: average
+      first:
+        type: trees
+        resolution_mm: 1.0
+        previous:
+          type: trees
+          resolution_mm: 1.0
+          features:
+            type: boxes
+            maps: [intensity, gradient, atlas, position, sketch, likelihood]
+            stars:
+              intensity: [[0, 1], [0, 2], [3, 3], [6, 6], [13, 10], [27, 0]]
+              likelihood: [[3, 0], [7, 0], [17, 0]]
+              sketch: [[9, 0]]
+          trees: {type: gradient_trees, trees: 96, depth: 8, learning_rate: 0.2}
+        features:
+          type: boxes
+          maps: [intensity, gradient, atlas, position, sketch, previous]
+          stars:
+            intensity: [[0, 1], [2, 0], [3, 0], [7, 0]]
+            previous: [[2, 1.5], [5, 4], [11, 9]]
+        trees: {type: gradient_trees, trees: 128, depth: 8, learning_rate: 0.15}
+      second: {type: residual_unet}
     likelihood: {type: gaussian, logarithmic: false}
     spatial: {type: mean_field, beta: 1.2, edge_width: 8.0}
     bias: {type: cosine}
@@ -16,5 +40,5 @@ model:
     iterations: 3
 training:
   mirror: true
-  augmented_copies: 1
-  network_steps: 3000
+  voxels: 2500000
+  network_steps: 1600

@@ -17,4 +17,4 @@ model:
     iterations: 3
 training:
   mirror: true
-  network_steps: 1150
+  network_steps: 950

@@ -12,6 +12,12 @@ from brainseg_torch.io.images import read_image
 from brainseg_torch.lightning.gradients.descent import segmentation_loss, softened, unrolled
 
 PRIOR = "model.method.prior"
+FEWER_TREES = [
+    f"{PRIOR}.first.trees.trees=12",
+    f"{PRIOR}.first.previous.trees.trees=4",
+    f"{PRIOR}.second.widths=[8, 16]",
+    "training.network_steps=10",
+]
 SMALL = {
     "train_boosting_em": [
         f"{PRIOR}.trees.depth=4",
@@ -19,13 +25,9 @@ SMALL = {
         "training.fine_tune_steps=2",
     ],
     "train_forest": [f"{PRIOR}.trees.depth=6", f"{PRIOR}.trees.trees=3"],
-    "train_best": [f"{PRIOR}.widths=[8, 16]", "training.network_steps=20"],
-    str(Path(__file__).parents[1] / "released/format1/train_best.yaml"): [
-        f"{PRIOR}.first.trees.trees=12",
-        f"{PRIOR}.first.previous.trees.trees=4",
-        f"{PRIOR}.second.widths=[8, 16]",
-        "training.network_steps=10",
-    ],
+    "train_dmc_em": [f"{PRIOR}.widths=[8, 16]", "training.network_steps=20"],
+    "train_best": FEWER_TREES,
+    str(Path(__file__).parents[1] / "released/format1/train_best.yaml"): FEWER_TREES,
     "train_unet_prior": [
         "training.network_steps=20",
         "training.patch_mm=96",
@@ -46,11 +48,6 @@ def test_every_recipe_learns_to_label_a_new_head(name, cohort, head, tmp_path):
     assert (dice_of(labels, voxels(head[1])) > torch.tensor([0.6, 0.8, 0.8])).all()
 
 
-def test_train_dmc_em_has_the_model_of_train_best():
-    quick, best = (read_config(name)["model"] for name in ("train_dmc_em", "train_best"))
-    assert quick | {"name": "best"} == best
-
-
 def test_a_sided_class_is_not_mirrored_and_em_helps_a_weak_prior(cohort, head, tmp_path):
     label = nib.load(cohort.parent / "label1.nii")
     sided = voxels(label)
@@ -59,7 +56,7 @@ def test_a_sided_class_is_not_mirrored_and_em_helps_a_weak_prior(cohort, head, t
     nib.save(nib.Nifti1Image(sided, label.affine), tmp_path / "sided.nii")
     (table := tmp_path / "t.csv").write_text(f"image,label\n{cohort.parent}/scan1.nii,sided.nii")
     changes = [f"{PRIOR}={{type: atlas}}", "training.weighing_steps=30", "classes.left_wm=4"]
-    recipe = with_overrides(read_config("train_best"), changes)
+    recipe = with_overrides(read_config("train_dmc_em"), changes)
     model = bs.train(recipe, table, tmp_path / "m.safetensors", progress=False)
     here, there = (half.sum() for half in model.atlas.probabilities[4].chunk(2))
     assert max(here, there) > 10 * min(here, there)
