@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,15 +22,9 @@ BATCH = 16
 
 
 def ours(*words: object, command: str = "segment") -> tuple[float, float]:
-    options = [
-        "--overwrite",
-        "--quiet",
-        "--device",
-        arguments.device,
-        "--threads",
-        arguments.threads,
-    ]
-    return timed([*BRAINSEG, command, *words, "-o", out, *options])
+    shutil.rmtree(out / "ours", ignore_errors=True)
+    options = "--quiet", "--device", arguments.device, "--threads", arguments.threads
+    return timed([*BRAINSEG, command, *words, "-o", out / "ours", *options])
 
 
 def show(name: str, seconds: float, gigabytes: float, note: str = "") -> None:
@@ -38,13 +33,16 @@ def show(name: str, seconds: float, gigabytes: float, note: str = "") -> None:
 
 def peer() -> None:
     """Our runs lie on both sides of the peer's, because a shared machine's speed drifts."""
-    runs = [ours(scan, "--no-report") for _ in range(2)]
-    theirs = timed([sys.executable, ROOT / "benchmarks/peer.py", scan, mask, out / "peer.nii.gz"])
-    runs.append(ours(scan, "--no-report"))
+    runs, floors = [], []
+    for turn in range(5):
+        runs.append(ours(scan, "--no-report"))
+        words = sys.executable, ROOT / "benchmarks/floor.py", scan, out / "ours/T1w"
+        floors.append(float(subprocess.check_output(words)))
+        if turn == 2:
+            words = sys.executable, ROOT / "benchmarks/peer.py", scan, mask, out / "peer.nii.gz"
+            theirs = timed(words)
     one, many = median(run[0] for run in runs), ours(*[scan] * BATCH, "--no-report")
-    floor = float(
-        subprocess.check_output([sys.executable, ROOT / "benchmarks/floor.py", scan, out / "T1w"])
-    )
+    floor = median(floors)
     heading("Against N4 + Atropos", "Run", "Seconds", "Peak GB", "Ratio")
     show("N4 + Atropos", *theirs)
     show("One scan", one, max(run[1] for run in runs), f"{theirs[0] / one:.1f}x faster")
@@ -59,7 +57,7 @@ def peer() -> None:
     )
     ours(scan, "--mask", mask, "--no-report")
     truth = voxels(scan.with_name("truth.nii.gz"))
-    for name, labels in (("ours", "T1w/labels.nii.gz"), ("the peer's", "peer.nii.gz")):
+    for name, labels in (("ours", "ours/T1w/labels.nii.gz"), ("the peer's", "peer.nii.gz")):
         print(f"Dice with the true mask, {name}: {np.round(dice(voxels(out / labels), truth), 4)}")
 
 

@@ -28,9 +28,10 @@ def both(entry: dict[str, str]) -> dict[str, list[float]]:
     fixed, moving = (ants.image_read(str(path)) for path in (TEMPLATE, scan))
     theirs = ants.registration(fixed, moving, type_of_transform="SyN")["fwdtransforms"]
     seconds = time.perf_counter() - started
-    words = "segment", scan, "-o", OUT, "--no-report", "--overwrite", "--quiet"
+    out = OUT / entry["subject"]  # A folder that mixed the two kinds of run would be warned about.
+    words = "segment", scan, "-o", out, "--no-report", "--overwrite", "--quiet"
     plain, whole = (timed([*BRAINSEG, *words, *more])[0] for more in ([], ["--measure", "mni"]))
-    result = Stored(OUT / entry["subject"])
+    result = Stored(out / entry["subject"])
     carried(entry, theirs, "syn")
     carried(entry, [str(result.folder / "mni/to_mni.nii.gz")], "ours")
     kept = [
