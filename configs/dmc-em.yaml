@@ -2,7 +2,7 @@
 name: dmc-em
 anatomist:
   type: anatomist
-  log_odds: {thalamus: 1.0, pallidum: 0.8, putamen: -0.2, hippocampus: -0.4, amygdala: -0.85}
+  log_odds: {outer_csf: 0.2, thalamus: 1.0, pallidum: 0.8, putamen: -0.2, hippocampus: -0.4, amygdala: -0.85}
 strong_bias: 1.7
 first_pass:
   likelihood: {unmixing: 1.0}
