@@ -33,6 +33,18 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show warnings and errors only")
 
 
+def _add_contrasts(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument(
+        "--with",
+        dest="others",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="IMAGE",
+        help=purpose,
+    )
+
+
 def _add_running(parser: argparse.ArgumentParser) -> None:
     which = parser.add_mutually_exclusive_group().add_argument
     which("--method", choices=METHODS, help=f"default: {METHODS[0]}")
@@ -78,15 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="an image file, or a DICOM folder or archive",
     )
     add("-o", "--out", type=Path, required=True, help="gets one folder per subject")
-    add(
-        "--with",
-        dest="others",
-        action="append",
-        default=[],
-        type=Path,
-        metavar="IMAGE",
-        help="another contrast of the same subject",
-    )
+    _add_contrasts(segment, "another contrast of the same subject")
     add("--cohort", type=Path, metavar="TABLE", help="subjects from a table, in place of SCAN")
     add("--series", metavar="NUMBER_OR_TEXT", help="the DICOM series (default: the best T1)")
     add("--mask", type=Path, metavar="IMAGE", help="use this brain mask")
@@ -97,15 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = visits.add_argument
     add("scans", nargs="*", type=Path, metavar="SCAN", help="one per visit, earliest first")
     add("-o", "--out", type=Path, required=True, help="gets a folder per visit, and change.json")
-    add(
-        "--with",
-        dest="others",
-        action="append",
-        default=[],
-        type=Path,
-        metavar="IMAGE",
-        help="another contrast, given once for each visit",
-    )
+    _add_contrasts(visits, "another contrast, given once for each visit")
     add("--cohort", type=Path, metavar="TABLE", help="many people, by the column 'person'")
     _add_running(visits)
 
