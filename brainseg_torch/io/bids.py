@@ -12,7 +12,7 @@ import numpy as np
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.names import VERSION
 from brainseg_torch.io.atomic import replace_file
-from brainseg_torch.io.folders import read_summary
+from brainseg_torch.io.folders import MEASURE_FILES, read_summary
 
 BIDS_INDEX = {"gm": 1, "wm": 2, "csf": 3}
 FIRST_OWN_INDEX = 100  # BIDS gives the low numbers meanings of its own.
@@ -59,6 +59,9 @@ def export_derivatives(result: Path, out: Path, *, overwrite: bool) -> None:
     copies |= {f"pve_{name}": f"label-{names[name]}_probseg" for name in summary["volumes_ml"]}
     copies |= {n: end.format(suffix=suffix) for n, end in summary.get("bids_names", {}).items()}
     for ours, theirs in copies.items():
+        if ours in summary.get(MEASURE_FILES, ()):  # It is no image, and has its extension.
+            replace_file(anat / f"{stem}_{theirs}", (result / ours).read_bytes())
+            continue
         replace_file(anat / f"{stem}_{theirs}.nii.gz", (result / f"{ours}.nii.gz").read_bytes())
         if theirs.endswith("dseg") and (result / f"{ours}.txt").exists():
             entries = [line.split() for line in (result / f"{ours}.txt").read_text().splitlines()]

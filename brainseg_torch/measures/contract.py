@@ -1,7 +1,7 @@
 """What a measure is given, and what it returns."""
 
 import colorsys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any, Protocol
@@ -60,12 +60,14 @@ class Finding:
             written in the scan's file's grid. Three channels are displacements in millimetres.
         names: For those images that are label maps, each label's name and colour.
         rows: By the name of a cohort's table, this subject's row in it.
-        bids: For those images that BIDS has a name for, what follows the scan's entities.
-            `{suffix}` stands for its contrast.
+        bids: For those images and files that BIDS has a name for, what follows the scan's
+            entities: a file's with its extension. `{suffix}` stands for the scan's contrast.
         warnings: Reasons to doubt it, in plain words.
         figures: For the scan's page.
         segmentation: The tissues again, if the measure has changed them.
         product: What a later measure can use again.
+        files: What is no NIfTI image, by its whole name, such as `surf/lh.white.surf.gii`.
+            Each function returns its file's bytes, and is called only when the result is saved.
     """
 
     summary: Mapping[str, Any] = field(default_factory=dict)
@@ -77,6 +79,7 @@ class Finding:
     figures: Sequence[Figure] = ()
     segmentation: Segmentation | None = None
     product: Any = None
+    files: Mapping[str, Callable[[], bytes]] = field(default_factory=dict)
 
 
 @cache

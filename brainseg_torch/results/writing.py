@@ -57,6 +57,7 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
     for finding in findings.values():
         files |= {f"{name}.nii.gz": partial(encoded, v) for name, v in finding.images.items()}
         files |= {f"{name}.txt": partial(lookup_table, n) for name, n in finding.names.items()}
+        files |= finding.files
     return files
 
 
