@@ -34,6 +34,15 @@ def _reuse_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+def _sleep_when_idle() -> None:
+    """Have idle threads give up their cores. OpenMP and OpenBLAS read this once, as they load.
+
+    By default they spin, and on a busy machine that keeps the thread they wait for from running.
+    """
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # 2**4 cycles, the least it takes.
+
+
 @contextmanager
 def _handling(number: int, handler: Callable[[int, Any], None]) -> Iterator[None]:
     is_ours = threading.current_thread() is threading.main_thread()
@@ -67,6 +76,7 @@ def ending_cleanly() -> AbstractContextManager[None]:
 def heavy_imports() -> Iterator[None]:
     """Import torch quickly: it makes a million objects, and none of them is garbage."""
     _reuse_memory()
+    _sleep_when_idle()
     gc.disable()
     try:
         with _handling(signal.SIGINT, _leave):
