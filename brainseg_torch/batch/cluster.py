@@ -10,10 +10,12 @@ from threading import Lock
 import torch
 
 from brainseg_torch.batch.worker import Outcome, Plan, Worker
+from brainseg_torch.core.devices import first_that_works
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.threads import usable_cores
 from brainseg_torch.io.subjects import Subject, by_person
 
+KILLED = "each worker that tried it was killed, most likely for lack of memory. Run fewer jobs."
 _ONE_AT_A_TIME = Lock()  # A worker's threads share torch's seed and its cores.
 
 
@@ -29,12 +31,22 @@ def device_for(requested: str, worker_name: object, gpus: int) -> str:
     return f"cuda:{int(str(worker_name)) % gpus}"
 
 
+def _working_device(requested: str, worker_name: object) -> tuple[str, list[str]]:
+    """This worker's device, and why it is not the GPU that `auto` would have given it."""
+    device = device_for(requested, worker_name, torch.cuda.device_count())
+    if requested != "auto":
+        return device, []
+    working, doubts = first_that_works(None if device == "auto" else [torch.device(device)])
+    return str(working), doubts
+
+
 def _run(plan: Plan, visits: Sequence[Subject]) -> list[Outcome]:
     from distributed import get_worker
 
-    device = device_for(plan.device, get_worker().name, torch.cuda.device_count())
     with _ONE_AT_A_TIME:
-        return _worker(replace(plan, device=device)).run_person(visits)
+        device, doubts = _working_device(plan.device, get_worker().name)
+        outcomes = _worker(replace(plan, device=device)).run_person(visits)
+    return [replace(each, warnings=(*doubts, *each.warnings)) for each in outcomes]
 
 
 def run_on_cluster(
@@ -42,7 +54,7 @@ def run_on_cluster(
 ) -> Generator[Outcome, None, None]:
     """Outcomes as they come. Dask hands a dead worker's subject to another."""
     try:
-        from distributed import Client, LocalCluster, as_completed
+        from distributed import Client, KilledWorker, LocalCluster, as_completed
     except ImportError:
         raise SettingsError(
             "--jobs and --scheduler need Dask: install the extra 'cluster'."
@@ -50,6 +62,8 @@ def run_on_cluster(
     with ExitStack() as stack:
         address = scheduler
         if scheduler is None:
+            if plan.device == "auto" and first_that_works()[0].type == "cpu":
+                plan = replace(plan, device="cpu")  # The command has warned of a GPU that fails.
             gpus = torch.cuda.device_count() if plan.device in ("auto", "cuda") else 0
             workers = min(jobs or 1, gpus or len(subjects))
             plan = replace(plan, threads=plan.threads or max(usable_cores() // workers, 1))
@@ -74,8 +88,9 @@ def run_on_cluster(
             try:
                 outcomes = future.result()
             except Exception as error:
+                cause = KILLED if isinstance(error, KilledWorker) else error
                 outcomes = [
-                    Outcome(each.name, "failed", f"{each.images[0]} was not finished: {error}")
+                    Outcome(each.name, "failed", f"{each.images[0]} was not finished: {cause}")
                     for each in futures[future]
                 ]
             yield from outcomes

@@ -1,6 +1,7 @@
 """Which device to compute on, and what it can do."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cache
 
 import torch
@@ -22,6 +23,19 @@ def in_float64(values: Tensor) -> Tensor:
     return values.to(float64_device(values.device)).double()
 
 
+def sums_by_label(labels: Tensor, values: Tensor, count: int) -> Tensor:
+    """The sum (count,) of `values` under each label, in float64 on their `float64_device`."""
+    values = in_float64(values.flatten())
+    return values.new_zeros(count).index_add_(0, labels.flatten().to(values.device).long(), values)
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve a small system without waiting for the device, with a gradient on every device."""
+    if torch.is_grad_enabled() and (matrix.requires_grad or right.requires_grad):
+        return torch.linalg.inv_ex(matrix)[0] @ right  # The gradient of `solve_ex` is not on MPS.
+    return torch.linalg.solve_ex(matrix, right)[0]
+
+
 def _count(kind: str) -> int:
     return torch.cuda.device_count() if kind == "cuda" else torch.backends.mps.is_available()
 
@@ -40,18 +54,23 @@ def _failure(device: torch.device) -> str | None:
     return None
 
 
-def _first_that_works() -> torch.device:
-    for device in (torch.device(kind) for kind in ("cuda", "mps") if _count(kind)):
+def first_that_works(gpus: Sequence[torch.device] | None = None) -> tuple[torch.device, list[str]]:
+    """One of these GPUs, by default CUDA and then MPS, or the CPU. With a warning per failure."""
+    doubts: list[str] = []
+    for device in gpus or [torch.device(kind) for kind in ("cuda", "mps") if _count(kind)]:
         if (failure := _failure(device)) is None:
-            return device
-        warnings.warn(f"Not using {device}, which fails: {failure}", stacklevel=1)
-    return torch.device("cpu")
+            return device, doubts
+        doubts.append(f"Not using {device}, which fails: {failure}")
+    return torch.device("cpu"), doubts
 
 
 def find_device(name: str | torch.device) -> torch.device:
     """Resolve `auto`, `cpu`, `cuda`, `cuda:N` or `mps`. `auto` tries CUDA, MPS and then the CPU."""
     if name == "auto":
-        return _first_that_works()
+        working, doubts = first_that_works()
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=1)
+        return working
     try:
         device = torch.device(name)
     except RuntimeError:

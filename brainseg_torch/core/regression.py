@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.devices import in_float64
+from brainseg_torch.core.devices import in_float64, solve
 
 
 def regress(design: Tensor, target: Tensor, weight: Tensor, ridge: float = 1e-6) -> Tensor:
@@ -11,4 +11,4 @@ def regress(design: Tensor, target: Tensor, weight: Tensor, ridge: float = 1e-6)
     rows = in_float64(design.flatten(1))
     weighted = rows * weight.flatten().to(rows.device)
     normal = weighted @ rows.T + ridge * torch.eye(len(rows), device=rows.device)
-    return torch.linalg.solve_ex(normal, weighted @ in_float64(target.flatten(1)).T)[0].T.to(design)
+    return solve(normal, weighted @ in_float64(target.flatten(1)).T).T.to(design)

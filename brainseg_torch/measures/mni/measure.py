@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from brainseg_torch.core.devices import sums_by_label
 from brainseg_torch.core.filters import resize
 from brainseg_torch.core.tissues import GM, WM
 from brainseg_torch.core.volume import Volume, transform
@@ -93,7 +94,7 @@ def _regional_grey_ml(head: Head, warp: Warp, atlas: Volume) -> Row:
     found = atlas.holding(index.to(grey) + 1).sample(
         warp.to_fixed(points), mode="nearest", pad="zeros"
     )
-    sums = found[0].long().bincount(grey[grey != 0].double(), len(labels) + 1)[1:] * head.voxel_ml
+    sums = sums_by_label(found, grey[grey != 0], len(labels) + 1)[1:] * head.voxel_ml
     return {
         f"{n:.0f}": round(ml, 4) for n, ml in zip(labels.tolist(), sums.tolist(), strict=True) if n
     }
