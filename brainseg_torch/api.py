@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from brainseg_torch.core.devices import find_device
-from brainseg_torch.core.errors import InputError, SettingsError
-from brainseg_torch.core.precision import full_precision
+from brainseg_torch.core.errors import InputError, SettingsError, is_out_of_memory, too_large
+from brainseg_torch.core.precision import full_precision, repeatable_float32
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.atlases import read_atlas
@@ -27,8 +27,7 @@ from brainseg_torch.results.result import Result
 @contextmanager
 def _repeatable(seed: int) -> Iterator[None]:
     """Seed the sampling methods without disturbing the caller, and keep CUDA from using TF32."""
-    cudnn = torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False)
-    with torch.no_grad(), torch.random.fork_rng(devices=[]), cudnn, full_precision():
+    with torch.no_grad(), torch.random.fork_rng(devices=[]), repeatable_float32(), full_precision():
         torch.default_generator.manual_seed(seed)
         yield
 
@@ -43,9 +42,11 @@ def _about(inputs: Inputs, device: torch.device) -> Iterator[None]:
         raise
     except InputError as error:
         raise InputError(f"{name} {error}") from None
-    except (torch.OutOfMemoryError, MemoryError):
-        advice = "Use --device cpu." if device.type != "cpu" else "Run fewer jobs at once."
-        raise InputError(f"{name} does not fit into the memory of {device}. {advice}") from None
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        on_host = isinstance(error, MemoryError) or "CPUAllocator" in str(error)
+        raise too_large(name, "cpu" if on_host else str(device)) from None
 
 
 def _head(inputs: Inputs, model: Segmenter, found: Segmentation, atlas: Volume | None) -> Head:

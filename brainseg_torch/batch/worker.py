@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeVar
 
 from brainseg_torch.api import segment_inputs, segment_visits
 from brainseg_torch.core.devices import find_device
-from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.errors import InputError, is_out_of_memory, too_large
 from brainseg_torch.core.threads import use_threads
 from brainseg_torch.io.atlases import read_atlas
 from brainseg_torch.io.folders import read_summary, would_replace
@@ -207,4 +207,6 @@ class Worker:
                 raise
             reason = error if isinstance(error, OSError) else f"{type(error).__name__}: {error}"
             cause = f"{subject.images[0]} was not finished: {reason}"
+            if is_out_of_memory(error):
+                cause = str(too_large(subject.images[0]))
         return Outcome(subject.name, "failed", " ".join(cause.split("\n")))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,6 +31,30 @@ def full_precision() -> Iterator[None]:
         for kind in ("cpu", "cuda", "mps"):
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+@contextmanager
+def repeatable_float32() -> Iterator[None]:
+    """Have every backend compute float32 in full, and cuDNN choose repeatable algorithms.
+
+    torch raises if its old and its new switches for TF32 are mixed, so only one kind is touched.
+    """
+    backends: Any = torch.backends
+    cudnn, matmul, mkldnn = backends.cudnn, backends.cuda.matmul, backends.mkldnn
+    switches: list[tuple[Any, str, object]]
+    switches = [(cudnn, "deterministic", True), (cudnn, "benchmark", False)]
+    if hasattr(backends, "fp32_precision"):
+        # Parents come first. A switch that inherits is then left alone, and goes on inheriting.
+        owners = backends, cudnn, cudnn.conv, matmul, mkldnn.conv, mkldnn.matmul
+        switches += [(owner, "fp32_precision", "ieee") for owner in owners]
+    else:
+        switches += [(cudnn, "allow_tf32", False), (matmul, "allow_tf32", False)]
+    with ExitStack() as stack:
+        for owner, name, value in switches:
+            if (before := getattr(owner, name)) != value:
+                setattr(owner, name, value)
+                stack.callback(setattr, owner, name, before)
         yield
 
 

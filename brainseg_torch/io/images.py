@@ -15,7 +15,7 @@ from nibabel import orientations
 from nibabel.spatialimages import SpatialImage
 from torch import Tensor
 
-from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.errors import InputError, is_out_of_memory, too_large
 from brainseg_torch.core.filters import along_axes
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.volume import Volume
@@ -212,9 +212,11 @@ def read_image(source: Any, series: str | None = None) -> Image:
         check_shape(opened.image.shape, name, volumes=MOST_ECHOES)
         affine, header, warnings = _geometry(opened.image, name)
         voxels, repairs = _voxels(opened.image, name)
-    except (InputError, MemoryError):
+    except InputError:
         raise
     except Exception as error:  # Each format's library has errors of its own.
+        if is_out_of_memory(error):
+            raise too_large(name) from None
         cause = (str(error).strip().splitlines() or [type(error).__name__])[-1].rstrip(".")
         raise InputError(f"{name} is damaged, cut off or not an image ({cause}).") from None
     layout = orientations.io_orientation(affine)

@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import torch
 from helpers import start, voxels
 
 from brainseg_torch.batch.cluster import device_for
@@ -90,6 +91,25 @@ def test_a_disk_that_takes_no_more_fails_clearly_and_leaves_no_folder(scan_file,
     errors = run.communicate()[1]
     assert run.returncode == 1 and "File too large" in errors and "Traceback" not in errors
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
+
+
+@pytest.mark.parametrize(
+    "step", ["io.images._voxels", "api.segment_upright", "io.folders._publish"]
+)
+def test_a_subject_that_runs_out_of_memory_fails_alone(step, words, tmp_path, monkeypatch, capsys):
+    module, _, name = f"brainseg_torch.{step}".rpartition(".")
+    works, sizes = getattr(sys.modules[module], name), [1 << 60]
+
+    def greedy(*arguments):
+        torch.empty(sizes.pop() if sizes else 0, dtype=torch.uint8)
+        return works(*arguments)
+
+    monkeypatch.setattr(sys.modules[module], name, greedy)
+    table = tmp_path / "t.csv"
+    table.write_text("".join(table.read_text().splitlines(keepends=True)[:3]))
+    assert main(words) == 1
+    assert "head.nii.gz does not fit into the memory of cpu" in capsys.readouterr().err
+    assert [path.name for path in (tmp_path / "out").glob("s?")] == ["s1"]
 
 
 def test_jobs_starts_a_local_cluster(words, result, tmp_path):
