@@ -37,12 +37,12 @@ def voxel_features(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
     """Section 3.1: the features that find CSF (3, N), and those that part GM from WM (7, N)."""
     padded = functional.pad(image.masked_fill(~mask, torch.nan), (1,) * 6, value=torch.nan)
     voxels = functional.pad(mask, (1,) * 6).flatten().nonzero()[:, 0]
-    strides = torch.tensor(padded.stride())
+    strides, flat = torch.tensor(padded.contiguous().stride()), padded.flatten()
 
     def features(some: Tensor) -> Tensor:
-        own = padded.take(some)
+        own = flat[some]
         faces, cube = (
-            padded.take(some + (torch.tensor(steps) @ strides).to(some.device)[:, None])
+            flat[some + (torch.tensor(steps) @ strides).to(some.device)[:, None]]
             for steps in (FACES, CUBE)
         )
         faces, cube = faces.where(~faces.isnan(), own), cube.where(~cube.isnan(), own)

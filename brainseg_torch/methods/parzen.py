@@ -57,7 +57,7 @@ class ParzenClassifier(nn.Module):
             return tiles.placed(joint / joint.sum(0), scan.mask.shape), density
 
         voxels = lattice.tiles.voxels
-        inside = scan.mask.take(voxels)
+        inside = scan.mask.flatten()[voxels]
         for _ in range(self.iterations - 1):
             membership = _membership(posterior, voxels)
             posterior, density = relabelled(lattice, posterior)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.devices import solve
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.volume import Volume, transform
 
@@ -45,11 +46,11 @@ def linear_step(points: Tensor, slope: Tensor, error: Tensor, *, rigid: bool) ->
     jacobian = torch.cat([slope, turning], 1).transpose(0, 1).flatten(1)
     normal = jacobian @ jacobian.T
     damping = torch.eye(len(normal)).to(normal) * (1e-3 * normal.trace() + 1e-9)
-    step = torch.linalg.solve_ex(normal + damping, jacobian @ error.flatten())[0]
+    step = solve(normal + damping, jacobian @ error.flatten())
     eye = torch.eye(3, dtype=step.dtype, device=step.device)
     generator = torch.linalg.cross(eye, step[None, 3:]) if rigid else step[3:].view(3, 3)
     # The Cayley transform: exactly a rotation for a skew generator.
-    linear = torch.linalg.solve_ex(eye - generator / 100, eye + generator / 100)[0]
+    linear = solve(eye - generator / 100, eye + generator / 100)
     moved = torch.cat([linear, (centre + step[:3] - linear @ centre)[:, None]], 1)
     return torch.cat([moved, translation(centre)[3:]])
 

@@ -18,7 +18,8 @@ def has_skull(head: Head) -> bool:
     shape = coarser(scan.shape, scan.spacing_mm, SHELL_MM)
     brain = pick(brain, shape)
     shell = pick(scan.data[0], shape)[dilate(brain, 4) & ~dilate(brain, 2)]
-    return bool(len(shell)) and bool((shell == shell.mode().values).float().mean() < 0.5)
+    # A value that fills half of the shell is its median.
+    return bool(len(shell)) and bool((shell == shell.median()).float().mean() < 0.5)
 
 
 def intracranial_ml(head: Head) -> float | None:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from brainseg_torch.core.devices import sums_by_label
 from brainseg_torch.core.filters import in_chunks, pick, resize
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.core.volume import Volume, transform
@@ -89,7 +90,7 @@ class OwnStructures(nn.Module):
         classes, chances = _choose(protocol, inputs, head.anatomy, warp)
         count, voxel_ml = 1 + len(protocol.numbers), abs(float(inputs.affine.det())) / 1000
         inside = inputs.data[1] > 0
-        sums = classes[:, inside].flatten().bincount(chances[:, inside].flatten().double(), count)
+        sums = sums_by_label(classes[:, inside], chances[:, inside], count)
         best = classes.gather(0, most_probable(chances).long()[None])[0]
         labels = pick(best, head.labels.shape) * (head.labels > 0)
         doubts = cut_or_covered(head, labels, dict(enumerate(protocol.names, 1)))

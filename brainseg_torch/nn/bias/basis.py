@@ -8,7 +8,7 @@ import torch
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat
 from torch import Tensor, nn
 
-from brainseg_torch.core.devices import float64_device, in_float64
+from brainseg_torch.core.devices import float64_device, in_float64, solve
 from brainseg_torch.core.filters import Spacing, along_axes
 from brainseg_torch.nn.batches import ISOTROPIC, checked_batch, checked_spacing, per_head
 
@@ -30,7 +30,7 @@ def fit_separable(
     # One channel at a time: after `set_num_threads`, torch's batched LU of over 150 unknowns
     # hangs or returns nonsense (pytorch/pytorch#142815).
     systems = zip(normal, in_float64(target), strict=True)
-    coefficients = torch.stack([torch.linalg.solve_ex(*system)[0] for system in systems])
+    coefficients = torch.stack([solve(*system) for system in systems])
     return along_axes(coefficients.to(residual).view(-1, i, j, k), bases)
 
 

@@ -29,6 +29,10 @@ def gaussian_coefficients(means: Tensor, covariances: Tensor) -> Tensor:
     """The matrix (J, 1 + C + C * C) that turns `monomials` into Gaussian log densities."""
     precisions = torch.linalg.inv_ex(covariances)[0]
     linear = (precisions @ means[:, :, None])[..., 0]
-    volume = torch.linalg.slogdet(2 * torch.pi * covariances)[1]
+    if covariances.requires_grad:  # The gradient of `slogdet` is not on MPS.
+        root = torch.linalg.cholesky_ex(2 * torch.pi * covariances)[0]
+        volume = 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
+    else:
+        volume = torch.linalg.slogdet(2 * torch.pi * covariances)[1]
     constant = -0.5 * ((linear * means).sum(1) + volume)
     return torch.cat([constant[:, None], linear, -0.5 * precisions.flatten(1)], 1)
