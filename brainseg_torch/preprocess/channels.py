@@ -5,36 +5,61 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.regression import regress
-from brainseg_torch.core.tissues import merge_sketch
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.morphology import dilate, erode, seeded_pieces
+from brainseg_torch.core.tissues import GM, merge_sketch, sketch_tissues
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.preprocess.brain import BrainFinder
-from brainseg_torch.preprocess.registration import (
-    blurred,
-    linear_step,
-    register_linear,
-    with_gradient,
-)
+from brainseg_torch.preprocess.matching import GRID_MM, Fixed, Moving, Verdict, intensity_basis
+
+BLANK_SPREAD = 1e-3  # Of a standardised image.
 
 
 @dataclass(frozen=True)
 class Channel:
-    """A contrast on the first one's grid, the rigid transform to it, and the brain it covers."""
+    """A contrast on the first one's grid.
+
+    Attributes:
+        values: (X, Y, Z).
+        matrix: The rigid transform (4, 4) from the first one's world to its own.
+        coverage: The share of the brain's tissue for which it has data.
+        match: Whether it shows the same head as the first.
+    """
 
     values: Tensor
     matrix: Tensor
     coverage: float
+    match: Verdict = "same"
 
 
-def _bumps(values: Tensor) -> Tensor:
-    """A basis (12, N) for any smooth function of intensity."""
-    centres = torch.linspace(0, 1.2, 12, device=values.device)[:, None]
-    return (-0.5 * ((values - centres) / 0.08) ** 2).clamp_min(-30).softmax(0)
+def _padding(image: Volume) -> Tensor:
+    """Where (X, Y, Z) the image holds a filler: one dark value, out to its grid's edge."""
+    values = image.data[0].detach()
+    some = values.flatten()[:: max(values.numel() // 100_000, 1) | 1].sort().values
+    lag = max(len(some) // 50, 1)
+    repeated = some[lag:][(some[lag:] == some[:-lag]) & (some[lag:] < some[-lag] / 4)]
+    # The filler is above 0 if interpolation has left negative values in the scan.
+    is_blank = values <= (repeated[0] if len(repeated) else some[0]) + BLANK_SPREAD
+    solid = image.holding(is_blank[None].to(values)).resampled(GRID_MM).data[0] > 0.9
+    edge = torch.ones_like(solid)
+    edge[1:-1, 1:-1, 1:-1] = False  # A FLAIR's ventricles can be 0 too, but they are enclosed.
+    outer = pick(dilate(seeded_pieces(erode(solid), edge, 1), 2), values.shape)
+    return is_blank & (outer | _whole_slices(is_blank))
 
 
-def _in_view(volume: Volume, points: Tensor) -> Tensor:
-    ones = volume.holding(volume.data.new_ones(1, 1, 1, 1))
-    return ones.sample(points, mode="nearest", pad="zeros")[0]
+def _whole_slices(mask: Tensor) -> Tensor:
+    x, y, z = (mask.all(axes, keepdim=True) for axes in ((1, 2), (0, 2), (0, 1)))
+    return x | y | z
+
+
+def _gaps(padding: Tensor, coarse: Volume, tissue: Volume) -> Tensor:
+    """The padding that lies deep in tissue, and the voxels that resampling has mixed with it.
+
+    The rest is the edge of a stripped scan, where a zero is no worse than a prediction.
+    """
+    expected = tissue.sample(coarse.points_mm(), pad="zeros")[0] > 0.5
+    near = pick(dilate(erode(coarse.data[0] > 0.9) & expected, 3), padding.shape)
+    return _whole_slices(padding) | (dilate(padding) & near)
 
 
 def align_channel(
@@ -43,30 +68,23 @@ def align_channel(
     """Resample `other` onto `first`'s grid.
 
     The two sketches give a rigid start in any pair of contrasts. It is refined until `first`
-    best predicts `other` (the correlation ratio). That prediction also fills what `other` lacks.
+    best predicts `other`. That prediction also fills what `other` lacks: beyond its field of view,
+    and where it is padded with zeros.
     """
-    sketches = (sketch, finder.extract(other)[1])
-    fixed, moving = (part.holding(merge_sketch(part.data)) for part in sketches)
-    matrix = register_linear(fixed, moving, rigid=True)
-    target = blurred(first.resampled(2), 1)
-    inside = first.holding(mask[None].float()).onto(target).data[0] > 0.5
-    points, basis = target.points_mm()[:, inside], _bumps(target.data[0, inside])
-    # Products with position absorb the difference between the two bias fields.
-    arm = (points - points.mean(1, keepdim=True)) / 70
-    trend = torch.cat([arm, (arm[:, None] * arm).flatten(0, 1)]) * target.data[0, inside]
-    design = torch.cat([basis, trend, arm])
-    source = with_gradient(blurred(other.resampled(2), 1))
-    for _ in range(12):
-        moved = transform(matrix, points)
-        sampled, seen = source.sample(moved), _in_view(other, moved)
-        error = regress(design, sampled[:1], seen, 0.01)[0] @ design - sampled[0]
-        weight = seen / (1 + error**2 / (4 * (error**2 * seen).mean() + 1e-12)).sqrt()
-        slope = (sampled[1:] * weight)[None]
-        matrix = linear_step(moved, slope, (error * weight)[None], rigid=True) @ matrix
-    if (transform(matrix, points) - points).norm(dim=0).mean() < 0.4:
+    own, padding = finder.extract(other)[1], _padding(other)
+    fixed = Fixed(first, mask, sketch.holding(merge_sketch(sketch.data)))
+    coarse = other.holding(padding[None].to(other.data)).resampled(GRID_MM)
+    valid = coarse.holding(erode(coarse.data[0] < 0.1)[None].to(other.data))  # After blurring too.
+    moving = Moving(other, own.holding(merge_sketch(own.data)), valid)
+    (matrix, curve, _), verdict = fixed.compare(moving)
+    if (transform(matrix, fixed.points) - fixed.points).norm(dim=0).mean() < 0.4:
         matrix = torch.eye(4)  # Interpolation would blur more than this motion does.
+    tissue = sketch.holding(sketch_tissues(sketch.data.detach())[GM:].sum(0)[None])
+    carried = Volume(tissue.data, matrix.detach().cpu().double() @ tissue.affine)
+    states = other.holding(1 + (~_gaps(padding, coarse, carried))[None].to(other.data))
     moved = transform(matrix, first.points_mm())
-    aligned, covered = other.sample(moved)[0], _in_view(other, moved) > 0
-    curve = regress(basis, sampled[:1], seen, 0.01)[0]
-    aligned[~covered] = curve @ _bumps(first.data[0, ~covered])
-    return Channel(aligned, matrix, float((covered & mask).sum() / mask.sum()))
+    state = states.sample(moved, mode="nearest", pad="zeros")[0]  # Out of view, padding or data.
+    aligned, missing = other.sample(moved)[0], (state == 0) | ((state == 1) & mask)
+    aligned[missing] = curve @ intensity_basis(first.data[0, missing])
+    weight = tissue.onto(first).data[0] * mask
+    return Channel(aligned, matrix, float(1 - (weight * missing).sum() / weight.sum()), verdict)

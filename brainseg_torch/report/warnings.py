@@ -8,6 +8,10 @@ from brainseg_torch.report.limits import COVERAGE, excesses
 
 Quality = Mapping[str, Any]
 THICKEST_MM, SMALLEST_BRAIN_ML, FORMLESS = 5.5, 250, 0.48
+MISMATCHES = {
+    "mirrored": "one of the two is mirrored, with left and right swapped",
+    "different": "it seems to show another person, or could not be aligned",
+}
 
 
 class Check(NamedTuple):
@@ -156,7 +160,17 @@ def warnings_from(quality: Quality, spacing_mm: Sequence[float]) -> list[str]:
         if check.fails and name not in explained:
             messages.append(check.message)
             explained.update(check.explains)
-    return messages + [
+    return messages + _about_channels(quality)
+
+
+def _about_channels(quality: Quality) -> list[str]:
+    mismatches = [
+        f"Channel {number} does not match the first scan: {MISMATCHES[match]}. Check the files, "
+        "or leave it out."
+        for number, match in enumerate(quality.get("channel_match", ()), 2)
+        if match in MISMATCHES
+    ]
+    return mismatches + [
         f"Channel {number} covers {share:.0%} of the brain. The rest relies on the first."
         for number, share in enumerate(quality["channel_coverage"], 2)
         if share < COVERAGE.low
