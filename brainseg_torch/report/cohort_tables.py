@@ -60,7 +60,8 @@ def provenance(summary: Mapping[str, Any]) -> dict[str, Any]:
         "model_hash": summary.get("model_hash", "")[:12],
         "settings_hash": hashlib.sha256(settings).hexdigest()[:12],
         "channels": 1 + len(summary.get("quality", {}).get("channel_coverage", ())),
-        "measures": ",".join(summary.get("measures", ())),
+        # A first visit has no change, and is no less comparable for that.
+        "measures": ",".join(name for name in summary.get("measures", ()) if name != "change"),
         "version": summary.get("version"),
     }
 

@@ -30,6 +30,7 @@ def spreads_from_median(values: np.ndarray, least_spread: float) -> np.ndarray:
 def _columns(rows: Rows) -> dict[str, np.ndarray]:
     """NaN stands for what is missing or no number."""
     names = dict.fromkeys(name for row in rows.values() for name in row)
+    names.pop("interval_years", None)  # It is the study's design, and no finding.
     cells = ((name, [row.get(name) for row in rows.values()]) for name in names)
     return {
         n: np.array([v if isinstance(v, int | float) else np.nan for v in c], float)
