@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.anatomy import PARTS, rows_of
+from brainseg_torch.core.devices import in_float64
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.morphology import components
 from brainseg_torch.core.tissues import CSF, GM
@@ -30,7 +31,7 @@ VENTRICLES = list(PARTS)[rows_of("ventricle")]
 
 def _percent(weight: Tensor, sizes: tuple[Tensor, Tensor]) -> float | None:
     """Of the mean of the two volumes, so that swapping the visits only changes the sign."""
-    first, later = (float((weight * size).double().sum()) for size in sizes)
+    first, later = (float(in_float64(weight * size).sum()) for size in sizes)
     return round(200 * (later - first) / (later + first), 4) if first + later > 1 else None
 
 

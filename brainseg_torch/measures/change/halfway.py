@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.devices import in_float64
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.preprocess.registration import (
     blurred,
@@ -20,7 +21,8 @@ EXTENT_MM = (168, 204, 180)
 
 def square_root(matrix: Tensor) -> Tensor:
     """Half of a rigid motion (4, 4), by Denman and Beavers's iteration."""
-    root, inverse = matrix.double(), torch.eye(4).to(matrix).double()
+    root = in_float64(matrix)
+    inverse = torch.eye(4).to(root)
     for _ in range(12):
         root, inverse = (root + inverse.inverse()) / 2, (inverse + root.inverse()) / 2
     return root.to(matrix)

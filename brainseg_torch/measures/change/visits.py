@@ -22,6 +22,11 @@ class Visit:
     prepared: Prepared
     grid: Volume
 
+    @classmethod
+    def of(cls, prepared: Prepared, image: Volume) -> "Visit":
+        """From the first channel as it was read."""
+        return cls(prepared, image.crop(prepared.box))
+
     def sketch(self) -> Volume:
         return self.grid.holding(merge_sketch(self.prepared.scan.sketch))
 
