@@ -1,23 +1,31 @@
 """Open an image of any supported format as a nibabel image, without reading its voxels twice."""
 
 import glob
-import logging
 import math
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 from nibabel.affines import from_matvec
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.spatialimages import SpatialImage
+from nibabel.volumeutils import apply_read_scaling
 
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.io.repairs import MOST_ECHOES, mend_quaternion
+from brainseg_torch.io.headers import open_header, unpacked
+from brainseg_torch.io.limits import (
+    CHUNK,
+    MAX_VOXELS,
+    check_header,
+    check_shape,
+    check_size,
+    read_at_most,
+)
 from brainseg_torch.io.sources import File, is_archive, opener
 
-MAX_VOXELS = 512 * 1024 * 1024 // 2  # About 645 cubed. A 0.5 mm head has some 100 million.
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
@@ -28,21 +36,6 @@ class Opened(NamedTuple):
     image: SpatialImage
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-
-
-def check_shape(shape: tuple[int, ...], name: object, *, volumes: int = 1) -> None:
-    """Refuse, from the header alone, what cannot be one 3D scan of at most so many volumes."""
-    shape = tuple(int(size) for size in shape)
-    size = " x ".join(map(str, shape))
-    if math.prod(shape[3:]) > volumes:
-        raise InputError(
-            f"{name} holds {math.prod(shape[3:])} volumes (a time series or colour), and a "
-            "structural scan has one. Pass a single 3D volume."
-        )
-    if math.prod(shape) > MAX_VOXELS:
-        raise InputError(f"{name} claims {size} voxels, and the limit is {MAX_VOXELS:,} in all.")
-    if len(shape) < 3 or min(shape[:3]) < 8:
-        raise InputError(f"{name} is {size} voxels: too few slices. A 3D scan needs at least 8.")
 
 
 def from_itk(image: Any, name: object) -> nib.Nifti1Image:
@@ -57,9 +50,19 @@ def from_itk(image: Any, name: object) -> nib.Nifti1Image:
     return nib.Nifti1Image(voxels, affine, dtype=voxels.dtype)
 
 
+def _check_skipped_bytes(path: Path) -> None:
+    """ITK unpacks into memory what a compressed NRRD file skips, and with -1 the whole file."""
+    with path.open("rb") as file:
+        header = re.split(rb"\r?\n\r?\n", file.read(CHUNK), maxsplit=1)[0]
+    skip = re.search(rb"^byte ?skip: *(-?\d+)", header, re.M | re.I)
+    if skip and re.search(rb"^encoding: *(gz|bz)", header, re.M | re.I):
+        check_header(math.inf if int(skip[1]) < 0 else int(skip[1]), path)
+
+
 def _open_itk(path: Path) -> nib.Nifti1Image:
     import SimpleITK
 
+    _check_skipped_bytes(path)
     reader = SimpleITK.ImageFileReader()
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
@@ -67,33 +70,28 @@ def _open_itk(path: Path) -> nib.Nifti1Image:
     return from_itk(reader.Execute(), path)
 
 
-def _with_mended_quaternion(path: Path) -> SpatialImage:
-    kinds = nib.Nifti1Pair, nib.Nifti1Image, nib.Nifti2Pair, nib.Nifti2Image
-    kind = next(kind for kind in kinds if kind.path_maybe_image(path)[0])
-    files = kind.filespec_to_file_map(path)
-    with files.get("header", files["image"]).get_prepare_fileobj("rb") as stream:
-        header = mend_quaternion(kind.header_class.from_fileobj(stream))
-    voxels = ArrayProxy(files["image"].filename, header, mmap=False)
-    return kind(voxels, header.get_best_affine(), header)
-
-
-def _open_nibabel(path: Path) -> SpatialImage:
-    logging.getLogger("nibabel.global").setLevel(logging.ERROR)
-    try:
-        image = nib.load(path, mmap=False)
-    except ValueError as error:
-        if "w2 should be positive" not in str(error):
-            raise
-        return _with_mended_quaternion(path)
-    if not isinstance(image, SpatialImage):
-        raise InputError(f"{path} is not a volume.")
-    check_shape(image.shape, path, volumes=MOST_ECHOES)
-    if path.name.lower().endswith(".nii.gz"):
-        # Faster than zlib. Reading past the voxels also makes it verify the checksum.
-        needed = image.dataobj.offset + math.prod(image.shape) * image.get_data_dtype().itemsize
-        with igzip.open(path) as file:
-            return type(image).from_bytes(file.read(needed + 4096))
-    return image
+def stored_volumes(image: SpatialImage, name: object, at_once: int = 1) -> Iterator[np.ndarray]:
+    """The volumes of an image, so many at a time, as arrays (X, Y, Z, at_once)."""
+    proxy, shape = image.dataobj, (*image.shape[:3], at_once)
+    starts = range(0, math.prod(image.shape[3:]), at_once)
+    if image.get_data_dtype().kind not in "uifb":
+        raise InputError(f"{name} holds colour or complex values. Pass a magnitude image.")
+    if type(proxy) is not ArrayProxy or not isinstance(proxy.file_like, str):
+        if not isinstance(proxy, np.ndarray):
+            check_size(image.shape, name)
+        whole = np.asarray(proxy).reshape(*shape[:3], -1, order="A")
+        yield from (whole[..., start : start + at_once] for start in starts)
+        return
+    size = math.prod(map(int, shape)) * proxy.dtype.itemsize
+    with unpacked(proxy.file_like) as stream:
+        stream.seek(proxy.offset)
+        for start in starts:
+            if (content := read_at_most(stream, size)).tell() < size:
+                raise EOFError("it holds fewer voxels than its header says")
+            if start == starts[-1]:
+                stream.read(4096)  # Reading past the end verifies the checksum.
+            stored = np.frombuffer(content.getbuffer(), proxy.dtype).reshape(shape, order="F")
+            yield apply_read_scaling(stored, np.asarray(proxy.slope), np.asarray(proxy.inter))
 
 
 def _is_dicom(path: Path) -> bool:
@@ -106,11 +104,10 @@ def _is_dicom(path: Path) -> bool:
         path.parent.glob(f"{glob.escape(path.name[: len(name) - 4])}.[hH][dD][rR]*")
     ):
         return False  # Analyze's voxels, which can begin with any bytes.
-    with File(0, path.name, opener(path)).open() as stream:
-        return stream is not None
+    return File(0, path.name, opener(path)).is_dicom()
 
 
-def open_image(path: Path, series: str | None = None) -> Opened:
+def open_image(path: Path, series: str | None = None, *, most: int = MAX_VOXELS) -> Opened:
     """NIfTI, Analyze, MGZ and MINC by nibabel, NRRD and MetaImage by SimpleITK, and DICOM."""
     if not path.exists():
         raise InputError(f"{path} does not exist.")
@@ -118,4 +115,15 @@ def open_image(path: Path, series: str | None = None) -> Opened:
         from brainseg_torch.io.dicom.study import read_study
 
         return read_study(path, series)
-    return Opened(_open_itk(path) if path.suffix.lower() in ITK_SUFFIXES else _open_nibabel(path))
+    return Opened(
+        _open_itk(path) if path.suffix.lower() in ITK_SUFFIXES else open_header(path, most)
+    )
+
+
+def scan_date(path: Path, series: str | None = None) -> str:
+    """A DICOM scan's date as YYYYMMDD, from its headers alone. Other formats give an empty text."""
+    if not _is_dicom(path):
+        return ""
+    from brainseg_torch.io.dicom.study import study_date
+
+    return study_date(path, series)

@@ -1,5 +1,6 @@
 """Images on disk or in memory, to and from tensors in right-anterior-superior order."""
 
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ from brainseg_torch.core.errors import InputError, is_out_of_memory, too_large
 from brainseg_torch.core.filters import along_axes
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.formats import Opened, check_shape, open_image
+from brainseg_torch.io.formats import Opened, open_image, stored_volumes
+from brainseg_torch.io.limits import check_shape
 from brainseg_torch.io.repairs import MOST_ECHOES, combine_echoes, mend_quaternion, undo_overflow
 
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns.
@@ -157,11 +159,9 @@ def _geometry(image: SpatialImage, name: str) -> tuple[np.ndarray, nib.Nifti1Hea
 
 def _voxels(image: SpatialImage, name: str) -> tuple[Tensor, list[str]]:
     """One volume, and what had to be done to get it."""
-    if image.get_data_dtype().kind not in "uifb":
-        raise InputError(f"{name} holds colour or complex values. Pass a magnitude image.")
-    array, warnings = np.asarray(image.dataobj), []
+    (array,), warnings = stored_volumes(image, name, math.prod(image.shape[3:])), []
     with np.errstate(over="ignore"):
-        voxels = torch.from_numpy(array.astype(np.float32).reshape(*image.shape[:3], -1, order="A"))
+        voxels = torch.from_numpy(array.astype(np.float32))
     if array.dtype.kind == "f":
         voxels.nan_to_num_(0, 0, 0)
     if array.dtype.kind in "if" and (mended := undo_overflow(voxels)) is not None:

@@ -1,22 +1,28 @@
 """The files of a study, in a folder or an archive. An archive is read in place, never unpacked."""
 
+import bz2
+import copy
 import gzip
 import io
+import lzma
 import os
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PureWindowsPath
-from typing import IO
+from typing import IO, Any
 
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.io.limits import CHUNK, Capped
 
-MAX_STUDY_BYTES, MAX_FILE_BYTES, MAX_FILES = 4 << 30, 1 << 30, 100_000
+MAX_STUDY_BYTES, MAX_FILES = 4 << 30, 100_000
 TAR_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 PREAMBLE = 132
+UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 
 @dataclass(frozen=True)
@@ -25,31 +31,27 @@ class File:
 
     order: int
     name: str
-    raw: Callable[[], IO[bytes]]
+    raw: Opener
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes] | None]:
-        """Its content, gzipped or not, or None if it does not begin like DICOM."""
+    def open(self) -> Iterator[IO[bytes]]:
+        """Its content, gzipped or not."""
         with self.raw() as stream:
-            start = stream.read(PREAMBLE)
-            if start.startswith(b"\x1f\x8b"):
-                stream.seek(0)
-                stream = gzip.GzipFile(fileobj=stream)  # type: ignore[assignment]
-                start = stream.read(PREAMBLE)
-            # Old archives leave out the preamble, and begin with a tag of group 2 or 8.
-            if start[128:] != b"DICM" and start[:2] not in (b"\x02\x00", b"\x08\x00"):
-                yield None
-            elif type(stream) is io.BufferedReader:
-                stream.seek(0)
-                yield stream
-            else:  # A parser steps back, which would start the decompression again.
-                rest = stream.read(MAX_FILE_BYTES)
-                if stream.read(1):
-                    raise InputError(f"holds a file of over {MAX_FILE_BYTES >> 30} GB, the limit.")
-                yield io.BytesIO(start + rest)
+            is_gzipped = stream.read(2) == b"\x1f\x8b"
+            stream.seek(0)
+            yield gzip.GzipFile(fileobj=stream) if is_gzipped else stream  # type: ignore[misc]
+
+    def is_dicom(self) -> bool:
+        with self.open() as stream:
+            return begins_like_dicom(stream.read(PREAMBLE))
 
 
-def opener(path: Path) -> Callable[[], IO[bytes]]:
+def begins_like_dicom(start: bytes) -> bool:
+    """Old archives leave out the preamble, and begin with a tag of group 2 or 8."""
+    return start[128:] == b"DICM" or start[:2] in (b"\x02\x00", b"\x08\x00")
+
+
+def opener(path: Path) -> Opener:
     return lambda: path.open("rb")
 
 
@@ -74,7 +76,7 @@ def files_below(folder: Path, skip: Path | None = None) -> Iterator[Path]:
         yield from filter(Path.is_file, (Path(parent, name) for name in sorted(names)))
 
 
-def _listed(entries: Iterable[tuple[str, int, Callable[[], IO[bytes]]]]) -> list[File]:
+def _listed(entries: Iterable[tuple[str, int, Opener]]) -> list[File]:
     files, total = list[File](), 0
     for name, size, raw in entries:
         place = PureWindowsPath(name)  # It knows both kinds of slash, and drives.
@@ -92,6 +94,31 @@ def _listed(entries: Iterable[tuple[str, int, Callable[[], IO[bytes]]]]) -> list
 
 
 @contextmanager
+def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[Any]:
+    """zipfile unpacks all that it reads of bzip2 and LZMA at once, however large that turns out."""
+    is_bzip2 = member.compress_type == zipfile.ZIP_BZIP2
+    if is_bzip2:  # A few bytes can hold a gigabyte. Its own reader has checksums too.
+        member = copy.copy(member)
+        member.compress_type, member.file_size = zipfile.ZIP_STORED, member.compress_size
+        member.CRC = None  # type: ignore[assignment]
+    with archive.open(member) as stream:
+        if member.compress_type == zipfile.ZIP_LZMA:
+            yield Capped(stream, stream.MIN_READ_SIZE)  # type: ignore[attr-defined]
+        else:
+            yield bz2.BZ2File(stream) if is_bzip2 else stream
+
+
+@contextmanager
+def _open_tar(path: Path) -> Iterator[tarfile.TarFile]:
+    """tarfile reads a name or an extended header whole, whatever length it claims."""
+    with path.open("rb") as file:
+        unpack = UNPACKERS.get(file.peek()[:3], lambda stream: stream)
+        capped: Any = Capped(unpack(file), 2 * CHUNK)
+        with tarfile.open(fileobj=capped, mode="r:") as tar:
+            yield tar
+
+
+@contextmanager
 def study_files(path: Path) -> Iterator[list[File]]:
     """The files of a folder or an archive, or the one file that the path names."""
     if path.is_dir() or not is_archive(path):
@@ -102,9 +129,9 @@ def study_files(path: Path) -> Iterator[list[File]]:
             members = archive.infolist()
             if any(member.flag_bits & 1 for member in members):
                 raise InputError("needs a password. Unpack it, and pass the folder.")
-            yield _listed((m.filename, m.file_size, partial(archive.open, m)) for m in members)
+            yield _listed((m.filename, m.file_size, partial(_member, archive, m)) for m in members)
     else:
-        with tarfile.open(path) as tar:
+        with _open_tar(path) as tar:
 
             def content(member: tarfile.TarInfo) -> IO[bytes]:
                 stream = tar.extractfile(member) if member.isfile() else None

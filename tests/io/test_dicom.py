@@ -19,7 +19,7 @@ import brainseg_torch as bs
 from brainseg_torch.cli.main import main
 from brainseg_torch.io import sources
 from brainseg_torch.io.dicom.pixels import decode_with_gdcm
-from brainseg_torch.io.formats import LPS_TO_RAS
+from brainseg_torch.io.formats import LPS_TO_RAS, scan_date
 from brainseg_torch.io.images import read_image
 
 VOXELS = np.random.default_rng(0).integers(1, 1000, (10, 32, 36))  # Slices, rows, columns.
@@ -180,7 +180,9 @@ def test_other_transfer_syntaxes_decode_as_the_plain_file(name, tmp_path):
         assert (decode_with_gdcm(file) == plain.pixel_array).all()
 
 
-@pytest.mark.parametrize("way", ["folder", "DICOMDIR", "zip", "gztar", "gzipped", "no preamble"])
+@pytest.mark.parametrize(
+    "way", ["folder", "DICOMDIR", "zip", "gztar", "xztar", "gzipped", "no preamble"]
+)
 def test_a_study_is_found_however_it_is_packed(way, tmp_path):
     path = study = tmp_path / "study"
     written(study / "A/1", series(1, "localizer")[:3])
@@ -190,9 +192,17 @@ def test_a_study_is_found_however_it_is_packed(way, tmp_path):
     (study / "README").write_text("Not an image")
     (study / "viewer.dll").write_bytes(b"\x08\x00" + bytes(range(256)))
     (study / "DICOMDIR").write_bytes(bytes(128) + b"DICM")
-    if way in ("zip", "gztar"):
+    if way in ("zip", "gztar", "xztar"):
         path = shutil.make_archive(study, way, study)
     assert_is_the_scan(read_image(study / way if way == "DICOMDIR" else path))
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_zip_file_may_use_any_method(method, tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w", method) as archive:
+        for file in written(tmp_path / "study", enhanced(series())).iterdir():
+            archive.write(file, file.name)
+    assert_is_the_scan(read_image(tmp_path / "a.zip"))
 
 
 BETTER = [
@@ -230,9 +240,25 @@ def test_equal_series_are_listed_without_the_patient_and_chosen_by_number_or_tex
         assert_is_the_scan(read_image(tmp_path, asked))
 
 
+@pytest.mark.parametrize("pack", [list, enhanced])
+@pytest.mark.parametrize("echoes", [1, 2])
+def test_a_lone_lost_slice_is_filled_in_with_a_warning(pack, echoes, tmp_path):
+    slices = [each for n in range(echoes) for each in series(EchoTime=3 + n, StudyDate="20240131")]
+    image = read_image(written(tmp_path, pack([s for s in slices if s.InstanceNumber != 5])))
+    (warning,) = image.warnings
+    assert "missing a slice (instance 5)" in warning and scan_date(tmp_path) == "20240131"
+    filled = image.volume.data[0, ..., 4]
+    np.testing.assert_allclose(filled, VOXELS[[3, 5]].mean(0).T[::-1, ::-1], rtol=1e-5)
+    filled[:] = torch.tensor(VOXELS[4].T[::-1, ::-1].copy())
+    assert_is_the_scan(image)
+
+
 REFUSED = {
-    r"missing a slice \(instance 5\)": lambda: series()[:4] + series()[5:],
-    r"missing a slice \(instance 2\)": lambda: enhanced(series()[:1] + series()[2:]),
+    r"missing a slice \(instance 5\)": lambda: series()[:4] + series()[6:],
+    r"missing a slice \(instance 2\)": lambda: enhanced(series()[:1] + series()[3:]),
+    "too many to fill": lambda: [
+        s for n, s in enumerate(series(voxels=VOXELS.repeat(2, 0))) if n % 5 != 2
+    ],
     "CT, not MRI": lambda: series(Modality="CT"),
     "phase images": phase,
     "time series": lambda: [s for n in range(6) for s in series(AcquisitionNumber=n)],

@@ -1,5 +1,6 @@
 """What the tags say about each slice, in classic and in enhanced files of any vendor."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ PARTS = {
     "real": {"R", "REAL"},
     "fat": {"F", "FAT"},
 }
+PIXEL_COUNTS = ("Rows", "Columns", "NumberOfFrames", "SamplesPerPixel", "BitsAllocated")
 GE_PART, GE_PARTS = (0x0043, 0x102F), {1: "phase", 2: "real", 3: "imaginary"}
 
 
@@ -34,6 +36,8 @@ class Frame:
     file: File
     index: int
     visit: tuple[str, ...]  # The patient's ID and name, and the date, which are never shown.
+    date: str
+    pixel_bytes: int  # Of its whole file, once decoded.
     series: str
     series_number: str
     description: str
@@ -129,6 +133,8 @@ def _frame(file: File, index: int, header: Dataset, tags: _Tags) -> Frame:
         file=file,
         index=index,
         visit=tuple(tags.text(name) for name in ("PatientID", "PatientName", "StudyDate")),
+        date=tags.text("StudyDate", "SeriesDate", "AcquisitionDate"),
+        pixel_bytes=int(math.prod(max(tags.number(name), 1) for name in PIXEL_COUNTS) / 8),
         series=tags.text("SeriesInstanceUID", "SeriesNumber"),
         series_number=tags.text("SeriesNumber"),
         description=tags.text("SeriesDescription", "ProtocolName"),

@@ -10,6 +10,7 @@ import pydicom
 from pydicom import Dataset, uid
 
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.io.dicom.datasets import read_whole
 from brainseg_torch.io.dicom.frames import Frame
 from brainseg_torch.io.sources import File
 
@@ -33,10 +34,9 @@ def decode_with_gdcm(dataset: Dataset) -> np.ndarray:
         return SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path, imageIO="GDCMImageIO"))
 
 
-def _stored(file: File) -> np.ndarray:
+def _stored(file: File, pixel_bytes: int) -> np.ndarray:
     """All the frames (N, rows, columns) of a file, with bright as high."""
-    with file.open() as stream:
-        dataset = pydicom.dcmread(stream, force=True)  # type: ignore[arg-type]
+    dataset = read_whole(file, pixel_bytes)
     meta = dataset.file_meta
     if "TransferSyntaxUID" not in meta:
         meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
@@ -56,7 +56,7 @@ def read_frames(frames: Sequence[Frame]) -> Iterator[tuple[Frame, np.ndarray]]:
     for file, group in groupby(sorted(frames, key=lambda f: f.file.order), lambda f: f.file):
         own = list(group)
         try:
-            stored = _stored(file)
+            stored = _stored(file, own[0].pixel_bytes)
             planes = [(frame, stored[frame.index]) for frame in own]
         except (InputError, MemoryError):
             raise

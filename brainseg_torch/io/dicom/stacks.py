@@ -11,6 +11,7 @@ from brainseg_torch.io.dicom.frames import Frame
 from brainseg_torch.io.dicom.weighting import weighting
 
 SAME_PLACE_MM, FEWEST_SLICES, MOST_REPEATS = 0.02, 8, 4
+MOST_FILLED = 0.05  # Of a stack's slices.
 Places = list[list[Frame]]  # From the first slice to the last, the images at each.
 
 
@@ -86,21 +87,40 @@ class Stack:
     def voxel_mm(self) -> tuple[float, float, float]:
         return self.first.spacing[1], self.first.spacing[0], float(np.median(self._gaps))
 
-    def affine_lps(self) -> np.ndarray:
-        """From column, row and slice to the patient's millimetres. A gap would distort the head."""
-        gaps, (wide, high, usual) = self._gaps, self.voxel_mm
-        for index in np.flatnonzero(np.abs(gaps - usual) > 0.1 * usual + 0.05)[:1]:
-            low, above = sorted(place[0].number for place in self.echoes[0][index : index + 2])
-            apart = f"two neighbours are {gaps[index]:.1f} mm apart, not {usual:.1f}"
-            if gaps[index] < 1.7 * usual:
+    def _instance(self, gap: int | np.integer) -> str:
+        low, above = sorted(place[0].number for place in self.echoes[0][gap : gap + 2])
+        return f" (instance {low + 1})" if above - low > 1 else ""
+
+    @cached_property
+    def indices(self) -> np.ndarray:
+        """Each slice's place on the regular grid, which leaves room for a few lone lost slices."""
+        gaps, usual = self._gaps, self.voxel_mm[2]
+        tolerance = 0.1 * usual + 0.05
+        steps = 1 + (np.abs(gaps - 2 * usual) <= tolerance)
+        for gap in np.flatnonzero(np.abs(gaps - steps * usual) > tolerance)[:1]:
+            apart = f"two neighbours are {gaps[gap]:.1f} mm apart, not {usual:.1f}"
+            if gaps[gap] < 2.5 * usual:
                 raise InputError(f"has unevenly spaced slices: {apart}.")
-            which = f" (instance {low + 1})" if above - low > 1 else ""
-            raise InputError(f"is missing a slice{which}: {apart}.")
-        start, step = self._positions[0], (self._positions[-1] - self._positions[0]) / len(gaps)
-        if (
-            np.abs(start + np.arange(self.slices)[:, None] * step - self._positions).max()
-            > usual / 2
-        ):
+            raise InputError(f"is missing a slice{self._instance(gap)} and more: {apart}.")
+        if len(lost := np.flatnonzero(steps > 1)) > max(2, MOST_FILLED * self.slices):
+            first = self._instance(lost[0])
+            raise InputError(
+                f"is missing a slice{first} and {len(lost) - 1} more, too many to fill."
+            )
+        return np.r_[0, steps.cumsum()]
+
+    def doubts(self) -> list[str]:
+        return [
+            f"The series is missing a slice{self._instance(gap)}. It was filled in with the mean "
+            "of its two neighbours."
+            for gap in np.flatnonzero(np.diff(self.indices) > 1)
+        ]
+
+    def affine_lps(self) -> np.ndarray:
+        """From column, row and slice to the patient's millimetres."""
+        (wide, high, usual), start = self.voxel_mm, self._positions[0]
+        step = (self._positions[-1] - start) / self.indices[-1]
+        if np.abs(start + self.indices[:, None] * step - self._positions).max() > usual / 2:
             raise InputError("has slices that do not lie on one regular grid.")
         across, down = np.reshape(self.first.orientation, (2, 3))
         return np.vstack([np.c_[across * wide, down * high, step, start], [0, 0, 0, 1]])

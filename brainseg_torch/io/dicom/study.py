@@ -7,59 +7,66 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import pydicom
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.io.dicom.choice import RANKS, choose, describe
+from brainseg_torch.io.dicom.datasets import OverLimit, read_header
 from brainseg_torch.io.dicom.frames import Frame, frames_of
 from brainseg_torch.io.dicom.pixels import read_frames
 from brainseg_torch.io.dicom.stacks import Places, Stack, sort_frames
 from brainseg_torch.io.dicom.weighting import is_enhanced_by_agent
-from brainseg_torch.io.formats import LPS_TO_RAS, MAX_VOXELS, Opened
+from brainseg_torch.io.formats import LPS_TO_RAS, Opened
+from brainseg_torch.io.limits import MAX_VOXELS
 from brainseg_torch.io.sources import File, is_archive, study_files, study_root
 
 
 def _survey(files: Sequence[File]) -> list[Frame]:
     """The frames of every image, each once."""
     frames: dict[object, Frame] = {}
+    too_large = None
     for file in files:
         try:
-            with file.open() as stream:
-                if stream is None:
-                    continue
-                header = pydicom.dcmread(stream, stop_before_pixels=True, force=True)
+            if (header := read_header(file)) is None:
+                continue
             if len(files) == 1 and header.get("InConcatenationTotalNumber", 1) > 1:
                 raise InputError("is one part of a volume. Pass the folder that holds all parts.")
             for frame in frames_of(file, header):
                 # Some anonymisers give every file the same identifier.
                 key = header.get("SOPInstanceUID"), replace(frame, file=files[0])
                 frames.setdefault(key, frame)
+        except OverLimit as error:  # Raw data, perhaps, which must not stop the rest.
+            too_large = str(error)
         except (InputError, MemoryError):
             raise
         except Exception:  # A stray file. If it was a slice, its gap is reported.
             continue
+    if too_large and not frames:
+        raise InputError(too_large)
     return list(frames.values())
 
 
-def _volume(places: Places) -> tuple[np.ndarray, bool]:
+def _volume(places: Places, indices: np.ndarray) -> tuple[np.ndarray, bool]:
     """The first image of each place (slices, rows, columns), and whether a later one differs."""
-    wide, high = places[0][0].size
-    if wide * high * len(places) > MAX_VOXELS:
-        raise InputError(f"claims {wide} x {high} x {len(places)} voxels, which is over the limit.")
-    volume = np.empty((len(places), high, wide), np.float32)
-    where = {frame: index for index, place in enumerate(places) for frame in place}
+    (wide, high), deep = places[0][0].size, int(indices[-1]) + 1
+    if wide * high * deep > MAX_VOXELS:
+        raise InputError(f"claims {wide} x {high} x {deep} voxels, which is over the limit.")
+    volume = np.empty((deep, high, wide), np.float32)
+    where = {frame: index for index, place in zip(indices, places, strict=True) for frame in place}
     for frame, plane in read_frames([place[0] for place in places]):
         volume[where[frame]] = plane
+    lost = np.setdiff1d(np.arange(deep), indices)
+    volume[lost] = (volume[lost - 1] + volume[lost + 1]) / 2
     later = read_frames([frame for place in places for frame in place[1:]])
     return volume, any(not np.array_equal(volume[where[frame]], plane) for frame, plane in later)
 
 
 def _assemble(stack: Stack) -> Opened:
-    notes, doubts = [f"Took DICOM {describe(stack)}."], []
+    notes, doubts = [f"Took DICOM {describe(stack)}."], stack.doubts()
     affine = LPS_TO_RAS @ stack.affine_lps()
-    voxels, is_repeated = _volume(stack.echoes[0])
+    voxels, is_repeated = _volume(stack.echoes[0], stack.indices)
     if len(stack.echoes) > 1:
-        squares = sum((_volume(echo)[0] ** 2 for echo in stack.echoes[1:]), voxels**2)
+        later = (_volume(echo, stack.indices)[0] for echo in stack.echoes[1:])
+        squares = sum((echo**2 for echo in later), voxels**2)
         voxels = np.sqrt(squares / len(stack.echoes))
         notes.append(f"Combined its {len(stack.echoes)} echoes by their root mean square.")
     if is_repeated:
@@ -100,3 +107,10 @@ def read_study(path: Path, series: str | None = None) -> Opened:
             return _read(path, series)
         except InputError as error:
             raise InputError(f"{path} {error}") from None
+
+
+def study_date(path: Path, series: str | None = None) -> str:
+    """The date, as YYYYMMDD, of the series that `read_study` takes. It may be empty."""
+    with warnings.catch_warnings(action="ignore"), study_files(study_root(path)) as files:
+        frames = _survey(files)
+        return choose(sort_frames(frames), series).first.date if frames else ""
