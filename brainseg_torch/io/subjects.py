@@ -14,6 +14,15 @@ _RESERVED = re.compile(r".*\.tsv|index\.html|(failures|change)\.json", re.I)
 
 
 @dataclass(frozen=True)
+class Timing:
+    """A visit's `years` since the first if they are known, and what the visits' order rests on."""
+
+    years: float | None
+    ordered_by: str
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Subject:
     """One head's files. `name` is safe as a folder's name.
 
@@ -30,6 +39,7 @@ class Subject:
     series: str | None = None
     columns: Mapping[str, str] | None = field(default=None, compare=False)
     person: str | None = None
+    timing: Timing | None = None
 
     def inputs(self) -> list[Path]:
         return [path for path in (*self.images, self.mask, self.lesion) if path]

@@ -1,0 +1,154 @@
+"""The visits of a study: one scan of each session, like with like, in the order of time."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.io.columns import SESSION, plain
+from brainseg_torch.io.subjects import Subject, by_person
+from brainseg_torch.io.tables import MISSING, Cohort
+from brainseg_torch.io.visits.clocks import Clock, column_clocks, entities, file_clocks
+from brainseg_torch.io.visits.order import order_visits
+
+SESSION_COLUMNS = (*SESSION, "visitid", "visitcode", "viscode", "sessionlabel", "wave", "tp")
+Kind = frozenset[tuple[str, str]]
+
+
+def _kind(scan: Subject) -> Kind:
+    """What a BIDS name says of the acquisition and reconstruction."""
+    pairs = entities(scan.images[0]).items()
+    return frozenset((k, v.lstrip("0")) for k, v in pairs if k not in ("sub", "ses", "run"))
+
+
+def _like_scans(scans: Sequence[Subject], sessions: Sequence[object]) -> list[int]:
+    """Of each session, the first run of the kind that most sessions have, or the nearest to it."""
+    kinds = [_kind(scan) for scan in scans]
+    counts = Counter(kind for kind, _ in dict.fromkeys(zip(kinds, sessions, strict=True)))
+    usual = min(counts, key=lambda kind: (-counts[kind], len(kind), sorted(kind)))
+
+    def distance(number: int) -> tuple[int, int]:
+        run = entities(scans[number].images[0]).get("run", "")
+        return len(kinds[number] ^ usual), int(run) if run.isdecimal() else 0
+
+    members: dict[object, list[int]] = {}
+    for number, session in enumerate(sessions):
+        members.setdefault(session, []).append(number)
+    return [min(numbers, key=distance) for numbers in members.values()]
+
+
+def _unlike(first: Subject, later: Subject) -> list[str]:
+    """What two BIDS names say against comparing their scans."""
+    before, after = (entities(scan.images[0]) for scan in (first, later))
+    if not all("sub" in names for names in (before, after)):
+        return []
+    doubts = []
+    if keys := sorted({key for key, _ in _kind(first) ^ _kind(later)}):
+        doubts.append(
+            f"By their names the visits differ in {' and '.join(keys)}, which can pass for change."
+        )
+    if "ses" in before and all(before[key] == after.get(key) for key in ("sub", "ses")):
+        doubts.append("By their names these are scans of one session, and not two visits.")
+    return doubts
+
+
+def _in_order(
+    scans: Sequence[Subject],
+    clocks: Sequence[Clock] = (),
+    labels: Sequence[str] | None = None,
+    *,
+    is_listed: bool = True,
+) -> Cohort:
+    files = file_clocks([scan.images[0] for scan in scans], [scan.series for scan in scans])
+    names = [scan.name for scan in scans]
+    timed = order_visits(names, [*clocks, *files], labels, is_listed=is_listed)
+    first, visits, listed = scans[timed[0][0]], list[Subject](), []
+    for number, timing in timed:
+        doubts = (*timing.warnings, *_unlike(first, scans[number])) if visits else ()
+        visits.append(replace(scans[number], timing=replace(timing, warnings=doubts)))
+        listed.append(names[number] + (f" (+{timing.years:.2f} years)" if timing.years else ""))
+    return Cohort(visits, [f"Visits by {timed[0][1].ordered_by}: {', then '.join(listed)}."])
+
+
+def _of_person(
+    scans: Sequence[Subject],
+    sessions: Sequence[object],
+    labels: Sequence[str] | None,
+    clocks: Sequence[Clock] = (),
+    *,
+    is_listed: bool,
+) -> Cohort:
+    """The scans that are no visits are segmented alone."""
+    chosen = _like_scans(scans, sessions)
+    if len(chosen) < 2:
+        note = f"{scans[0].person} has one session, so no change is measured."
+        return Cohort([replace(scan, person=None) for scan in scans], [note])
+    visits = _in_order(
+        [scans[n] for n in chosen],
+        [clock.of(chosen) for clock in clocks],
+        None if labels is None else [labels[n] for n in chosen],
+        is_listed=is_listed,
+    )
+    alone = [replace(scan, person=None) for n, scan in enumerate(scans) if n not in chosen]
+    notes = [
+        f"{scan.name} is a further scan of its session, and is not compared." for scan in alone
+    ]
+    return Cohort([*visits.subjects, *alone], [*visits.notes, *notes])
+
+
+def _joined(people: Sequence[Cohort]) -> Cohort:
+    subjects = [subject for person in people for subject in person.subjects]
+    return Cohort(subjects, [note for person in people for note in person.notes])
+
+
+def visits_as_given(scans: Sequence[Subject]) -> Cohort:
+    """One person's scans. Only their dates overrule the order given."""
+    return _in_order([replace(scan, person="") for scan in scans])
+
+
+def visits_of_dataset(scans: Sequence[Subject]) -> Cohort:
+    """A BIDS participant's sessions are compared within each leading contrast."""
+
+    def person(scan: Subject) -> str:
+        participant, *_, suffix = scan.name.split("_")
+        return participant if suffix == "T1w" else f"{participant}_{suffix}"
+
+    people = []
+    for own in by_person([replace(scan, person=person(scan)) for scan in scans]):
+        labels = [entities(scan.images[0]).get("ses", "") for scan in own]
+        people.append(_of_person(own, labels, labels, is_listed=False))
+    return _joined(people)
+
+
+def _cell(scan: Subject, names: Sequence[str]) -> str:
+    cells = {plain(name): cell for name, cell in (scan.columns or {}).items()}
+    return next((cells[name] for name in names if name in cells), "")
+
+
+def visits_of_table(scans: Sequence[Subject], table: Path) -> Cohort:
+    """By the column `person`. Rows that share their session and their day are one visit."""
+    rows: dict[str, list[int]] = {}
+    for number, scan in enumerate(scans):
+        if not (person := _cell(scan, ["person"])):
+            raise SettingsError(
+                f"{table} needs a column 'person' that says whose visit each row is, "
+                f"and has no such entry for {scan.name}."
+            )
+        rows.setdefault(person, []).append(number)
+    # The whole column tells whether the day or the month comes first.
+    clocks, people = column_clocks([scan.columns or {} for scan in scans], table.name), []
+    for person, numbers in rows.items():
+        own = [replace(scans[n], person=person) for n in numbers]
+        times = [clock.of(numbers) for clock in clocks]
+        labels = [re.sub("^ses-", "", _cell(scan, SESSION_COLUMNS)) for scan in own]
+        has_labels = not any(label.lower() in MISSING for label in labels)
+        named = labels if has_labels else [entities(s.images[0]).get("ses", s.name) for s in own]
+        dates = next((c.readings[0] for c in times if c.readings), [None] * len(own))
+        days = [int(365.25 * (years or 0) + 1e-6) for years in dates]
+        sessions = list(zip(named, days, strict=True))
+        people.append(
+            _of_person(own, sessions, labels if has_labels else None, times, is_listed=True)
+        )
+    return _joined(people)
