@@ -84,13 +84,12 @@ def _shortest(starts: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
     return lengths.index_copy(0, valid, (across[0] + across[1]) / 2) if len(valid) else lengths
 
 
-def measure_sheet(fractions: Volume) -> Sheet:
-    """From the fractions (2, X, Y, Z) of the sheet's grey matter and of what it wraps."""
+def cast_rays(fractions: Volume, points: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
+    """The length (N,) of the ray from each point (3, N), and `Sheet.nearest`.
+
+    The fractions (2, X, Y, Z) are those of the sheet's grey matter and of what it wraps.
+    """
     grey, white = fractions.data
-    inner = fractions.holding(white[None])
-    points = surface_points(inner)
-    slope = fractions.holding(world_gradient(blurred(inner, NORMAL_BLUR_MM))[0]).sample(points)
-    normals = -slope / slope.norm(dim=0).clamp_min(1e-6)
     distance, nearest = _distance_to(points, fractions, dilate(grey > 0.1))
     distance = torch.where(white > 0.5, -distance.clamp_max(1), distance)
     field = fractions.holding(torch.stack([grey + white, distance]))
@@ -102,6 +101,14 @@ def measure_sheet(fractions: Volume) -> Sheet:
     ridge = STEP_MM * (before.sum(0) + 0.5) - PAST_THE_RIDGE_MM / 2
     ridge = ridge.where(lag[-1] > PAST_THE_RIDGE_MM, LONGEST_MM)
     counted = ((ridge - lengths) / STEP_MM + 0.5).clamp(0, 1)
-    thickness = STEP_MM * (tissue.cummin(0).values * counted).sum(0)
-    ends = points + normals * thickness
-    return Sheet(_shortest(points, ends, thickness), points, normals, nearest)
+    return STEP_MM * (tissue.cummin(0).values * counted).sum(0), nearest
+
+
+def measure_sheet(fractions: Volume) -> Sheet:
+    """Without a mesh, from the same fractions as `cast_rays`."""
+    inner = fractions.holding(fractions.data[1:])
+    points = surface_points(inner)
+    slope = fractions.holding(world_gradient(blurred(inner, NORMAL_BLUR_MM))[0]).sample(points)
+    normals = -slope / slope.norm(dim=0).clamp_min(1e-6)
+    lengths, nearest = cast_rays(fractions, points, normals)
+    return Sheet(_shortest(points, points + normals * lengths, lengths), points, normals, nearest)

@@ -1,0 +1,111 @@
+"""Reconstruct both hemispheres: from tissue fractions to registered, labelled surfaces."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.measures.cortex.fsaverage import SIDES, Fsaverage
+from brainseg_torch.measures.cortex.inflation import inflate
+from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError
+from brainseg_torch.measures.cortex.placement import (
+    WhiteSurface,
+    place_pial,
+    place_white,
+    thickness_between,
+)
+from brainseg_torch.measures.cortex.spherical import register_sphere
+from brainseg_torch.measures.cortex.thickness import THINNEST_MM, cast_rays
+from brainseg_torch.preprocess.diffeomorphic import Warp
+
+LEAST_MM = 0.3  # The pial surface keeps this far from the white one.
+LEAST_CORTEX = 0.5  # Of a hemisphere's vertices.
+
+
+@dataclass(frozen=True)
+class Hemisphere:
+    """N vertices. `white`, `pial`, and the thicknesses, areas and volumes pass gradients.
+
+    Attributes:
+        mesh: The faces, which all its surfaces share.
+        white, pial, inflated: (N, 3) in the scan's world, in millimetres.
+        sphere: (N, 3) on fsaverage's sphere, with a radius of 1.
+        regions: (N,) numbered as in `REGIONS`. The medial wall and the user's lesion are 0.
+        thickness_mm: (N,), and 0 where the region is.
+        fsaverage5_thickness_mm: (10242,) likewise.
+        depth_mm: (N,) the sulcal depth.
+        defects: The handles and holes that the white matter had before their repair.
+        fit: The correlation of its sulcal depth with fsaverage's.
+    """
+
+    mesh: Mesh
+    white: Tensor
+    pial: Tensor
+    inflated: Tensor
+    sphere: Tensor
+    regions: Tensor
+    thickness_mm: Tensor
+    fsaverage5_thickness_mm: Tensor
+    depth_mm: Tensor
+    defects: int
+    fit: float
+
+    @property
+    def area_mm2(self) -> Tensor:
+        """(N,) of the white surface."""
+        return self.mesh.areas(self.white)
+
+    @property
+    def volume_ml(self) -> Tensor:
+        """(N,) between the two surfaces."""
+        return self.mesh.volumes(self.white, self.pial) / 1000
+
+
+def _hemisphere(
+    white: WhiteSurface, lengths_mm: Tensor, lesion: Volume, warp: Warp, template: Fsaverage
+) -> Hemisphere:
+    mesh, fixed = white.mesh, white.positions.detach()
+    lengths_mm = mesh.smoothed(lengths_mm[:, None], 2)
+    is_bare = mesh.largest_piece(mesh.smoothed(lengths_mm.detach(), 4)[:, 0] < 1.5 * THINNEST_MM)
+    inflated, depth = inflate(mesh, fixed)
+    sphere, fit = register_sphere(mesh, fixed, warp.to_fixed(fixed.T).T, depth, is_bare, template)
+    regions = template.regions_at(sphere) * ~is_bare * (lesion.sample(fixed.T)[0] == 0)
+    is_cortex = regions > 0
+    if is_cortex.float().mean() < LEAST_CORTEX:
+        raise SurfaceError("most of a hemisphere has no cortex")
+    pial = place_pial(white, lengths_mm[:, 0].clamp_min(LEAST_MM) * is_cortex)
+    found = thickness_between(white.positions[is_cortex], pial[is_cortex])
+    thickness = torch.zeros_like(depth).masked_scatter(is_cortex, found)
+    maps = torch.stack([thickness, is_cortex.to(thickness)], 1)
+    total, covered = template.pooled(maps, mesh.areas(fixed), sphere).T
+    standard = total / covered.clamp_min(0.1) * (covered > 0.1) * (template.regions > 0)
+    surfaces = white.positions, pial, inflated, sphere
+    return Hemisphere(mesh, *surfaces, regions, thickness, standard, depth, white.defects, fit)
+
+
+def reconstruct(
+    fractions: Volume, lesion: Volume, warp: Warp, templates: Mapping[str, Fsaverage]
+) -> tuple[dict[str, Hemisphere], Tensor]:
+    """The hemispheres, and `Sheet.nearest` over the left one's vertices and then the right one's.
+
+    Args:
+        fractions: As `filled_fractions` gives them. The meshes get about a vertex per voxel.
+        lesion: Above 0 where nothing is to be measured.
+        warp: From the standard space.
+        templates: Each side of fsaverage5.
+
+    Raises:
+        SurfaceError: If a surface is not sound.
+    """
+    left = (4 * fractions.data[2] - 1.5).clamp(0, 1)
+    whites = [place_white(fractions.holding(fractions.data[1:2] * s)) for s in (left, 1 - left)]
+    # Both at once, so that they meet in the midline as two banks of a sulcus do.
+    lengths, nearest = cast_rays(
+        fractions.holding(fractions.data[:2]),
+        torch.cat([white.positions for white in whites]).T,
+        torch.cat([white.normals for white in whites]).T,
+    )
+    parts = zip(SIDES, whites, lengths.split([len(w.positions) for w in whites]), strict=True)
+    return {s: _hemisphere(w, mm, lesion, warp, templates[s]) for s, w, mm in parts}, nearest

@@ -1,0 +1,96 @@
+"""Unfold a surface: into the inflated shape, and onto the unit sphere (Fischl 1999)."""
+
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from brainseg_torch.measures.cortex.mesh import Mesh, dot, unit
+
+# With momentum, smoothing reaches as far in tens of steps as it otherwise would in hundreds.
+MOMENTUM, STEPS_PER_ROUND = 0.9, 8
+INFLATING_ROUNDS, RELAXING_ROUNDS, UNFOLDING_ROUNDS, SOLVES = 8, 16, 12, 8
+
+
+def inflate(mesh: Mesh, white: Tensor) -> tuple[Tensor, Tensor]:
+    """The inflated positions, of the same area and centre, and the sulcal depth (N,) in mm.
+
+    The depth is how far a vertex moves outwards, less the mean. So it is positive in a sulcus.
+    """
+    positions, velocity = white, torch.zeros_like(white)
+    depth = torch.zeros_like(white[:, :1])
+    for _ in range(INFLATING_ROUNDS):
+        start = positions
+        for _ in range(STEPS_PER_ROUND):
+            velocity = MOMENTUM * velocity + mesh.neighbour_mean(positions) - positions
+            positions = positions + velocity
+        depth += dot(positions - start, mesh.normals((start + positions) / 2))
+    scale = (mesh.areas(white).sum() / mesh.areas(positions).sum()).sqrt()
+    depth = mesh.smoothed(depth - depth.mean(), 4)[:, 0]
+    return (positions - positions.mean(0)) * scale + white.mean(0), depth
+
+
+def flipped_faces(mesh: Mesh, sphere: Tensor, margin: float = 1e-4) -> Tensor:
+    """(F,) true where a face on the unit sphere has no more than `margin` of the mean area.
+
+    One that looks inwards has a negative area.
+    """
+    vectors = mesh.face_vectors(sphere)
+    return dot(vectors, mesh.corners(sphere)[0])[:, 0] <= margin * 4 * torch.pi / len(vectors)
+
+
+def _pulled(mesh: Mesh, sphere: Tensor, weights: Tensor) -> Tensor:
+    means = mesh.neighbour_mean(torch.cat([sphere * weights, weights], 1))
+    return means[:, :3] / means[:, 3:]
+
+
+def relaxed(mesh: Mesh, sphere: Tensor, areas: Tensor) -> Tensor:
+    """Spread a rough map to the unit sphere, so that it keeps the vertices' `areas` (N,) roughly.
+
+    Each vertex goes to a weighted mean of its neighbours, which undoes folds (Tutte 1963). Those
+    with too much room pull harder.
+    """
+    sphere, velocity = unit(mesh.smoothed(sphere, 12)), torch.zeros_like(sphere)
+    log_weights = torch.zeros_like(sphere[:, :1])
+    for number in range(RELAXING_ROUNDS):
+        if number >= 3:
+            room = mesh.smoothed(torch.stack([mesh.areas(sphere), areas], 1), 3)
+            room = room / room.mean(0)
+            log_weights = 0.85 * log_weights + 0.35 * (room[:, :1] / room[:, 1:] + 0.02).log()
+        weights = log_weights.exp()
+        for _ in range(STEPS_PER_ROUND):
+            moved = unit(_pulled(mesh, sphere, weights) + MOMENTUM * velocity)
+            sphere, velocity = moved, moved - sphere
+    return sphere
+
+
+def _evened(faces: Tensor, places: Tensor, is_free: Tensor) -> Tensor:
+    """Solve for the free places of a patch, each a weighted mean of its neighbours.
+
+    Between solves, a small face loses weight (Yoshizawa 2004). That opens a gyrus with a narrow
+    neck, which equal weights would shrink to a point.
+    """
+    part, free = Mesh(faces), is_free.numpy()
+    ends = faces.flatten().numpy(), faces.roll(-1, 1).flatten().numpy()
+    weights = places.new_ones(len(faces))
+    for _ in range(SOLVES):
+        links = sparse.csr_array((weights.repeat_interleave(3).numpy(), ends), (len(places),) * 2)
+        rows = sparse.csgraph.laplacian(links + links.T).tocsr()[free]
+        solved = sparse.linalg.spsolve(rows[:, free], -rows[:, ~free] @ places.numpy()[~free])
+        places = unit(places.masked_scatter(is_free[:, None], torch.from_numpy(solved)))
+        areas = part.face_vectors(places).norm(dim=1)
+        weights = weights * (areas / areas.mean()).clamp_min(1e-20).sqrt()
+    return places
+
+
+def unfolded(mesh: Mesh, sphere: Tensor) -> Tensor:
+    """Even out ever wider patches around the flipped faces, until there are none."""
+    none = torch.zeros_like(sphere[:, 0], dtype=torch.bool)
+    for number in range(UNFOLDING_ROUNDS):
+        flipped = mesh.faces[flipped_faces(mesh, sphere)]
+        patch = mesh.grown(none.index_fill(0, flipped.flatten(), True), 2 + 2 * number)
+        if not len(flipped) or patch.sum() > len(patch) // 4:
+            break
+        used, faces = mesh.faces[patch[mesh.faces].any(1)].unique(return_inverse=True)
+        places = _evened(faces.cpu(), sphere[used].cpu().double(), patch[used].cpu())
+        sphere = sphere.index_copy(0, used, places.to(sphere.dtype).to(sphere.device))
+    return sphere

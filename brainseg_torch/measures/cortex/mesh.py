@@ -1,0 +1,111 @@
+"""Closed triangle meshes. Positions are (N, 3), and values (N, C)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch.nn import functional
+
+
+class SurfaceError(ValueError):
+    """Why no sound surface could be made."""
+
+
+def unit(vectors: Tensor) -> Tensor:
+    return vectors * dot(vectors, vectors).clamp_min(1e-20).rsqrt()
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """(N, 1). A matrix product is several times faster than a sum over so short an axis."""
+    return (first * second) @ first.new_ones(3, 1)
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """The connections of a closed surface, which any number of sets of positions can share.
+
+    Attributes:
+        faces: (F, 3) vertex numbers, anticlockwise as seen from outside.
+    """
+
+    faces: Tensor
+
+    @cached_property
+    def degree(self) -> Tensor:
+        """(N, 1) the number of each vertex's neighbours, which is also that of its faces."""
+        return self.faces.flatten().bincount()[:, None]
+
+    @cached_property
+    def _rings(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The neighbours and the faces of one vertex after another, and where each one's start."""
+        order = self.faces.flatten().argsort(stable=True)
+        starts = self.degree[:, 0].cumsum(0) - self.degree[:, 0]
+        return self.faces.roll(-1, 1).flatten()[order].int(), (order // 3).int(), starts.int()
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        return self.faces.T.contiguous()
+
+    def neighbour_mean(self, values: Tensor) -> Tensor:
+        neighbours, _, starts = self._rings
+        total = functional.embedding_bag(neighbours, values.contiguous(), starts, mode="sum")
+        return total / self.degree
+
+    def sum_of_faces(self, values: Tensor) -> Tensor:
+        """Per vertex, the sum of values (F, C) over the faces around it."""
+        _, faces, starts = self._rings
+        return functional.embedding_bag(faces, values.contiguous(), starts, mode="sum")
+
+    def smoothed(self, values: Tensor, steps: int) -> Tensor:
+        """Diffuse values. The kernel's deviation is about 0.6 edges times the root of `steps`."""
+        for _ in range(steps):
+            values = values.lerp(self.neighbour_mean(values), 0.75)
+        return values
+
+    def grown(self, chosen: Tensor, steps: int = 1) -> Tensor:
+        """A boolean (N,) choice of vertices, with so many rings of neighbours."""
+        return self.smoothed(chosen[:, None].float(), steps)[:, 0] > 0
+
+    def corners(self, values: Tensor) -> list[Tensor]:
+        """The values (F, C) at each face's first, second and third vertex."""
+        return [values.index_select(0, column) for column in self._columns]
+
+    def face_vectors(self, positions: Tensor) -> Tensor:
+        """(F, 3) each face's outward normal times its area."""
+        first, second, third = self.corners(positions)
+        return torch.linalg.cross(second - first, third - first) / 2
+
+    def normals(self, positions: Tensor) -> Tensor:
+        return unit(self.sum_of_faces(self.face_vectors(positions)))
+
+    def areas(self, positions: Tensor) -> Tensor:
+        """(N,) a third of the area of each vertex's faces."""
+        return self.sum_of_faces(self.face_vectors(positions).norm(dim=1, keepdim=True))[:, 0] / 3
+
+    def volumes(self, inner: Tensor, outer: Tensor) -> Tensor:
+        """(N,) a third of the volume that each vertex's faces sweep between two surfaces."""
+        path = sum(self.corners(outer - inner), torch.zeros_like(inner[:1])) / 3
+        start, middle, end = map(self.face_vectors, (inner, (inner + outer) / 2, outer))
+        # The flux is quadratic along the way, so Simpson's rule is exact.
+        return self.sum_of_faces(dot(path, start + 4 * middle + end) / 6)[:, 0] / 3
+
+    def largest_piece(self, chosen: Tensor) -> Tensor:
+        """The largest connected part of a boolean (N,) choice of vertices."""
+        edges = torch.stack([self.faces.flatten(), self.faces.roll(-1, 1).flatten()])
+        starts, ends = edges[:, chosen[edges].all(0)].cpu().numpy()
+        graph = sparse.coo_array((starts >= 0, (starts, ends)), shape=(len(chosen),) * 2)
+        found = sparse.csgraph.connected_components(graph, directed=False)[1]
+        pieces = torch.from_numpy(found).to(self.faces)
+        return chosen & (pieces == pieces[chosen].bincount(minlength=1).argmax())
+
+    def is_sphere(self) -> bool:
+        """Whether it is one closed, oriented piece with an Euler number of 2."""
+        count, start, end = len(self.degree), self.faces.flatten(), self.faces.roll(-1, 1).flatten()
+        edges, reverse = (start * count + end).unique(), (end * count + start).sort().values
+        return (
+            torch.equal(edges, reverse)
+            and count - len(edges) // 2 + len(self.faces) == 2
+            and bool(self.largest_piece(self.degree[:, 0] > 0).all())
+        )

@@ -1,0 +1,41 @@
+"""The tissues between which the cortex's surfaces run."""
+
+import torch
+
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.tissues import GM, WM
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.measures.contract import Head
+from brainseg_torch.measures.structures.shares import MEMBERS, shares_of
+
+NUCLEI = ("hypointensity", "plexus", "putamen", "caudate", "pallidum", "thalamus", "accumbens")
+# Of CSF, GM and WM, what the white surface encloses. With the hippocampus and the amygdala in it,
+# the thin white matter under the entorhinal cortex cannot tear.
+FILLED = (
+    ("lateral_ventricle", "inferior_ventricle"),
+    (*NUCLEI, "hippocampus", "amygdala"),
+    ("wm", "ventral_dc"),
+)
+
+
+def filled_fractions(head: Head) -> Volume:
+    """The cerebral cortex, the filled white matter, and how surely a voxel is on the left."""
+    shares = shares_of(head.anatomy)
+    by_key = {
+        key: share
+        for keys, stack in zip(MEMBERS, shares.by_tissue, strict=True)
+        for key, share in zip(keys, stack, strict=True)
+    }
+    groups = [torch.stack([by_key[key] for key in keys]).sum(0) for keys in FILLED]
+    fine = resize(torch.stack([*groups, by_key["cortex"], shares.left]), head.labels.shape)
+    solid = (fine[:3] * head.fractions).sum(0).masked_fill(head.excluded, 1)
+    return head.corrected.holding(torch.stack([fine[3] * head.fractions[GM], solid, fine[4]]))
+
+
+def sheet_fractions(head: Head) -> Volume:
+    """Without surfaces: the cerebral cortex, and white matter with the grey that lies within it."""
+    shares = dict(zip(MEMBERS[GM], shares_of(head.anatomy).by_tissue[GM], strict=True))
+    coarse = torch.stack([shares["cortex"], torch.stack([shares[key] for key in NUCLEI]).sum(0)])
+    fractions = resize(coarse, head.labels.shape) * head.fractions[GM]
+    fractions[1] += head.fractions[WM]
+    return head.corrected.holding(fractions)
