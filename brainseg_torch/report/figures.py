@@ -32,6 +32,19 @@ def _outlines(labels: Tensor, colours: dict[int, Colour]) -> tuple[Tensor, list[
     return rows.view(labels.shape), [colours[number] for number in numbers[:255]]
 
 
+def _surfaces(figure: Figure) -> dict[str, list[dict[str, object]]] | None:
+    hemispheres = getattr(figure, "hemispheres", None)
+    if not hemispheres:
+        return None
+    from brainseg_torch.report import surfaces  # It loads SciPy, which other pages do without.
+
+    inflated = []
+    for side, found in hemispheres.items():
+        rows, palette = _heat(found.thickness_mm.detach(), *figure.limits)
+        inflated += surfaces.inflated_views(found, side, rows, palette)
+    return {"slices": surfaces.on_slices(figure.image, hemispheres), "inflated": inflated}
+
+
 def draw_figure(figure: Figure, most_bytes: int) -> dict[str, Any]:
     """What the page's template needs of a figure."""
     image, overlay = figure.image.data[0].detach().float(), figure.overlay.data[0].detach()
@@ -48,6 +61,7 @@ def draw_figure(figure: Figure, most_bytes: int) -> dict[str, Any]:
         "title": figure.title,
         "caption": figure.caption,
         "rows": figure.rows,
+        "surfaces": _surfaces(figure),
         "scale": {"limits": figure.limits, "stops": HEAT} if figure.colours is None else None,
         "stack": pack(layers, slices=SLICES, most_bytes=most_bytes),
     }

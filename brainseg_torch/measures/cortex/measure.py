@@ -1,161 +1,226 @@
-"""The cortex's regions, with their volumes and thickness."""
+"""The cortex's surfaces and regions, with their thickness, area and volume."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from brainseg_torch.core.anatomy import LEFT, PARTS
+from brainseg_torch.core.devices import sums_by_label
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.filters import pick, resize
-from brainseg_torch.core.tissues import GM, WM
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.morphology import dilate
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.measures.contract import Figure, Finding, Head, Row
-from brainseg_torch.measures.cortex.regions import LEFT_BASE, NAMES, REGIONS, RIGHT_BASE, regions_of
-from brainseg_torch.measures.cortex.thickness import THINNEST_MM, Sheet, measure_sheet
+from brainseg_torch.io.tensors import load_bundled
+from brainseg_torch.measures.contract import Finding, Head, Row
+from brainseg_torch.measures.cortex.figures import cortex_figures
+from brainseg_torch.measures.cortex.files import surface_files
+from brainseg_torch.measures.cortex.fsaverage import SIDES, Fsaverage
+from brainseg_torch.measures.cortex.hemispheres import Hemisphere, reconstruct
+from brainseg_torch.measures.cortex.mesh import SurfaceError
+from brainseg_torch.measures.cortex.regions import LEFT_BASE, NAMES, RIGHT_BASE, regions_of
+from brainseg_torch.measures.cortex.thickness import THINNEST_MM, measure_sheet
+from brainseg_torch.measures.cortex.tissues import filled_fractions, sheet_fractions
 from brainseg_torch.measures.mni.measure import StandardSpace
 from brainseg_torch.measures.mni.template import in_brain_box
 from brainseg_torch.measures.structures import measure as structures
 from brainseg_torch.measures.structures.doubts import CUT, touched_by_lesion
-from brainseg_torch.measures.structures.shares import MEMBERS, shares_of, sided_names
+from brainseg_torch.measures.structures.shares import sided_names
+from brainseg_torch.preprocess.diffeomorphic import Warp
 
-THICKEST_SLICE_MM = 2.05
+THICKEST_SLICE_MM, THICKEST_FOR_SURFACES_MM = 2.05, 1.65
 NEAR_1_MM = (0.8, 1.3)  # Other scans are resampled to 1 mm.
 FEWEST_POINTS = 30
+MOST_DEFECTS, POOR_FIT = 100, 0.7
 LEFT_CORTEX, RIGHT_CORTEX = PARTS["cortex"].numbers
+BASES = (LEFT_BASE, RIGHT_BASE)
 LABELS = RIGHT_BASE + 100
 
 
-def _sheet_fractions(head: Head) -> Volume:
-    """The cerebral cortex, and what it wraps: white matter with the grey that lies within that."""
-    shares = dict(zip(MEMBERS[GM], shares_of(head.anatomy).by_tissue[GM], strict=True))
-    within = ("hypointensity", "plexus", "putamen", "caudate", "pallidum", "thalamus", "accumbens")
-    coarse = torch.stack([shares["cortex"], torch.stack([shares[key] for key in within]).sum(0)])
-    fractions = resize(coarse, head.labels.shape) * head.fractions[GM]
-    fractions[1] += head.fractions[WM]
-    return head.corrected.holding(fractions)
+@dataclass(frozen=True)
+class _Points:
+    """The white surface's points, with or without a mesh.
+
+    Attributes:
+        regions, thickness_mm, is_cortex: (N,). Only the cortex's thickness counts.
+        nearest: (X, Y, Z) the number of the point nearest to each voxel by the cortex, or -1.
+        volumes_ml, areas_mm2: By region's number.
+    """
+
+    regions: Tensor
+    thickness_mm: Tensor
+    is_cortex: Tensor
+    nearest: Tensor
+    volumes_ml: Tensor
+    areas_mm2: Tensor | None = None
+    hemispheres: dict[str, Hemisphere] = field(default_factory=dict)
 
 
-def _means(sheet: Sheet, regions: Tensor) -> tuple[Tensor, Row]:
-    """The thickness by region's number, and by name, over the points whose region is above 0."""
-    counts, sums = regions.bincount(minlength=LABELS), regions.bincount(sheet.thickness_mm, LABELS)
+def _near_1_mm(fractions: Volume) -> Volume:
+    is_even = all(NEAR_1_MM[0] < mm < NEAR_1_MM[1] for mm in fractions.spacing_mm)
+    return fractions if is_even else fractions.resampled(1)
+
+
+def _sums(regions: Tensor, values: Tensor) -> Tensor:
+    return sums_by_label(regions, values.detach(), LABELS)
+
+
+def _by_name(values: Tensor | None) -> Row:
+    return {
+        name: None if values is None else round(float(values[number]), 4)
+        for number, (name, _) in NAMES.items()
+    }
+
+
+def _mean_thickness(points: _Points) -> tuple[Tensor, Row]:
+    """By region's number, and by name."""
+    regions = points.regions * points.is_cortex
+    counts, sums = _sums(regions, points.is_cortex), _sums(regions, points.thickness_mm)
     means = sums / counts.clamp_min(1)
     row: Row = {"mean": round(float(sums[1:].sum() / counts[1:].sum().clamp_min(1)), 4)}
-    for number, (name, _) in NAMES.items():
-        row[name] = round(float(means[number]), 4) if counts[number] >= FEWEST_POINTS else None
-    return means, row
+    too_few = [name for number, (name, _) in NAMES.items() if counts[number] < FEWEST_POINTS]
+    means_mm = means.to(points.thickness_mm.dtype).to(regions.device)
+    return means_mm, row | _by_name(means) | dict.fromkeys(too_few)
 
 
-def _sided(head: Head, sheet: Sheet, regions: Tensor) -> Tensor:
-    left = head.corrected.holding(head.anatomy[LEFT, None]).sample(sheet.points_mm)[0]
-    return regions + torch.where(left > 0.5, LEFT_BASE, RIGHT_BASE)
-
-
-def _rows(volumes: Mapping[str, float | None], thickness: Row) -> list[list[str]]:
-    rows = [["Region", "Left (mm)", "Right (mm)", "Left (ml)", "Right (ml)"]]
-    for name in REGIONS.values():
-        found = [each.get(f"ctx-{s}-{name}") for each in (thickness, volumes) for s in ("lh", "rh")]
-        rows.append([name, *("n/a" if value is None else f"{value:.2f}" for value in found)])
-    return rows
+def _cut_sides(head: Head) -> list[int]:
+    flagged = head.findings["structures"].summary["structures_flagged"]
+    sides = zip(sided_names(PARTS["cortex"]), BASES, strict=True)
+    return [base for name, base in sides if flagged.get(name) == CUT]
 
 
 def _damaged(head: Head, regions: Tensor) -> list[str]:
     """The regions that lie by the user's lesion, and all those of a side that the view cuts."""
-    flagged = head.findings["structures"].summary["structures_flagged"]
-    sides = zip(sided_names(PARTS["cortex"]), (LEFT_BASE, RIGHT_BASE), strict=True)
-    cut = [base for name, base in sides if flagged.get(name) == CUT]
-    touched = touched_by_lesion(head, regions, LABELS)
+    touched, cut = touched_by_lesion(head, regions, LABELS), _cut_sides(head)
     return [name for n, (name, _) in NAMES.items() if touched[n] or n // 1000 * 1000 in cut]
 
 
-def _figures(
-    head: Head, regions: Volume, thickness: Volume | None, rows: list[list[str]]
-) -> list[Figure]:
-    image, (x, y, z) = head.corrected, regions.shape
-    centres, colours = [(x * 2 // 5, y // 2, z * 3 // 5)], {n: rgb for n, (_, rgb) in NAMES.items()}
-    figures = [
-        Figure(
-            "Cortical regions",
-            "By the DKT protocol.",
-            image,
-            regions,
-            colours,
-            (0, 1),
-            centres,
-            rows,
-        )
+def _doubts(hemispheres: dict[str, Hemisphere]) -> list[str]:
+    return [
+        f"The {side} hemisphere's surfaces are doubtful: they had {found.defects} topological "
+        f"defects, and their folds match fsaverage's by {found.fit:.2f}. Check them on the page."
+        for side, found in zip(("left", "right"), hemispheres.values(), strict=True)
+        if found.defects > MOST_DEFECTS or found.fit < POOR_FIT
     ]
-    if thickness is not None:
-        figures.insert(
-            0,
-            Figure(
-                "Cortical thickness", "In millimetres.", image, thickness, None, (1, 4), centres
-            ),
+
+
+def _finding(head: Head, points: _Points, warnings: list[str]) -> Finding:
+    grid, numbers = head.corrected, head.findings["structures"].images["structures"].data[0]
+    around = points.regions[points.nearest] * (points.nearest >= 0)
+    is_left, is_right = numbers == LEFT_CORTEX, numbers == RIGHT_CORTEX
+    regions = (around % LEFT_BASE + LEFT_BASE * is_left + RIGHT_BASE * is_right) * (
+        (is_left | is_right) & (around > 0)
+    )
+    missing = dict.fromkeys(_damaged(head, regions))
+    if missing:
+        warnings.append(
+            f"{len(missing)} cortical regions are cut or by the lesion, and get no figures."
         )
-    return figures
+    images = {"structures": grid.holding(regions.short().where(regions > 0, numbers)[None])}
+    means, thickness = _mean_thickness(points)
+    if max(grid.spacing_mm) > THICKEST_SLICE_MM:
+        thickness = dict.fromkeys(thickness)
+        warnings.append(
+            f"Slices of {max(grid.spacing_mm):.1f} mm are too thick to measure the cortex's "
+            "thickness, so none is given. That takes 2 mm or less, and surfaces 1.6 mm or less."
+        )
+    else:  # A point that is no cortex takes its region's mean.
+        values = points.thickness_mm.detach().where(points.is_cortex, means[points.regions])
+        images["thickness"] = grid.holding((values[points.nearest] * (regions > 0))[None])
+    volumes, areas = _by_name(points.volumes_ml) | missing, _by_name(points.areas_mm2) | missing
+    rows = {"thickness": thickness | missing, "cortex": volumes, "area": areas}
+    hemispheres, written = points.hemispheres, surface_files(points.hemispheres)
+    quality = {s: {"defects": h.defects, "fit": round(h.fit, 4)} for s, h in hemispheres.items()}
+    return Finding(
+        summary={
+            "thickness_mm": rows["thickness"],
+            "cortex_ml": volumes,
+            "area_mm2": areas,
+            "surfaces": quality or None,
+        },
+        images=images,
+        files=written.files,
+        names={"structures": structures.NAMES | NAMES},
+        rows=rows,
+        bids={"thickness": "desc-cortex_thickness", **written.bids}
+        if "thickness" in images
+        else {},
+        warnings=warnings,
+        figures=cortex_figures(
+            head, grid.holding(regions[None]), images.get("thickness"), rows, hemispheres
+        ),
+        product=hemispheres or None,
+    )
 
 
 class Cortex(nn.Module):
-    """Carries the template's regions onto the white surface, and from there into the cortex."""
+    """Reconstructs the surfaces. Where it cannot, it measures the cortex from points alone."""
 
     needs: tuple[str, ...] = ("structures",)
 
     def __init__(self) -> None:
         super().__init__()
         self.space = StandardSpace()
+        self.fsaverage = load_bundled(nn.ModuleDict({s: Fsaverage() for s in SIDES}), "fsaverage")
 
-    def forward(self, head: Head) -> Finding:
-        warp, warnings = self.space.warp_of(head)
-        grid, fractions = head.corrected, _sheet_fractions(head)
-        is_even = all(NEAR_1_MM[0] < mm < NEAR_1_MM[1] for mm in grid.spacing_mm)
-        sheet = measure_sheet(fractions if is_even else fractions.resampled(1))
+    def hemispheres(self, head: Head) -> dict[str, Hemisphere]:
+        """`lh` and `rh`. Gradients reach the tissue fractions, and through them the image."""
+        with torch.no_grad():
+            warp = self.space.warp_of(head)[0]
+        return self._on_surfaces(head, warp).hemispheres
+
+    def _on_surfaces(self, head: Head, warp: Warp) -> _Points:
+        fractions = _near_1_mm(filled_fractions(head))
+        lesion = head.corrected.holding(dilate(head.excluded)[None].to(fractions.data))
+        templates = cast(Mapping[str, Fsaverage], self.fsaverage)
+        hemispheres, nearest = reconstruct(fractions, lesion, warp, templates)
+        both = hemispheres.values()
+        regions = torch.cat(
+            [(h.regions + base) * (h.regions > 0) for h, base in zip(both, BASES, strict=True)]
+        )
+        return _Points(
+            regions,
+            torch.cat([h.thickness_mm for h in both]),
+            regions > 0,
+            pick(nearest, head.corrected.shape),
+            _sums(regions, torch.cat([h.volume_ml for h in both])),
+            _sums(regions, torch.cat([h.area_mm2 for h in both])),
+            hemispheres,
+        )
+
+    def _without_surfaces(self, head: Head, warp: Warp) -> _Points:
+        """The template's regions are carried onto the white surface's points."""
+        fractions = sheet_fractions(head)
+        sheet = measure_sheet(_near_1_mm(fractions))
         if len(sheet.thickness_mm) < FEWEST_POINTS:
             raise InputError("has no white matter around which a cortex could be measured.")
-        at_points = _sided(
-            head, sheet, regions_of(sheet, warp, in_brain_box(self.space.template.regions))
-        )
-        nearest = pick(sheet.nearest, grid.shape)
-        around = at_points[nearest] * (nearest >= 0)
-        numbers = head.findings["structures"].images["structures"].data[0]
-        is_left, is_right = numbers == LEFT_CORTEX, numbers == RIGHT_CORTEX
-        regions = (around % LEFT_BASE + LEFT_BASE * is_left + RIGHT_BASE * is_right) * (
-            (is_left | is_right) & (around > 0)
-        )
-        sums = (
-            around.flatten().bincount(fractions.data[0].flatten().double(), LABELS) * head.voxel_ml
-        )
-        missing = dict.fromkeys(_damaged(head, regions))
-        if missing:
-            warnings.append(
-                f"{len(missing)} cortical regions are cut or by the lesion, and get no figures."
-            )
-        volumes = {name: round(float(sums[n]), 4) for n, (name, _) in NAMES.items()} | missing
-        images = {"structures": grid.holding(regions.short().where(regions > 0, numbers)[None])}
+        left = head.corrected.holding(head.anatomy[LEFT, None]).sample(sheet.points_mm)[0]
+        regions = regions_of(sheet, warp, in_brain_box(self.space.template.regions))
+        regions = regions + torch.where(left > 0.5, LEFT_BASE, RIGHT_BASE)
+        nearest = pick(sheet.nearest, fractions.shape)
         is_cortex = (sheet.thickness_mm > THINNEST_MM) & (
             fractions.sample(sheet.points_mm + sheet.normals)[0] > 0.3
         )
-        means, thickness = _means(sheet, at_points * is_cortex)
-        if max(grid.spacing_mm) > THICKEST_SLICE_MM:
-            thickness = dict.fromkeys(thickness)
-            warnings.append(
-                f"Slices of {max(grid.spacing_mm):.1f} mm are too thick to measure the cortex's "
-                "thickness, so none is given. That takes 2 mm or less."
-            )
-        else:  # A point that is no cortex takes its region's mean.
-            values = sheet.thickness_mm.where(is_cortex, means[at_points])
-            images["thickness"] = grid.holding((values[nearest] * (regions > 0))[None])
-        thickness |= missing
-        return Finding(
-            summary={"thickness_mm": thickness, "cortex_ml": volumes},
-            images=images,
-            names={"structures": structures.NAMES | NAMES},
-            rows={"thickness": thickness, "cortex": volumes},
-            bids={"thickness": "desc-cortex_thickness"} if "thickness" in images else {},
-            warnings=warnings,
-            figures=_figures(
-                head,
-                grid.holding(regions[None]),
-                images.get("thickness"),
-                _rows(volumes, thickness),
-            ),
-        )
+        volumes = _sums(regions[nearest] * (nearest >= 0), fractions.data[0]) * head.voxel_ml
+        return _Points(regions, sheet.thickness_mm, is_cortex, nearest, volumes)
+
+    def forward(self, head: Head) -> Finding:
+        warp, warnings = self.space.warp_of(head)
+        slice_mm = max(head.corrected.spacing_mm)
+        try:
+            if slice_mm > THICKEST_FOR_SURFACES_MM:
+                raise SurfaceError(f"they take slices of 1.6 mm or less, not {slice_mm:.1f} mm")
+            if _cut_sides(head):
+                raise SurfaceError("the field of view cuts the cortex")
+            points = self._on_surfaces(head, warp)
+            warnings += _doubts(points.hemispheres)
+        except (ValueError, RuntimeError) as error:  # It must not cost the other results.
+            points = self._without_surfaces(head, warp)
+            if slice_mm <= THICKEST_SLICE_MM:
+                warnings.append(
+                    f"No cortical surfaces or areas are given: {error}. The thickness and regions "
+                    "come from the voxels, so do not pool them with those from surfaces."
+                )
+        return _finding(head, points, warnings)

@@ -1,0 +1,62 @@
+"""Surfaces and their values as GIfTI files, with the metadata that Connectome Workbench reads."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from nibabel import gifti
+from torch import Tensor
+
+STRUCTURES = {"lh": "CortexLeft", "rh": "CortexRight"}
+SURFACES = {
+    "white": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "GrayWhite"},
+    "pial": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "Pial"},
+    "inflated": {"GeometricType": "Inflated"},
+    "sphere": {"GeometricType": "Spherical"},
+}
+STEPS = 1024  # Per unit. Rounded numbers compress well.
+
+
+def _array(values: Tensor, intent: str, meta: Mapping[str, str], **more: Any) -> Any:
+    data = values.detach().cpu().numpy()
+    data = data.astype(np.float32 if values.is_floating_point() else np.int32, order="C")
+    return gifti.GiftiDataArray(data, f"NIFTI_INTENT_{intent}", meta=dict(meta), **more)
+
+
+def _rounded(values: Tensor) -> Tensor:
+    return (values * STEPS).round() / STEPS
+
+
+def _encode(side: str, *arrays: Any, **more: Any) -> bytes:
+    meta = gifti.GiftiMetaData(AnatomicalStructurePrimary=STRUCTURES[side])
+    return gifti.GiftiImage(darrays=list(arrays), meta=meta, **more).to_bytes()
+
+
+def encode_surface(side: str, kind: str, positions: Tensor, faces: Tensor) -> bytes:
+    """One of `SURFACES`. A sphere is not rounded, which could flip its smallest faces."""
+    meta = {"AnatomicalStructurePrimary": STRUCTURES[side], **SURFACES[kind]}
+    space = "NIFTI_XFORM_SCANNER_ANAT" if kind in ("white", "pial") else "NIFTI_XFORM_UNKNOWN"
+    code = gifti.gifti.xform_codes.code[space]
+    points = positions if kind == "sphere" else _rounded(positions)
+    return _encode(
+        side,
+        _array(points, "POINTSET", meta, coordsys=gifti.GiftiCoordSystem(code, code)),
+        _array(faces, "TRIANGLE", {"TopologicalType": "Closed"}),
+    )
+
+
+def encode_shape(side: str, name: str, values: Tensor) -> bytes:
+    """A value per vertex."""
+    return _encode(side, _array(_rounded(values), "SHAPE", {"Name": name}))
+
+
+def encode_labels(
+    side: str, name: str, labels: Tensor, names: Mapping[int, tuple[str, tuple[int, int, int]]]
+) -> bytes:
+    """A label per vertex, with each one's name and colour. Label 0 is transparent."""
+    table = gifti.GiftiLabelTable()
+    for number, (text, colour) in {0: ("unknown", (0, 0, 0)), **names}.items():
+        label = gifti.GiftiLabel(number, *(part / 255 for part in colour), float(number > 0))
+        label.label = text
+        table.labels.append(label)
+    return _encode(side, _array(labels, "LABEL", {"Name": name}), labeltable=table)

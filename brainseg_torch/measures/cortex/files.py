@@ -1,0 +1,57 @@
+"""The surfaces' files: their names in a result's folder and in BIDS, and how each is encoded."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+
+from brainseg_torch.io.gifti import encode_labels, encode_shape, encode_surface
+from brainseg_torch.measures.contract import Finding, spread_colour
+from brainseg_torch.measures.cortex.hemispheres import Hemisphere
+from brainseg_torch.measures.cortex.regions import REGIONS
+
+SPHERE_RADIUS = 100
+# As sMRIPrep names them.
+BIDS = {
+    "sphere.reg.surf": "space-fsaverage_desc-reg_sphere.surf",
+    "aparc.label": "desc-aparc_dseg.label",
+    "thickness.fsaverage5.shape": "space-fsaverage_den-10k_thickness.shape",
+    "thickness_change.fsaverage5.shape": "space-fsaverage_den-10k_desc-change_thickness.shape",
+}
+Encoder = Callable[[], bytes]
+
+
+def _as_finding(encoders: Mapping[tuple[str, str], Encoder]) -> Finding:
+    paths = {(side, name): f"surf/{side}.{name}.gii" for side, name in encoders}
+    return Finding(
+        files={paths[key]: encoder for key, encoder in encoders.items()},
+        bids={p: f"hemi-{s[0].upper()}_{BIDS.get(n, n)}.gii" for (s, n), p in paths.items()},
+    )
+
+
+def _encoders(side: str, found: Hemisphere) -> Iterator[tuple[str, Encoder]]:
+    meshes = {"white": found.white, "pial": found.pial, "inflated": found.inflated}
+    for name, positions in (meshes | {"sphere.reg": SPHERE_RADIUS * found.sphere}).items():
+        kind = name.removesuffix(".reg")
+        yield f"{name}.surf", partial(encode_surface, side, kind, positions, found.mesh.faces)
+    shapes = {"thickness": found.thickness_mm, "area": found.area_mm2, "sulc": found.depth_mm}
+    for name, values in (shapes | {"thickness.fsaverage5": found.fsaverage5_thickness_mm}).items():
+        yield f"{name}.shape", partial(encode_shape, side, name, values)
+    names = {number: (name, spread_colour(number)) for number, name in REGIONS.items()}
+    yield "aparc.label", partial(encode_labels, side, "aparc", found.regions, names)
+
+
+def surface_files(hemispheres: Mapping[str, Hemisphere]) -> Finding:
+    """A finding with only `files` and `bids`."""
+    return _as_finding({(s, n): e for s, h in hemispheres.items() for n, e in _encoders(s, h)})
+
+
+def thickness_change(first: Finding | None, later: Finding | None) -> Finding:
+    """Likewise, the later visit's thickness less the first's, if both have surfaces."""
+    if not (first and first.product and later and later.product):
+        return Finding()
+    encoders: dict[tuple[str, str], Encoder] = {}
+    for side in first.product:
+        before, after = (each.product[side].fsaverage5_thickness_mm for each in (first, later))
+        change = (after - before) * ((before > 0) & (after > 0))
+        encoder = partial(encode_shape, side, "thickness change", change)
+        encoders[side, "thickness_change.fsaverage5.shape"] = encoder
+    return _as_finding(encoders)

@@ -1,0 +1,156 @@
+"""The steps from fractions to surfaces, on shapes whose truth is known."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+from sheets import SIDE, folds, shell
+
+from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.measures.cortex import crossings
+from brainseg_torch.measures.cortex.inflation import flipped_faces, inflate, unfolded
+from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError, dot, unit
+from brainseg_torch.measures.cortex.placement import place_pial, place_white, thickness_between
+from brainseg_torch.measures.cortex.spherical import register_sphere
+from brainseg_torch.measures.cortex.thickness import cast_rays
+from brainseg_torch.measures.cortex.topology import as_ball, boundary, is_simple
+from brainseg_torch.measures.registry import load_measure
+from brainseg_torch.report.surfaces import section
+
+
+def surfaces_of(fractions):
+    white = place_white(fractions.holding(fractions.data[1:]))
+    lengths, _ = cast_rays(fractions, white.positions.T, white.normals.T)
+    pial = place_pial(white, white.mesh.smoothed(lengths[:, None], 2)[:, 0])
+    return white, pial, thickness_between(white.positions, pial)
+
+
+@pytest.fixture(scope="module")
+def fsaverage():
+    return load_measure("cortex", torch.device("cpu")).fsaverage["lh"]
+
+
+def test_a_voxel_is_simple_if_and_only_if_it_keeps_the_topology():
+    def topology(cube):
+        mesh, vertices = boundary(torch.from_numpy(cube))
+        pieces = ndimage.label(cube, ndimage.generate_binary_structure(3, 2))[1]
+        return pieces, ndimage.label(~np.pad(cube, 1))[1], 2 * len(vertices) - len(mesh.faces)
+
+    random = np.random.default_rng(0)
+    cubes = random.random((300, 3, 3, 3)) < random.uniform(0.3, 0.8, (300, 1, 1, 1))
+    middle = np.arange(27).reshape(3, 3, 3) == 13
+    kept = [topology(cube | middle) == topology(cube & ~middle) for cube in cubes]
+    assert is_simple(cubes.reshape(-1, 27) @ 2 ** np.arange(27)).tolist() == kept
+    assert 50 < sum(kept) < 250
+
+
+@pytest.mark.parametrize("blur", [0.1, 0.5, 1.0])
+def test_noise_becomes_one_closed_piece_with_an_euler_number_of_2(blur):
+    ball, defects = as_ball(gaussian_blur(torch.rand(14, 14, 14), [blur] * 3))
+    mesh, vertices = boundary(ball)
+    assert defects > 0 and ball.sum() > 300
+    assert mesh.is_sphere() and len(vertices) - len(mesh.faces) / 2 == 2
+
+
+def test_a_pinhole_is_filled_and_a_thread_is_cut():
+    solid = torch.zeros(24, 24, 16)
+    solid[2:22, 2:22, 2:6] = solid[2:6, 2:22, 2:14] = solid[18:22, 2:22, 2:14] = 1
+    damaged = solid.clone()
+    damaged[12, 6, 2:6], damaged[6:18, 16, 12] = 0, 1
+    assert not boundary(damaged > 0)[0].is_sphere()
+    ball, defects = as_ball(damaged)
+    assert defects == 2 and ball[12, 6, 2:6].any() and not ball[6:18, 16, 12].all()
+    assert (ball != (damaged > 0)).sum() == 2
+
+
+def test_crossing_faces_are_those_that_brute_force_finds():
+    sizes = torch.rand(90, 1, 1, dtype=torch.float64) ** 3 * 2 + 0.2
+    triangles = 4 * torch.rand(90, 1, 3) + sizes * torch.randn(90, 3, 3)
+    expected = np.zeros(90, bool)
+    for (i, ours), (j, (a, b, c)) in itertools.permutations(enumerate(triangles.numpy()), 2):
+        for start, end in itertools.combinations(ours, 2):
+            u, v, t = np.linalg.solve(np.array([b - a, c - a, start - end]).T, start - a)
+            expected[[i, j]] |= min(u, v, 1 - u - v, t, 1 - t) > 0
+    found = crossings.crossing_faces(torch.arange(270).view(90, 3), triangles.flatten(0, 1))
+    assert found.tolist() == expected.tolist() and 20 < expected.sum() < 80
+
+
+def test_a_tangle_that_cannot_be_undone_is_an_error():
+    mesh, vertices = boundary(torch.ones(4, 4, 4, dtype=torch.bool))
+    tangle = vertices + 3 * torch.randn_like(vertices)
+    assert not crossings.crossing_faces(
+        mesh.faces, crossings.untangled(mesh, tangle, vertices)
+    ).any()
+    with pytest.raises(SurfaceError, match="cross"):
+        crossings.untangled(mesh, tangle, tangle)
+
+
+@pytest.mark.parametrize(
+    ("sheet", "thickness_mm"),
+    [(shell, 1.5), (shell, 4.0), (folds, 1.5), (folds, 4.0), (lambda mm: folds(mm, 0.5), 2.5)],
+    ids=["thin shell", "thick shell", "thin and touching", "thick and touching", "a hidden sulcus"],
+)
+def test_surfaces_lie_the_true_thickness_apart_and_do_not_cross(sheet, thickness_mm):
+    white, pial, thickness = surfaces_of(sheet(thickness_mm))
+    is_inner = ((white.positions - SIDE / 2).abs() < SIDE / 2 - 9).all(1)
+    assert (thickness[is_inner] - thickness_mm).abs().mean() < 0.1
+    assert (dot(pial - white.positions, white.normals)[is_inner] > 0.5).all()
+    assert crossings.crossing_faces(white.mesh.faces, pial).float().mean() < 0.001
+
+
+@pytest.mark.parametrize("scales", [(1, 1, 1), (-1, 1, 1)], ids=["right-handed", "left-handed"])
+def test_a_shell_has_its_area_and_volume_and_outward_normals(scales):
+    affine = torch.diag(torch.tensor([*scales, 1.0], dtype=torch.float64))
+    white, pial, _ = surfaces_of(Volume(shell(2.5, 12).data, affine))
+    mesh, inner = white.mesh, white.positions
+    assert float(mesh.areas(inner).sum()) == pytest.approx(4 * np.pi * 12**2, rel=0.02)
+    expected = 4 / 3 * np.pi * (14.5**3 - 12**3)
+    assert float(mesh.volumes(inner, pial).sum()) == pytest.approx(expected, rel=0.03)
+    assert (dot(mesh.normals(inner), unit(inner - inner.mean(0))) > 0.95).all()
+    outline = section(inner, mesh.faces, 2, float(inner[:, 2].mean()))
+    assert float(outline.diff(dim=1).norm(dim=2).sum()) == pytest.approx(24 * np.pi, rel=0.02)
+
+
+def test_positions_and_thickness_pass_gradcheck():
+    ball = shell(2.0, 3.5).crop((slice(13, 31),) * 3)
+    soft = gaussian_blur(ball.data.double(), [0.6] * 3) + 0.01 * torch.rand(ball.data.shape)
+
+    def measured(fractions):
+        white, pial, thickness = surfaces_of(ball.holding(fractions))
+        return white.positions, pial, thickness
+
+    assert torch.autograd.gradcheck(measured, soft.requires_grad_(), eps=1e-7, fast_mode=True)
+    grey, _ = torch.autograd.grad(measured(soft)[2].mean(), soft)[0]
+    assert grey.sum() > 1
+
+
+def test_a_distorted_fsaverage_finds_its_way_back(fsaverage):
+    mesh, white = fsaverage.mesh, fsaverage.white
+    misplaced = white + 5 * (white.roll(1, 1) / 15).sin()
+    depth = inflate(mesh, white)[1]
+    assert torch.corrcoef(torch.stack([depth, fsaverage.folding[:, 0]]))[0, 1] > 0.6
+    wall = fsaverage.regions == 0
+    sphere, fit = register_sphere(mesh, white, misplaced, fsaverage.folding[:, 0], wall, fsaverage)
+    assert fit > 0.9 and not flipped_faces(mesh, sphere).any()
+    assert 100 * (sphere - fsaverage.sphere).norm(dim=1).median() < 3
+    assert (fsaverage.regions_at(sphere) == fsaverage.regions).float().mean() > 0.9
+
+
+def test_a_gyrus_with_a_narrow_neck_is_opened_on_the_sphere():
+    solid = torch.zeros(32, 24, 24, dtype=torch.bool)
+    solid[:24], solid[24:28, 12, 12], solid[28:31, 11:14, 11:14] = True, True, True
+    mesh, vertices = boundary(solid)
+    sphere = unit(vertices - 11.5)
+    assert flipped_faces(mesh, sphere).any()
+    assert not flipped_faces(mesh, unfolded(mesh, sphere), margin=0).any()
+
+
+def test_values_pass_between_the_sphere_and_its_places(fsaverage):
+    places = unit(torch.randn(60_000, 3))
+    assert (fsaverage.interpolated(fsaverage.sphere, places) - places).norm(dim=1).max() < 2e-3
+    pooled = fsaverage.pooled(places, torch.rand(len(places)) + 0.1, places)
+    assert (pooled - fsaverage.sphere).norm(dim=1).max() < 0.04
+    assert Mesh(fsaverage.faces).is_sphere() and len(fsaverage.regions.unique()) == 32
