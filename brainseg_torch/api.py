@@ -15,6 +15,8 @@ from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.atlases import read_atlas
 from brainseg_torch.io.inputs import Inputs, read_inputs
+from brainseg_torch.io.subjects import Timing
+from brainseg_torch.io.visits.order import order_images
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.registry import resolve_measures, run_measures
 from brainseg_torch.models.files import load_model
@@ -83,6 +85,7 @@ def segment_visits(
     seed: int,
     measures: Sequence[str] = (),
     atlas: Volume | None = None,
+    timings: Sequence[Timing | None] = (),
 ) -> Course:
     """Segment one person's visits together, and measure each later one against the first."""
     from brainseg_torch.measures.change import changes
@@ -98,7 +101,7 @@ def segment_visits(
             with _about(inputs, model.device):
                 inputs, prepared = survey_upright(inputs, model)
             upright.append(inputs)
-            surveyed.append(joint.Visit(prepared, inputs.images[0].volume.crop(prepared.box)))
+            surveyed.append(joint.Visit.of(prepared, inputs.images[0].volume))
         flows = [joint.register_visits(surveyed[0], later) for later in surveyed[1:]]
         for inputs, prepared in zip(upright, joint.share_anatomy(surveyed, flows), strict=True):
             with _about(inputs, model.device):
@@ -111,7 +114,7 @@ def segment_visits(
             findings = dict(head.findings) | ({} if change is None else {CHANGE: change})
             with _about(inputs, model.device):
                 results.append(Result(inputs, head.segmentation, model, seed, findings))
-    return Course(results)
+    return Course(results, timings)
 
 
 def _loaded(
@@ -179,17 +182,24 @@ def longitudinal(
     device: str | torch.device | None = None,
     seed: int = 0,
     measure: str | Sequence[str] = (),
+    times: Sequence[Any] | None = None,
 ) -> Course:
     """Segment one person's visits together, and measure how each differs from the first.
 
     Args:
-        visits: Earliest first. Each is an image, or a list of channels, as for `segment`.
+        visits: Earliest first, unless their times are known. Each is an image, or a list of
+            channels, as for `segment`.
         model, method, config, device, seed, measure: As for `segment`.
+        times: Each visit's date, or its time in years, such as an age. They set the order and give
+            yearly rates. By default they come from DICOM's tags or BIDS's tables.
 
     Raises:
         InputError: With the file and the cause.
     """
     model = _loaded(model, method, config, device)
     measures = resolve_measures(measure, model)
-    read = [read_inputs(_channels(visit)) for visit in _channels(visits)]
-    return segment_visits(read, model, seed, measures)
+    given = [_channels(visit) for visit in _channels(visits)]
+    read = [read_inputs(channels) for channels in given]
+    timed = order_images([channels[0] for channels in given], times)
+    ordered, timings = [read[number] for number, _ in timed], [timing for _, timing in timed]
+    return segment_visits(ordered, model, seed, measures, timings=timings)

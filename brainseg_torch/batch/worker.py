@@ -141,6 +141,8 @@ class Worker:
             files = [*subject.images, subject.mask, subject.lesion]
             parts += [_file_digest(path, self.plan.out) if path else "" for path in files]
             parts += [subject.series] if subject.series else []
+            years = subject.timing and subject.timing.years
+            parts += [f"{years:.4f}"] if years else []
         inputs = hashlib.sha256("/".join(parts).encode()).hexdigest()
         return {"input": inputs, "settings": self._settings_digest}
 
@@ -169,7 +171,8 @@ class Worker:
             j.inputs if isinstance(j, Job) else _inputs_of(v)
             for j, v in zip(jobs, visits, strict=True)
         ]
-        course = segment_visits(read, self.model, self.plan.seed, self.measures, self.atlas)
+        seed, timings = self.plan.seed, [visit.timing for visit in visits]
+        course = segment_visits(read, self.model, seed, self.measures, self.atlas, timings)
         for visit, result in zip(visits[1:], course.results[1:], strict=True):
             result.summary[CHANGE] |= {"person": visit.person or None, "from": visits[0].name}
         pairs = zip(jobs, course.results, strict=True)

@@ -99,7 +99,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     visits = command("longitudinal", "Segment one person's visits together, and measure change.")
     add = visits.add_argument
-    add("scans", nargs="*", type=Path, metavar="SCAN", help="one per visit, earliest first")
+    add(
+        "scans",
+        nargs="*",
+        type=Path,
+        metavar="SCAN",
+        help="one per visit, earliest first unless dated",
+    )
     add("-o", "--out", type=Path, required=True, help="gets a folder per visit, and change.json")
     _add_contrasts(visits, "another contrast, given once for each visit")
     add("--cohort", type=Path, metavar="TABLE", help="many people, by the column 'person'")

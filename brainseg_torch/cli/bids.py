@@ -1,9 +1,6 @@
 """`brainseg bids`."""
 
-import re
 from argparse import Namespace
-from collections.abc import Sequence
-from dataclasses import replace
 
 from brainseg_torch.batch.overview import write_overview
 from brainseg_torch.batch.worker import Outcome
@@ -12,22 +9,7 @@ from brainseg_torch.cli.segment import run_subjects, status_of, tell
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.bids import describe_dataset, export_derivatives
 from brainseg_torch.io.datasets import find_scans
-from brainseg_torch.io.subjects import Subject
-
-
-def _as_visits(subjects: Sequence[Subject]) -> list[Subject]:
-    """A participant's scans of one contrast are visits, with session 2 before session 10."""
-
-    def order(subject: Subject) -> list[str]:
-        return [
-            part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", subject.name)
-        ]
-
-    def person(subject: Subject) -> str:
-        participant, *_, suffix = subject.name.split("_")
-        return participant if suffix == "T1w" else f"{participant}_{suffix}"
-
-    return [replace(subject, person=person(subject)) for subject in sorted(subjects, key=order)]
+from brainseg_torch.io.visits.study import visits_of_dataset
 
 
 def run(arguments: Namespace) -> int:
@@ -43,10 +25,12 @@ def run(arguments: Namespace) -> int:
     cohort = find_scans(arguments.dataset, arguments.participant_label, arguments.contrasts)
     describe_dataset(out)
     tell(cohort.notes, cohort.warnings, quiet=arguments.quiet)
+    if arguments.longitudinal:
+        cohort = visits_of_dataset(cohort.subjects)
+        tell(cohort.notes, cohort.warnings, quiet=arguments.quiet)
 
     def export(outcome: Outcome) -> None:
         if outcome.state != "failed":
             export_derivatives(results / outcome.subject, out, overwrite=outcome.state == "done")
 
-    subjects = _as_visits(cohort.subjects) if arguments.longitudinal else cohort.subjects
-    return status_of(run_subjects(arguments, subjects, results, export))
+    return status_of(run_subjects(arguments, cohort.subjects, results, export))
