@@ -4,8 +4,10 @@ import json
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,12 @@ from filelock import FileLock, Timeout
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.io.atomic import write_durably
+from brainseg_torch.io.subjects import Subject, folder_name
 
 SUMMARY = "summary.json"
 RESULT_FORMAT = 1
 MEASURE_FILES = "measure_files"  # Where a summary lists the files that measures added.
+NO_IMAGES = "no_images"  # Where it says that only its figures were written.
 _OURS = re.compile(
     r"(labels|mask|(prob|pve)_.+|(corrected|bias)\d*)\.nii\.gz"
     r"|summary\.json|report\.html|thumbnail\.jpg|labels\.txt"
@@ -30,6 +34,24 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
     except (OSError, ValueError):
         return None
     return summary if isinstance(summary, dict) and "volumes_ml" in summary else None
+
+
+def under_stored_names(subjects: Sequence[Subject], out: Path) -> list[Subject]:
+    """A result that an earlier release stored under a name that Windows refuses keeps that name."""
+    folders = [path for path in sorted(out.glob("*")) if folder_name(path.name) != path.name]
+    stored = {
+        folder_name(path.name): path.name
+        for path in folders
+        if not path.name.startswith(".") and read_summary(path)
+    }
+    return [
+        each if (out / each.name).exists() else replace(each, name=stored.get(each.name, each.name))
+        for each in subjects
+    ]
+
+
+def has_images(summary: Mapping[str, Any]) -> bool:
+    return not summary.get(NO_IMAGES)
 
 
 def _restore_or_drop(work: Path) -> None:
@@ -99,6 +121,9 @@ def _publish(new: Path, folder: Path, names: list[str], overwrite: bool) -> None
         for name in sorted(names, key=lambda name: name == SUMMARY):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (new / name).replace(folder / name)
+        for name in nested:
+            with suppress(OSError):  # Unless it is empty.
+                (folder / name).rmdir()
         return
     if ours:
         (new.parent / "old").mkdir()

@@ -11,6 +11,8 @@ _EXTENSIONS = re.compile(
     r"(\.(nii|img|hdr|mg[hz]|mnc|nrrd|nhdr|mh[ad]|dcm|ima|zip|tar|tgz))?(\.gz|\.bz2|\.xz)?$", re.I
 )
 _RESERVED = re.compile(r".*\.tsv|index\.html|(failures|change)\.json", re.I)
+# Windows keeps these for its devices, also before an extension.
+_DEVICE = re.compile(r"^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³])(?= *(\.|\Z))", re.I)
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,13 @@ class Subject:
 
 
 def folder_name(text: str) -> str:
-    """A name that stays inside its parent, is not hidden and is none of the cohort's own files."""
+    """A name that any system takes for a folder inside its parent.
+
+    It is not hidden, and is none of the cohort's own files.
+    """
     name = re.sub(r"[/\\:\x00-\x1f\x7f]", "_", text).strip().lstrip(". ")
     name = name.encode(errors="replace")[:200].decode(errors="ignore") or "scan"
+    name = _DEVICE.sub(r"\g<0>_", re.sub(r'[<>"|?*]|[. ]\Z', "_", name))
     return f"{name}_" if _RESERVED.fullmatch(name) else name
 
 

@@ -3,7 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from brainseg_torch.io.folders import read_summary, sweep, write_folder
+from brainseg_torch.io.folders import read_summary, sweep, under_stored_names, write_folder
+from brainseg_torch.io.subjects import Subject, folder_name
 
 
 def files(version):
@@ -55,3 +56,20 @@ def test_of_racing_writers_exactly_one_wins_whole(tmp_path):
         sorted(isinstance(run.exception(), FileExistsError) for run in runs) == [False] + [True] * 5
     )
     assert (tmp_path / "a/labels.nii.gz").read_bytes() == (tmp_path / "a/summary.json").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("given", "safe"),
+    {
+        "CON": "CON_", "nul.v2": "nul_.v2", "Com1 .x": "Com1_ .x", "10:30": "10_30", "Jr.": "Jr_",
+        'a<b>"|?*': "a_b_____", "x" * 199 + " y": "x" * 199 + "_", "CONTROL": "CONTROL",
+    }.items(),
+)  # fmt: skip
+def test_names_are_safe_on_windows_too(given, safe):
+    assert folder_name(given) == folder_name(safe) == safe
+
+
+def test_a_result_stored_under_an_unsafe_name_is_found_again(tmp_path):
+    write_folder(tmp_path / "CON", files(1), overwrite=False)
+    subjects = [Subject(folder_name(name), ()) for name in ("CON", "AUX")]
+    assert [each.name for each in under_stored_names(subjects, tmp_path)] == ["CON", "AUX_"]
