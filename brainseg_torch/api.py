@@ -12,12 +12,12 @@ from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError, is_out_of_memory, too_large
 from brainseg_torch.core.precision import full_precision, repeatable_float32
 from brainseg_torch.core.tissues import TISSUES
-from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.atlases import read_atlas
+from brainseg_torch.io.atlases.regions import Atlas
 from brainseg_torch.io.inputs import Inputs, read_inputs
 from brainseg_torch.io.subjects import Timing
 from brainseg_torch.io.visits.order import order_images
 from brainseg_torch.measures.contract import Head
+from brainseg_torch.measures.mni.atlas import load_atlas
 from brainseg_torch.measures.registry import resolve_measures, run_measures
 from brainseg_torch.models.files import load_model
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
@@ -51,11 +51,13 @@ def _about(inputs: Inputs, device: torch.device) -> Iterator[None]:
         raise too_large(name, "cpu" if on_host else str(device)) from None
 
 
-def _head(inputs: Inputs, model: Segmenter, found: Segmentation, atlas: Volume | None) -> Head:
+def _head(inputs: Inputs, model: Segmenter, found: Segmentation, atlas: Atlas | None) -> Head:
     if not found.estimate.mask.any() or not found.fractions.sum().isfinite():
         raise InputError("has no tissue that the model could fit.")
     volumes = [image.volume.to(model.device) for image in inputs.images]
-    return Head(model, volumes, found, found.prepared.lesion, atlas=atlas)
+    return Head(
+        model, volumes, found, found.prepared.lesion, atlas=atlas, grid=inputs.images[0].grid
+    )
 
 
 def find_tissues(inputs: Inputs, model: Segmenter) -> Head:
@@ -70,7 +72,7 @@ def segment_inputs(
     model: Segmenter,
     seed: int,
     measures: Sequence[str] = (),
-    atlas: Volume | None = None,
+    atlas: Atlas | None = None,
 ) -> Result:
     """Segment what has been read. Errors name the first image."""
     with _about(inputs, model.device), _repeatable(seed):
@@ -84,7 +86,7 @@ def segment_visits(
     model: Segmenter,
     seed: int,
     measures: Sequence[str] = (),
-    atlas: Volume | None = None,
+    atlas: Atlas | None = None,
     timings: Sequence[Timing | None] = (),
 ) -> Course:
     """Segment one person's visits together, and measure each later one against the first."""
@@ -160,7 +162,8 @@ def segment(
             there is one.
         seed: For the methods that sample.
         measure: What to add to the tissues, by name, such as `["structures"]`, or `"all"`.
-        atlas: A label map in standard space, whose regions get their GM volumes. Implies `mni`.
+        atlas: Labels, or probability maps, in standard space. Each region gets its GM volume.
+            Implies `mni`.
         series: Chooses the first image within a DICOM study, by number or description.
 
     Raises:
@@ -168,7 +171,7 @@ def segment(
     """
     model = _loaded(model, method, config, device)
     measures = resolve_measures(measure, model, has_atlas=atlas is not None)
-    regions = None if atlas is None else read_atlas(atlas)
+    regions = None if atlas is None else load_atlas(atlas)
     inputs = read_inputs(_channels(images), mask, lesion, series=series)
     return segment_inputs(inputs, model, seed, measures, regions)
 

@@ -14,11 +14,11 @@ from brainseg_torch.api import segment_inputs, segment_visits
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, is_out_of_memory, too_large
 from brainseg_torch.core.threads import use_threads
-from brainseg_torch.io.atlases import read_atlas
-from brainseg_torch.io.folders import read_summary, would_replace
+from brainseg_torch.io.folders import has_images, read_summary, would_replace
 from brainseg_torch.io.inputs import Inputs, read_inputs
 from brainseg_torch.io.sources import files_below, study_root
 from brainseg_torch.io.subjects import Subject
+from brainseg_torch.measures.mni.atlas import load_atlas
 from brainseg_torch.measures.registry import resolve_measures
 from brainseg_torch.models.files import digest, load_model
 from brainseg_torch.models.segmenter import Segmenter
@@ -44,6 +44,7 @@ class Plan:
     overwrite: bool = False
     measure: tuple[str, ...] = ()
     atlas: Path | None = None
+    images: bool = True
     # A standing cluster must not reuse an earlier run's model, whose file may have changed.
     run: uuid.UUID = field(default_factory=uuid.uuid4)
 
@@ -95,7 +96,10 @@ class Worker:
         model = load_model(plan.model, method=plan.method, config=config, trust=plan.trust)
         self.model: Segmenter = model.to(device)
         self.measures = resolve_measures(plan.measure, model, has_atlas=bool(plan.atlas))
-        self.atlas = read_atlas(plan.atlas) if plan.atlas else None
+        self.atlas = load_atlas(plan.atlas) if plan.atlas else None
+        table = self.atlas and self.atlas.table
+        if table and table.resolve() == (plan.out / "atlas.tsv").resolve():
+            raise InputError(f"{table} would be replaced. Choose another -o.")
 
     def run(self, subject: Subject) -> Outcome:
         job = self.read(subject)
@@ -133,6 +137,7 @@ class Worker:
     def _settings_digest(self) -> str:
         described = [self.model.settings, self.plan.seed, digest(self.model.state_dict())]
         described += [*self.measures, *([_file_digest(self.plan.atlas)] if self.plan.atlas else [])]
+        described += self.atlas.names if self.atlas and self.atlas.table else []
         return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
     def _fingerprint(self, subjects: Sequence[Subject]) -> dict[str, str]:
@@ -180,6 +185,9 @@ class Worker:
 
     def _existing(self, subject: Subject, summary: dict[str, Any], now: dict[str, str]) -> Outcome:
         changed = [key for key in now if summary.get("fingerprint", {}).get(key) != now[key]]
+        if not changed and self.plan.images and not has_images(summary):
+            cause = "skipped, but it was written with --no-images. Pass --overwrite to redo it."
+            return Outcome(subject.name, "stale", cause)
         if not changed:
             return Outcome(
                 subject.name, "skipped", "already finished, skipped", (*summary["warnings"],)
@@ -191,7 +199,8 @@ class Worker:
         name, folder = job.subject.name, self.plan.out / job.subject.name
         result.summary |= {"subject": name, "fingerprint": job.fingerprint}
         try:
-            result.save(folder, report=self.plan.report, overwrite=self.plan.overwrite)
+            plan = self.plan
+            result.save(folder, report=plan.report, overwrite=plan.overwrite, images=plan.images)
         except FileExistsError:
             if (summary := read_summary(folder)) is None:
                 raise

@@ -58,8 +58,9 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
         metavar="NAMES",
         help=f"add any of {','.join(MEASURES)}, or all",
     )
-    add("--atlas", type=Path, metavar="LABELS", help="GM volume per region of a map in MNI space")
+    add("--atlas", type=Path, metavar="LABELS", help="GM volume per region, in MNI space")
     add("--no-report", action="store_true", help="write no HTML pages")
+    add("--no-images", action="store_true", help="write no maps or surfaces, for tables alone")
     add("--overwrite", action="store_true", help="redo finished subjects")
     where = parser.add_mutually_exclusive_group().add_argument
     where("--jobs", type=_at_least(1), metavar="N", help="run N subjects at once on local Dask")

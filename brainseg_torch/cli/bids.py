@@ -33,4 +33,7 @@ def run(arguments: Namespace) -> int:
         if outcome.state != "failed":
             export_derivatives(results / outcome.subject, out, overwrite=outcome.state == "done")
 
-    return status_of(run_subjects(arguments, cohort.subjects, results, export))
+    outcomes = run_subjects(arguments, cohort.subjects, results, export)
+    if (out / "volumes.tsv").exists():  # The group level's tables must not outlive their results.
+        write_overview(results, page=False, into=out)
+    return status_of(outcomes)

@@ -3,7 +3,8 @@
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from brainseg_torch.io.limits import check_shape
 from brainseg_torch.io.repairs import MOST_ECHOES, combine_echoes, mend_quaternion, undo_overflow
 
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns.
+UNPLACED = "{} does not record its orientation, so left and right may be swapped."
 GEOMETRY_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z", "xyzt_units"),
@@ -46,6 +48,14 @@ class Grid:
     def to_file(self, voxels: Tensor) -> Tensor:
         voxels = voxels.flip(self.flipped) if self.flipped else voxels
         return voxels.permute([self.axes.index(axis) for axis in range(3)])
+
+    def index_from_file(self) -> np.ndarray:
+        """The affine from a voxel's index in the file to its index after `from_file`."""
+        matrix = np.eye(4)[[*self.axes, 3]]
+        for axis in self.flipped:
+            matrix[axis] *= -1
+            matrix[axis, 3] = self.header.get_data_shape()[self.axes[axis]] - 1
+        return matrix
 
     def place(self, voxels: Tensor, box: Box) -> Tensor:
         """A box of voxels among zeros, in the file's grid."""
@@ -126,7 +136,7 @@ def _geometry(image: SpatialImage, name: str) -> tuple[np.ndarray, nib.Nifti1Hea
     is_large = isinstance(source, nib.Nifti2Header)
     header = nib.Nifti2Header() if is_large else nib.Nifti1Header()
     header.set_data_shape(image.shape[:3])
-    unplaced = f"{name} does not record its orientation, so left and right may be swapped."
+    unplaced = UNPLACED.format(name)
     if isinstance(source, nib.Nifti1Header):
         source = mend_quaternion(source)
         if affine is not None and not np.allclose(affine, source.get_best_affine(), equal_nan=True):
@@ -186,32 +196,23 @@ def channel_axis(source: Any) -> int:
     return 3 if was_last and source.shape[3] < source.shape[0] else 0
 
 
-def _as_nibabel(source: Any) -> tuple[SpatialImage, str]:
+def as_nibabel(source: Any, unnamed: str) -> tuple[SpatialImage, str]:
+    """An image in memory, with the name of its file if it has one."""
     if isinstance(source, SpatialImage):
-        return source, source.get_filename() or "The image"
+        return source, source.get_filename() or unnamed
     if hasattr(source, "affine") and hasattr(source, "data"):  # torchio and MONAI.
         array = torch.as_tensor(source.data).detach().float().cpu().numpy()
         array = np.moveaxis(array, channel_axis(source), -1) if array.ndim == 4 else array
-        name = str(getattr(source, "path", None) or "The image")
+        name = str(getattr(source, "path", None) or unnamed)
         return nib.Nifti1Image(array, np.asarray(source.affine, float)), name
     raise InputError(f"Expected a path, a nibabel or a torchio image, not {type(source).__name__}.")
 
 
-def read_image(source: Any, series: str | None = None) -> Image:
-    """Read a path, a nibabel image, a torchio image or a MONAI tensor.
-
-    `series` chooses within a DICOM study, by number or description.
-    """
-    name = str(source) if isinstance(source, str | os.PathLike) else "The image"
+@contextmanager
+def explaining(name: str) -> Iterator[None]:
+    """Turn whatever goes wrong in reading an image into an `InputError`."""
     try:
-        if isinstance(source, str | os.PathLike):
-            opened = open_image(Path(source), series)
-        else:
-            image, name = _as_nibabel(source)
-            opened = Opened(image)
-        check_shape(opened.image.shape, name, volumes=MOST_ECHOES)
-        affine, header, warnings = _geometry(opened.image, name)
-        voxels, repairs = _voxels(opened.image, name)
+        yield
     except InputError:
         raise
     except Exception as error:  # Each format's library has errors of its own.
@@ -219,9 +220,34 @@ def read_image(source: Any, series: str | None = None) -> Image:
             raise too_large(name) from None
         cause = (str(error).strip().splitlines() or [type(error).__name__])[-1].rstrip(".")
         raise InputError(f"{name} is damaged, cut off or not an image ({cause}).") from None
+
+
+def oriented(image: SpatialImage, voxels: Tensor, name: str) -> Image:
+    """One of an image's volumes (X, Y, Z), turned to right, anterior and superior."""
+    affine, header, warnings = _geometry(image, name)
     layout = orientations.io_orientation(affine)
     axes = tuple(np.argsort(layout[:, 0]).tolist())
     grid = Grid(header, axes, tuple(i for i in range(3) if layout[axes[i], 1] < 0))
     affine = affine @ orientations.inv_ornt_aff(layout, voxels.shape)
     volume = Volume(grid.from_file(voxels)[None], torch.from_numpy(affine))
-    return Image(name, volume, grid, (*opened.warnings, *warnings, *repairs), opened.notes)
+    return Image(name, volume, grid, tuple(warnings))
+
+
+def read_image(source: Any, series: str | None = None) -> Image:
+    """Read a path, a nibabel image, a torchio image or a MONAI tensor.
+
+    `series` chooses within a DICOM study, by number or description.
+    """
+    is_path = isinstance(source, str | os.PathLike)
+    with explaining(name := str(source) if is_path else "The image"):
+        if is_path:
+            opened = open_image(Path(source), series)
+        else:
+            held, name = as_nibabel(source, name)
+            opened = Opened(held)
+    with explaining(name):
+        check_shape(opened.image.shape, name, volumes=MOST_ECHOES)
+        voxels, repairs = _voxels(opened.image, name)
+        image = oriented(opened.image, voxels, name)
+    warnings = (*opened.warnings, *image.warnings, *repairs)
+    return replace(image, warnings=warnings, notes=opened.notes)

@@ -12,6 +12,8 @@ from torch import Tensor
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.core.tissues import WM
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.atlases.regions import Atlas
+from brainseg_torch.io.images import Grid
 from brainseg_torch.models.files import load_model
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
 from brainseg_torch.preprocess.anatomist import ANATOMY_MM, Anatomist, masked
@@ -32,7 +34,8 @@ class Figure:
 
     Attributes:
         title, caption: Above the slices.
-        image: The grey background.
+        image: The grey background. On the brain's box the page blanks the face. On another
+            grid the measure must, by `without_face`.
         overlay: On the same grid: labels to outline, or values to colour where they are above 0.
         colours: Of each label. Without them the overlay holds values.
         limits: The values at the two ends of the colour scale.
@@ -99,7 +102,8 @@ class Head:
         segmentation: Its tissues.
         excluded: (X, Y, Z) the lesion that the user gave. No tissue is known there.
         findings: Those of the measures that have run, by name.
-        atlas: The user's parcellation in standard space.
+        atlas: The user's regions in standard space.
+        grid: How the first image's file lays out its voxels.
     """
 
     model: Segmenter
@@ -107,7 +111,8 @@ class Head:
     segmentation: Segmentation
     excluded: Tensor
     findings: Mapping[str, Finding] = field(default_factory=dict)
-    atlas: Volume | None = None
+    atlas: Atlas | None = None
+    grid: Grid | None = None
 
     @cached_property
     def corrected(self) -> Volume:

@@ -58,6 +58,9 @@ class Maps:
             values = scan.sample(points, pad="zeros")[0]
         return torch.div(self.grid.to_file(values), bias, out=bias)
 
+    def is_boxed(self, volume: Volume) -> bool:
+        return volume.same_grid(self.images[0].volume.crop(self.box))
+
     def in_file_grid(self, volume: Volume) -> Tensor | None:
         """A map on the brain's box or on the whole scan, as the file lays it out. Else None."""
         scan = self.images[0].volume
@@ -65,4 +68,4 @@ class Maps:
             return None
         if volume.same_grid(scan):
             return self.grid.to_file(volume.data[0])
-        return self.placed(volume.data[0]) if volume.same_grid(scan.crop(self.box)) else None
+        return self.placed(volume.data[0]) if self.is_boxed(volume) else None

@@ -91,7 +91,17 @@ class Result:
         placed = {name: self._maps.in_file_grid(volume) for name, volume in volumes.items()}
         return {n: volumes[n].data.squeeze(0) if v is None else v for n, v in placed.items()}
 
-    def save(self, folder: str | Path, *, report: bool = True, overwrite: bool = False) -> None:
-        """Write the result's files into `folder`: all of them, or none."""
+    def save(
+        self,
+        folder: str | Path,
+        *,
+        report: bool = True,
+        overwrite: bool = False,
+        images: bool = True,
+    ) -> None:
+        """Write the result's files into `folder`: all of them, or none.
+
+        Without `images` only `summary.json` is written, and the page if `report` asks for it.
+        """
         content = self._maps, self.summary, self.findings, self._sources
-        write_result(Path(folder), *content, report=report, overwrite=overwrite)
+        write_result(Path(folder), *content, report=report, overwrite=overwrite, images=images)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,12 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.rounding import to_digits, to_shares, to_steps
+from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.folders import MEASURE_FILES, SUMMARY, would_replace, write_folder
+from brainseg_torch.io.folders import MEASURE_FILES, NO_IMAGES, SUMMARY, would_replace, write_folder
 from brainseg_torch.io.volumes import encode_volume
-from brainseg_torch.measures.contract import Colour, Finding
+from brainseg_torch.measures.contract import Colour, Figure, Finding
 from brainseg_torch.report.colours import colour
 from brainseg_torch.results.maps import Maps
 
@@ -29,7 +32,7 @@ def lookup_table(names: Mapping[int, tuple[str, Colour]]) -> bytes:
 
 def _tissue_files(maps: Maps, summary: Mapping[str, Any]) -> Files:
     def encoded(make: Callable[[int], Tensor], channel: int) -> bytes:
-        return maps.grid.encode(make(channel))
+        return maps.grid.encode(to_digits(make(channel)))
 
     files: Files = {}
     for channel in range(len(maps.images)):
@@ -38,9 +41,9 @@ def _tissue_files(maps: Maps, summary: Mapping[str, Any]) -> Files:
                 encoded, make, channel
             )
     boxed = {"labels": maps.boxed_labels, "mask": maps.boxed_labels.clamp_max(1)}
-    for row, name in enumerate(summary["volumes_ml"]):
-        boxed[f"prob_{name}"] = maps.found.estimate.posterior[row]
-        boxed[f"pve_{name}"] = maps.found.fractions[row]
+    for kind, shares in (("prob", maps.found.estimate.posterior), ("pve", maps.found.fractions)):
+        named = zip(summary["volumes_ml"], to_shares(shares), strict=True)
+        boxed |= {f"{kind}_{name}": share for name, share in named}
     files |= {f"{name}.nii.gz": partial(maps.grid.encode, v, maps.box) for name, v in boxed.items()}
     names = {number: (name, colour(number)) for name, number in summary["labels"].items()}
     return files | {"labels.txt": partial(lookup_table, names)}
@@ -49,13 +52,16 @@ def _tissue_files(maps: Maps, summary: Mapping[str, Any]) -> Files:
 def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
     """A later measure's file takes the place of an earlier one's."""
 
-    def encoded(volume: Volume) -> bytes:
+    def encoded(name: str, volume: Volume) -> bytes:
+        if volume.data.is_floating_point() and maps.is_boxed(volume):
+            rounded = to_steps if name.startswith("prob_") else to_digits
+            volume = volume.holding(rounded(volume.data))
         voxels = maps.in_file_grid(volume)
         return encode_volume(volume) if voxels is None else maps.grid.encode(voxels)
 
     files: Files = {}
     for finding in findings.values():
-        files |= {f"{name}.nii.gz": partial(encoded, v) for name, v in finding.images.items()}
+        files |= {f"{name}.nii.gz": partial(encoded, name, v) for name, v in finding.images.items()}
         files |= {f"{name}.txt": partial(lookup_table, n) for name, n in finding.names.items()}
         files |= finding.files
     return files
@@ -64,7 +70,12 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
 def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Finding]) -> Files:
     from brainseg_torch.report.scan_page import scan_page, thumbnail
 
-    scan = maps.boxed_scan()
+    brain = maps.boxed_scan().holding(maps.boxed_labels[None] > 0)
+    scan = without_face(maps.boxed_scan(), brain)
+
+    def faceless(figure: Figure) -> Figure:
+        is_boxed = maps.is_boxed(figure.image)
+        return replace(figure, image=without_face(figure.image, brain)) if is_boxed else figure
 
     def page() -> bytes:
         return scan_page(
@@ -74,7 +85,7 @@ def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Fi
             labels=maps.boxed_labels,
             posterior=maps.found.estimate.posterior,
             spacing_mm=scan.spacing_mm,
-            figures=[figure for finding in findings.values() for figure in finding.figures],
+            figures=[faceless(each) for finding in findings.values() for each in finding.figures],
         ).encode(errors="replace")
 
     small = partial(thumbnail, scan.data[0], maps.boxed_labels, scan.spacing_mm)
@@ -90,14 +101,16 @@ def write_result(
     *,
     report: bool,
     overwrite: bool,
+    images: bool = True,
 ) -> None:
     """Write all the files, or none. None of `sources` is replaced."""
-    measured = _measure_files(maps, findings)
+    measured = _measure_files(maps, findings) if images else {}
     for source in sources:
         if would_replace(folder, source, measured):
             raise InputError(f"Writing to {folder} would replace the input {source}.")
     stored = summary | {MEASURE_FILES: list(measured)} if measured else summary
-    files = _tissue_files(maps, summary) | measured
+    stored = stored if images else stored | {NO_IMAGES: True}
+    files = _tissue_files(maps, summary) | measured if images else {}
     files[SUMMARY] = lambda: (json.dumps(stored, indent=2) + "\n").encode()
     if report:
         files |= _report_files(maps, summary, findings)

@@ -1,5 +1,9 @@
 import json
+import os
 import runpy
+import subprocess
+from importlib.resources import files
+from itertools import permutations
 from pathlib import Path
 
 import ants
@@ -7,6 +11,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
+from deno import find_deno_bin
 from helpers import summary_of, voxels
 
 from brainseg_torch.cli.main import main
@@ -53,7 +58,10 @@ def test_a_known_warp_is_found_unfolded_with_its_inverse():
 
 @pytest.fixture(scope="module")
 def study(head, tmp_path_factory):
-    """A BIDS run: an oblique scan with its axes in another order, with an atlas of two halves."""
+    """A BIDS run: an oblique scan with its axes in another order, with an atlas of two halves.
+
+    Its sform is aligned to something else, so ITK places it by its qform, and we do not.
+    """
     root = tmp_path_factory.mktemp("study")
     (root / "raw/sub-01/anat").mkdir(parents=True)
     (root / "raw/dataset_description.json").write_text(
@@ -63,6 +71,7 @@ def study(head, tmp_path_factory):
     scan = nib.Nifti1Image(voxels(head[0]), turn @ head[0].affine).as_reoriented(
         [[2, -1], [0, -1], [1, 1]]
     )
+    scan.set_qform(np.linalg.inv(turn) @ scan.affine, 1, update_affine=False)
     nib.save(scan, root / "raw/sub-01/anat/sub-01_T1w.nii.gz")
     halves = standard_grid(torch.empty(0, 48, 56, 48))
     labels = np.where(halves.points_mm()[0] < 0, 7, 1200).astype("i2")
@@ -72,11 +81,17 @@ def study(head, tmp_path_factory):
     return root / "out/sourcedata/brainseg/sub-01_T1w"
 
 
-def test_ants_gets_our_images_from_our_fields(study):
+@pytest.mark.parametrize("extension", ["nii.gz", "h5"])
+def test_ants_gets_our_images_from_our_transforms(study, extension):
+    anat = study.parents[2] / "sub-01/anat"
+    to_mni, from_mni = (
+        str(anat / f"sub-01_from-{source}_to-{target}_mode-image_xfm.{extension}")
+        for source, target in permutations(("T1w", "MNI152NLin2009cAsym"))
+    )
     native, standard = (ants.image_read(str(study / n)) for n in ("pve_gm.nii.gz", "mni/gm.nii.gz"))
-    there = ants.apply_transforms(standard, native, [str(study / "mni/to_mni.nii.gz")])
+    there = ants.apply_transforms(standard, native, [to_mni])
     assert np.abs(there.numpy() - standard.numpy()).mean() < 1e-3 < standard.numpy().mean() / 50
-    back = ants.apply_transforms(native, standard, [str(study / "mni/from_mni.nii.gz")])
+    back = ants.apply_transforms(native, standard, [from_mni])
     assert np.corrcoef(back.numpy().ravel(), native.numpy().ravel())[0, 1] > 0.99
 
 
@@ -109,6 +124,17 @@ def test_bids_gets_standard_space_and_a_dseg_with_its_table(study):
     for name in (f"{SPACE}_desc-preproc_T1w", f"{SPACE}_label-GM_probseg", "desc-structures_dseg"):
         assert (anat / f"sub-01_{name}.nii.gz").exists()
     assert "17\tLeft-Hippocampus\n" in (anat / "sub-01_desc-structures_dseg.tsv").read_text()
+
+
+def test_the_derivatives_pass_the_official_validator_and_probsegs_are_probabilities(study):
+    out, validator = study.parents[2], files("bids_validator_deno") / "bids-validator.js"
+    assert main(["bids", str(out.parent / "raw"), str(out), "group"]) == 0
+    words = [find_deno_bin(), "run", "--allow-read", "--allow-env", validator, out, "--json"]
+    offline = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
+    issues = json.loads(subprocess.run(words, capture_output=True, env=offline).stdout)["issues"]
+    assert [each for each in issues["issues"] if each["severity"] == "error"] == []
+    ranges = [(voxels(path).min(), voxels(path).max()) for path in out.rglob("*_probseg.nii.gz")]
+    assert ranges == [(0, 1)] * 5
 
 
 def test_the_group_example_finds_a_loss_where_it_was_made(study, tmp_path, monkeypatch):

@@ -1,7 +1,18 @@
 import copy
+import json
 
-from brainseg_torch.io.bids import export_derivatives
-from brainseg_torch.measures.contract import Finding
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+from helpers import summary_of, voxels
+from scipy import ndimage
+
+import brainseg_torch as bs
+from brainseg_torch.core.rounding import to_digits
+from brainseg_torch.io.bids import describe_dataset, export_derivatives
+from brainseg_torch.measures.contract import Figure, Finding
+from brainseg_torch.report import scan_page
 from brainseg_torch.results.summary import with_findings
 
 
@@ -20,4 +31,74 @@ def test_a_measures_own_file_is_written_exported_and_overwritten(result, tmp_pat
     exported = tmp_path / "out/sub-01/anat/sub-01_hemi-L_white.surf.gii"
     assert (folder / name).read_bytes() == exported.read_bytes() == b"mesh"
     result.save(folder, report=False, overwrite=True)
-    assert not (folder / "surf").exists()
+    (own := exported.with_name("sub-01_desc-own_mask.nii.gz")).touch()
+    export_derivatives(folder, tmp_path / "out", overwrite=True)
+    assert not (folder / "surf").exists() and not exported.exists() and own.exists()
+
+    result.save(folder, report=False, overwrite=True, images=False)
+    export_derivatives(folder, tmp_path / "out", overwrite=True)
+    assert [path.name for path in folder.iterdir()] == ["summary.json"]
+    assert summary_of(folder)["volumes_ml"] == result.volumes_ml
+    assert list(own.parent.iterdir()) == [own]
+
+
+def test_the_files_are_rounded_within_their_stated_errors(result, tmp_path):
+    result.save(tmp_path, report=False)
+    for name in ("corrected", "bias"):
+        found = voxels(tmp_path / f"{name}.nii.gz")
+        np.testing.assert_allclose(found, getattr(result, name)[0], rtol=2**-12)
+    for kind, exact in (("prob", result.posteriors), ("pve", result.fractions)):
+        found = np.stack([voxels(tmp_path / f"{kind}_{name}.nii.gz") for name in result.classes])
+        np.testing.assert_allclose(found, exact, rtol=0, atol=1e-3)
+        assert found.min() == 0 and (found.sum(0) == result.mask.numpy()).all()
+    ml = found.sum((1, 2, 3), float) * abs(np.linalg.det(result.affine)) / 1000
+    assert ml == pytest.approx(list(result.volumes_ml.values()), rel=1e-4)
+
+
+def test_digits_are_dropped_at_any_scale():
+    values = torch.randn(1000) * 10.0 ** torch.randint(-30, 30, (1000,))
+    mantissa, exponent = np.frexp(values.double().numpy())
+    nearest = np.ldexp(np.trunc(mantissa * 4096 + np.sign(mantissa) / 2) / 4096, exponent)
+    assert (to_digits(values).numpy() == nearest).all()
+
+
+def test_the_pictures_show_nothing_far_from_the_brain(result, tmp_path, monkeypatch):
+    shown = []
+    monkeypatch.setattr(scan_page, "thumbnail", lambda scan, *_: shown.append(scan) or b"")
+    monkeypatch.setattr(
+        scan_page,
+        "scan_page",
+        lambda _, scan, figures, **__: shown.extend([scan, figures[0].image.data[0]]) or "",
+    )
+    whole, brain = result._maps.boxed_scan(), result._maps.boxed_labels > 0
+    with_finding(result, Finding(figures=[Figure("", "", whole, whole)])).save(tmp_path)
+    mm = torch.from_numpy(ndimage.distance_transform_edt(~brain, whole.spacing_mm))
+    assert len(shown) == 3 and whole.data[0][mm > 11].max() > whole.data[0][brain].mean()
+    for scan in shown:
+        assert (scan[mm > 11] == scan.min()).all()
+        assert (scan == whole.data[0])[mm < 5].float().mean() > 0.999
+
+
+@pytest.mark.parametrize("is_stripped", [False, True])
+def test_a_sidecar_says_whether_the_scan_was_stripped(is_stripped, result, tmp_path):
+    result.save(folder := tmp_path / "sub-01_T1w", report=False)
+    if is_stripped:
+        brain = result.corrected[0] * result.mask
+        nib.save(nib.Nifti1Image(brain.numpy(), result.affine), folder / "corrected.nii.gz")
+    export_derivatives(folder, tmp_path / "out", overwrite=False)
+    sidecar = tmp_path / "out/sub-01/anat/sub-01_desc-preproc_T1w.json"
+    assert json.loads(sidecar.read_text()) == {"SkullStripped": is_stripped}
+
+
+def test_a_rerun_keeps_what_the_user_added_to_the_dataset(tmp_path):
+    describe_dataset(tmp_path)
+    path, ignore = tmp_path / "dataset_description.json", tmp_path / ".bidsignore"
+    own = json.loads(path.read_text()) | {"Name": "Our study", "Authors": ["Müller"]}
+    own["GeneratedBy"].append({"Name": "Manual"})
+    path.write_text(json.dumps(own))
+    ignore.write_text(rules := ignore.read_text() + "notes/\n")
+    describe_dataset(tmp_path)
+    assert json.loads(path.read_bytes()) == own and ignore.read_text() == rules
+    path.write_text('{"Name": "Raw", "Acknowledgements": "brainseg-torch"}')
+    with pytest.raises(bs.InputError, match="another dataset"):
+        describe_dataset(tmp_path)

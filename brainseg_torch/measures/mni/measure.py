@@ -1,14 +1,19 @@
 """A brain in standard space."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
-from brainseg_torch.core.devices import sums_by_label
 from brainseg_torch.core.filters import resize
+from brainseg_torch.core.rounding import to_digits, to_steps
+from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.tissues import GM, WM
-from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.itk import to_itk_world
 from brainseg_torch.io.tensors import load_bundled
-from brainseg_torch.measures.contract import Figure, Finding, Head, Row
+from brainseg_torch.measures.contract import Figure, Finding, Head
+from brainseg_torch.measures.mni.atlas import regional_grey_ml
 from brainseg_torch.measures.mni.template import (
     SHAPE,
     SPACE,
@@ -18,51 +23,54 @@ from brainseg_torch.measures.mni.template import (
     matched_maps,
     standard_grid,
 )
+from brainseg_torch.measures.mni.transforms import (
+    composites,
+    field_from_standard,
+    field_to_standard,
+)
 from brainseg_torch.preprocess.diffeomorphic import Warp, composed
 from brainseg_torch.preprocess.registration import jacobian_determinant
 
 POOR_FIT = 0.93
-FIELD_STEPS_PER_MM = 512  # Rounded displacements compress well.
-COARSE_MM = 2.0
 OUTLINE_COLOURS = {1: (86, 180, 233), 2: (240, 228, 66), 3: (213, 94, 0)}
+TO_MNI = f"from-{{suffix}}_to-{SPACE}_mode-image_xfm"
+FROM_MNI = f"from-{SPACE}_to-{{suffix}}_mode-image_xfm"
 BIDS = {
-    "corrected": "desc-preproc_{suffix}",
-    "gm": "label-GM_probseg",
-    "wm": "label-WM_probseg",
-    "gm_modulated": "label-GM_desc-modulated_probseg",
-    "wm_modulated": "label-WM_desc-modulated_probseg",
+    "corrected": f"space-{SPACE}_desc-preproc_{{suffix}}",
+    "gm": f"space-{SPACE}_label-GM_probseg",
+    "wm": f"space-{SPACE}_label-WM_probseg",
+    # These exceed 1, which a `probseg` may not.
+    "gm_modulated": f"space-{SPACE}_label-GM_desc-modulated_volume",
+    "wm_modulated": f"space-{SPACE}_label-WM_desc-modulated_volume",
+    "to_mni": TO_MNI,
+    "from_mni": FROM_MNI,
+    "to_mni.h5": f"{TO_MNI}.h5",
+    "from_mni.h5": f"{FROM_MNI}.h5",
 }
 
 
-def _field(grid: Volume, coarse: Volume, matrix: Tensor) -> Volume:
-    """The displacement on a grid from x to `matrix` x + `coarse`(x). The affine part is exact."""
-    shift = coarse.onto(grid).data.add_(
-        transform(matrix - torch.eye(4).to(matrix), grid.points_mm())
-    )
-    return grid.holding(shift.mul_(FIELD_STEPS_PER_MM).round_().div_(FIELD_STEPS_PER_MM))
-
-
-def _fields(warp: Warp, scan: Volume, standard: Volume) -> dict[str, Volume]:
-    """ITK's fields pull: the one that moves a scan to the template lies on the template."""
-    ahead = warp.ahead.holding(torch.tensordot(warp.matrix[:3, :3], warp.ahead.data, 1))
-    sizes = zip(scan.shape, scan.spacing_mm, strict=True)
-    shape = [size if mm > 0.8 else round(size * mm) for size, mm in sizes]
-    grid, inverse = scan.holding(scan.data.new_empty(0, *shape)), warp.matrix.inverse()
-    coarse = grid.resampled(COARSE_MM)
-    back = coarse.holding(warp.back.sample(transform(inverse, coarse.points_mm())))
-    return {"to_mni": _field(standard, ahead, warp.matrix), "from_mni": _field(grid, back, inverse)}
-
-
-def _moved(head: Head, warp: Warp, to_mni: Volume) -> dict[str, Volume]:
+def _moved(head: Head, warp: Warp, standard: Volume) -> dict[str, Volume]:
     """The scan and its tissues on the template's grid."""
-    points, scan = to_mni.points_mm().add_(to_mni.data), head.images[0]
+    points, scan = warp.to_moving(standard), head.images[0]
     log_bias = head.corrected.holding(head.segmentation.log_bias[:1])
     corrected = scan.holding(scan.data * log_bias.holding((-log_bias.data).exp()).onto(scan).data)
     grey, white = head.corrected.holding(head.fractions[GM : WM + 1]).sample(points, pad="zeros")
-    stretch = warp.ahead.holding(jacobian_determinant(_positions(warp))[None]).onto(to_mni).data[0]
-    maps = {"corrected": corrected.sample(points, pad="zeros")[0], "gm": grey, "wm": white}
-    maps |= {"gm_modulated": grey * stretch, "wm_modulated": white * stretch}
-    return {name: to_mni.holding(values[None]) for name, values in maps.items()}
+    stretch = (
+        warp.ahead.holding(jacobian_determinant(_positions(warp))[None]).onto(standard).data[0]
+    )
+    shares = {
+        "gm": grey,
+        "wm": white,
+        "gm_modulated": grey * stretch,
+        "wm_modulated": white * stretch,
+    }
+    maps = {"corrected": to_digits(corrected.sample(points, pad="zeros")[0])}
+    maps |= {name: to_steps(values) for name, values in shares.items()}
+    return {name: standard.holding(values[None]) for name, values in maps.items()}
+
+
+def _mask(head: Head) -> Volume:
+    return head.corrected.holding(((head.labels > 0) | head.excluded)[None].to(head.fractions))
 
 
 def _positions(warp: Warp) -> Volume:
@@ -86,22 +94,8 @@ def _quality(warp: Warp, fixed: Volume, moving: Volume, weight: Tensor) -> dict[
     return {name: round(float(value), 4) for name, value in figures.items()}
 
 
-def _regional_grey_ml(head: Head, warp: Warp, atlas: Volume) -> Row:
-    """The GM of each of an atlas's regions, counted on the scan's own voxels."""
-    grey = head.fractions[GM]
-    points = transform(head.corrected.affine, grey.nonzero().T.to(grey))
-    labels, index = atlas.data.to(grey).unique(return_inverse=True)
-    found = atlas.holding(index.to(grey) + 1).sample(
-        warp.to_fixed(points), mode="nearest", pad="zeros"
-    )
-    sums = sums_by_label(found, grey[grey != 0], len(labels) + 1)[1:] * head.voxel_ml
-    return {
-        f"{n:.0f}": round(ml, 4) for n, ml in zip(labels.tolist(), sums.tolist(), strict=True) if n
-    }
-
-
-def _figure(moved: Volume, fixed: Volume) -> Figure:
-    shown = moved.onto(fixed.resampled(1))
+def _figure(moved: Volume, fixed: Volume, brain: Volume) -> Figure:
+    shown = without_face(moved.onto(fixed.resampled(1)), brain)
     maps = fixed.onto(shown).data
     outline = (maps.sum(0) > 0.5).byte() + (maps[1] + maps[4] > 0.5)
     outline.masked_fill_(maps[2] > 0.5, 3)
@@ -135,25 +129,41 @@ class StandardSpace(nn.Module):
         warp, quality = self.register(head)
         return warp, _warnings(quality)
 
+    def _transforms(self, head: Head, warp: Warp, standard: Volume) -> Finding:
+        """They lead to where ANTs takes the scan, and our maps on its grid, to lie."""
+        scan, brain = head.images[0], _mask(head)
+        if head.grid is not None:
+            to_itk = to_itk_world(head.grid, scan)
+            scan, brain = (Volume(each.data, to_itk @ each.affine) for each in (scan, brain))
+            warp = replace(warp, matrix=to_itk.to(warp.matrix) @ warp.matrix)
+        fields = {
+            "mni/to_mni": field_to_standard(warp, standard, self.template.brain()),
+            "mni/from_mni": field_from_standard(warp, scan, brain),
+        }
+        return Finding(
+            images=fields, files={f"mni/{name}.h5": make for name, make in composites(warp).items()}
+        )
+
     def forward(self, head: Head) -> Finding:
         warp, quality = self.register(head)
         standard = standard_grid(head.fractions.new_empty(0, *SHAPE))
-        fields = _fields(warp, head.images[0], standard)
-        moved = _moved(head, warp, fields["to_mni"])
+        moved, transforms = _moved(head, warp, standard), self._transforms(head, warp, standard)
         summary: dict[str, object] = {"mni": {"space": SPACE, **quality}}
-        rows = {}
+        rows, warnings = {}, _warnings(quality)
         if head.atlas is not None:
-            rows["atlas"] = summary["atlas_gm_ml"] = _regional_grey_ml(head, warp, head.atlas)
-        bids = {name: f"space-{SPACE}_{ending}" for name, ending in BIDS.items()}
-        bids["to_mni"] = f"from-{{suffix}}_to-{SPACE}_mode-image_xfm"
-        bids["from_mni"] = f"from-{SPACE}_to-{{suffix}}_mode-image_xfm"
+            rows["atlas"] = summary["atlas_gm_ml"] = regional_grey_ml(head, warp, head.atlas)
+            warnings += head.atlas.warnings
+        # The scan's own brain, so that a poor registration does not bring its face into view.
+        brain = warp.ahead.holding(_mask(head).sample(_positions(warp).data, pad="zeros") > 0.5)
         return Finding(
             summary=summary,
-            images={f"mni/{name}": volume for name, volume in (moved | fields).items()},
+            images={f"mni/{name}": volume for name, volume in moved.items()}
+            | {**transforms.images},
+            files=transforms.files,
             rows=rows,
-            bids={f"mni/{name}": ending for name, ending in bids.items()},
-            warnings=_warnings(quality),
-            figures=[_figure(moved["corrected"], in_brain_box(self.template.maps))],
+            bids={f"mni/{name}": ending for name, ending in BIDS.items()},
+            warnings=warnings,
+            figures=[_figure(moved["corrected"], in_brain_box(self.template.maps), brain)],
             product=warp,
         )
 

@@ -68,3 +68,7 @@ class Template(nn.Module):
         self.register_buffer("maps", torch.zeros(len(MATCHED), *MAPS_SHAPE))
         shape = [part.stop - part.start for part in BRAIN_BOX]
         self.register_buffer("regions", torch.zeros(1, *shape, dtype=torch.uint8))
+
+    def brain(self) -> Volume:
+        """Its mask, without the outer CSF."""
+        return in_brain_box(self.maps.sum(0, keepdim=True) > 0.5)

@@ -1,0 +1,24 @@
+"""The brain's near surroundings. Pictures show no more than these, and so no face."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainseg_torch.core.morphology import dilate
+from brainseg_torch.core.volume import Volume
+
+STEP_MM, STEPS = 2.0, 4  # Enough to see brain that a mask has missed, and short of eyes and skin.
+
+
+def near_brain(brain: Volume, grid: Volume) -> Tensor:
+    """Which voxels (X, Y, Z) of a parallel grid lie within about 8 mm of a mask."""
+    coarse = brain.holding(brain.data.float()).resampled(STEP_MM)
+    shift = torch.eye(4, dtype=torch.float64)
+    shift[:3, 3] = -STEPS - 1
+    grown = dilate(functional.pad(coarse.data[0], (STEPS + 1,) * 6) > 0.5, STEPS)
+    return Volume(grown[None].float(), coarse.affine @ shift).onto(grid).data[0] > 0.5
+
+
+def without_face(image: Volume, brain: Volume) -> Volume:
+    """The image for a page that is passed around: as dark as it gets, but near the mask."""
+    return Volume(image.data.where(near_brain(brain, image), image.data.min()), image.affine)

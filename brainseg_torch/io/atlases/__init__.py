@@ -1,0 +1,1 @@
+"""A user's regions in standard space, with their names."""

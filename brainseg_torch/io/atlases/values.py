@@ -1,0 +1,64 @@
+"""Tell what an atlas's values mean: labels, which may have been rescaled, or probabilities."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.morphology import bounding_box
+
+FULL_SCALES = (1, 100, 255)  # What stands for certainty.
+MOST_STRAYS, MOST_PLATEAUS = 0.05, 0.02
+
+
+class Texture(NamedTuple):
+    """Shares of a map's voxels above 0.
+
+    Attributes:
+        strays: Those that touch others, and none of their own value. Labels have hardly any.
+        plateaus: Those amid their own, middling value. Probabilities have hardly any.
+    """
+
+    strays: float
+    plateaus: float
+
+
+def texture(values: Tensor) -> Texture:
+    values = values[bounding_box(values > 0)]
+    padded, inner = functional.pad(values, (1,) * 6), [slice(1, -1)] * 3
+    equal, touches = torch.zeros_like(values, dtype=torch.uint8), torch.zeros_like(values > 0)
+    for axis in range(3):
+        for part in (slice(None, -2), slice(2, None)):
+            neighbour = padded[(*inner[:axis], part, *inner[axis + 1 :])]
+            equal += neighbour == values
+            touches |= neighbour > 0
+    inside, share = values > 0, values / values.max()
+    strays, plateaus = inside & touches & (equal == 0), (equal == 6) & (share > 0.1) & (share < 0.9)
+    return Texture(*(float(each.sum() / inside.sum()) for each in (strays, plateaus)))
+
+
+def whole_numbers(values: Tensor, step: float) -> Tensor | None:
+    """The labels that the values stand for, if they do. `step` is the file's scaling factor.
+
+    A writer that fills an integer type with floats moves each by up to half a step.
+    """
+    levels = values.unique()
+    nearest = levels.round()
+    error = float((levels - nearest).abs().max())
+    are_distinct = len(nearest.unique()) == len(levels)
+    is_rescaled = (
+        are_distinct and step <= 1 and error <= (0.25 if step == 1 else max(step / 2, 0.25))
+    )
+    return values.round() if error <= 0.01 or is_rescaled else None
+
+
+def full_scale(highest: float, name: str) -> int:
+    for scale in FULL_SCALES:
+        if highest <= 1.01 * scale:
+            return scale
+    raise InputError(
+        f"{name} holds neither labels, which are whole numbers, nor probabilities: its values "
+        f"reach {highest:g}."
+    )

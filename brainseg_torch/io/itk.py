@@ -1,0 +1,83 @@
+"""Where ITK, and so ANTs, takes a file's voxels to lie, and transforms in its own format."""
+
+import io
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from nibabel.affines import from_matvec
+from torch import Tensor
+
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.formats import LPS_TO_RAS
+from brainseg_torch.io.images import Grid
+
+
+def _affine_by_itk(grid: Grid) -> np.ndarray | None:
+    """Its rules for two forms, units and shear are many, so it is asked. None if it refuses."""
+    import SimpleITK
+
+    header = grid.header.copy()
+    header.set_data_offset(header.single_vox_offset)
+    SimpleITK.ProcessObject.SetGlobalWarningDisplay(False)
+    reader = SimpleITK.ImageFileReader()
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "header.nii")).write_bytes(header.binaryblock + bytes(4))
+        reader.SetFileName(str(path))
+        try:
+            reader.ReadImageInformation()
+        except RuntimeError:
+            return None
+    linear = np.reshape(reader.GetDirection(), (3, 3)) * reader.GetSpacing()
+    return LPS_TO_RAS @ from_matvec(linear, reader.GetOrigin())
+
+
+def to_itk_world(grid: Grid, scan: Volume) -> Tensor:
+    """The affine (4, 4) from a scan's world to the one in which ITK places its file, both RAS.
+
+    They differ where ITK takes the qform and we the sform, or where we have mended the header.
+    """
+    ours = scan.affine.numpy() @ grid.index_from_file()
+    forms = [
+        form for form, code in (grid.header.get_sform(True), grid.header.get_qform(True)) if code
+    ]
+    is_plain = grid.header["qform_code"] and int(grid.header["xyzt_units"]) % 8 in (0, 2)
+    is_plain = is_plain and all(np.allclose(form, ours, rtol=0, atol=1e-4) for form in forms)
+    theirs = None if is_plain else _affine_by_itk(grid)
+    return torch.from_numpy(np.eye(4) if theirs is None else theirs @ np.linalg.inv(ours))
+
+
+def _parameters(step: Tensor | Volume) -> tuple[str, np.ndarray, np.ndarray]:
+    """ITK's class, parameters and fixed parameters, in LPS."""
+    if isinstance(step, Tensor):
+        matrix = LPS_TO_RAS @ step.cpu().numpy() @ LPS_TO_RAS
+        return "AffineTransform", np.r_[matrix[:3, :3].ravel(), matrix[:3, 3]], np.zeros(3)
+    affine = (LPS_TO_RAS @ step.affine.numpy())[:3]
+    spacing = np.linalg.norm(affine[:, :3], axis=0)
+    fixed = np.r_[step.shape, affine[:, 3], spacing, (affine[:, :3] / spacing).ravel()]
+    vectors = step.data.cpu().numpy().T * LPS_TO_RAS.diagonal()[:3].astype("f4")
+    return "DisplacementFieldTransform", vectors.ravel(), fixed
+
+
+def encode_transform(steps: Sequence[Tensor | Volume]) -> bytes:
+    """An `.h5` file that moves a point by each affine (4, 4) or displacement field in turn."""
+    import h5py
+
+    text = h5py.string_dtype("ascii")
+    with h5py.File(buffer := io.BytesIO(), "w") as file:
+        file["TransformGroup/0/TransformType"] = np.array(["CompositeTransform_float_3_3"], text)
+        for number, step in enumerate(reversed(steps), 1):  # ITK applies the last one first.
+            kind, parameters, fixed = _parameters(step)
+            group = file.create_group(f"TransformGroup/{number}")
+            group["TransformType"] = np.array([f"{kind}_float_3_3"], text)
+            group["TransformFixedParameters"] = fixed
+            group.create_dataset(
+                "TransformParameters",
+                data=parameters.astype("f4"),
+                chunks=(min(len(parameters), 1 << 18),),
+                shuffle=True,
+                compression=1,
+            )
+    return buffer.getvalue()

@@ -1,0 +1,155 @@
+"""Atlases as they come, on FSL's 2 mm grid. Each has the same four regions."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import brainseg_torch as bs
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.measures.mni.atlas import _on_grid, load_atlas
+from brainseg_torch.measures.mni.measure import StandardSpace
+
+FSL = np.array([[-2, 0, 0, 90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1.0]])
+NAMES = ["Left back", "Right back", "Left front", "Right front"]
+POINTS = 30 * torch.randn(3, 5000, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(scope="module")
+def labels():
+    points = Volume(torch.empty(0, 91, 109, 91), torch.tensor(FSL)).points_mm()
+    brain = StandardSpace().template.brain()
+    inside = brain.holding(brain.data.float()).sample(points, pad="zeros")[0] > 0.5
+    return (inside * (1 + (points[0] > 0) + 2 * (points[1] > -10))).numpy().astype("i2")
+
+
+def saved(path, values, affine=FSL, kind=nib.Nifti1Image, dtype=None):
+    image = kind(values, affine)
+    image.set_data_dtype(dtype or values.dtype)
+    path.parent.mkdir(exist_ok=True)
+    nib.save(image, path)
+    return path
+
+
+def moved(*mm):
+    return nib.affines.from_matvec(FSL[:3, :3], FSL[:3, 3] + mm)
+
+
+def counts(atlas):
+    """How many of `POINTS` each region holds."""
+    return atlas.sums(_on_grid(atlas.grid, POINTS, torch.ones(5000))).tolist()
+
+
+def slowly(maps):
+    index = np.rint(nib.affines.apply_affine(np.linalg.inv(FSL), POINTS.T.numpy())).astype(int)
+    return sum(maps[*at].astype(float) for at in index if ((at >= 0) & (at < maps.shape[:3])).all())
+
+
+def masks(labels):
+    return labels[..., None] == np.arange(1, 5)
+
+
+def blurred(labels):
+    return ndimage.gaussian_filter(masks(labels).astype("f4"), (1, 1, 1, 0))
+
+
+SAME = {
+    "clean.nii.gz": lambda path, v: saved(path, v),
+    "nan.nii": lambda path, v: saved(path, np.where(v > 0, v, np.nan)),
+    "rescaled.nii": lambda path, v: saved(path, (v + 12000.0) * (v > 0), dtype="i2"),
+    "analyze.img": lambda path, v: saved(path, v, kind=nib.AnalyzeImage),
+    "masks.nii.gz": lambda path, v: saved(path, masks(v).astype("u1")),
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_an_atlas_gives_the_same_sums_however_it_is_stored(name, labels, tmp_path):
+    atlas = load_atlas(SAME[name](tmp_path / name, labels))
+    assert counts(atlas) == pytest.approx(slowly(masks(labels)))
+    assert atlas.names[0] == ("12001" if name == "rescaled.nii" else "1")
+    assert bool(atlas.warnings) == (name == "analyze.img")
+
+
+@pytest.mark.parametrize(("scale", "regions"), [(1, 4), (100, 4), (255, 2), (100, 1), (1, 1)])
+def test_probabilities_give_weighted_sums(scale, regions, labels, tmp_path):
+    maps = scale * blurred(labels)[..., :regions]
+    maps = maps if scale == 1 else np.rint(maps).astype("u1")
+    atlas = load_atlas(saved(tmp_path / "a.nii", maps.squeeze()))
+    assert counts(atlas) == pytest.approx(slowly(maps) / scale, rel=1e-4)
+    assert len(atlas.warnings) == (regions == 1 and scale > 1)
+
+
+def interpolated(labels):
+    return ndimage.shift(20.0 * labels, (0.3, 0.4, 0.45), order=1)
+
+
+REFUSED = {
+    "lost its origin": lambda path, v: saved(path, v[::-1], np.diag([2, 2, 2, 1])),
+    "records no origin": lambda path, v: saved(path, v[1:], None),
+    "flat patches of labels": lambda path, v: saved(path, interpolated(v)),
+    "Pass one label map": lambda path, v: saved(path, np.stack([v, v], 3)),
+    "negative": lambda path, v: saved(path, blurred(v) - 0.2),
+    "is empty": lambda path, v: saved(path, 0 * v),
+}
+DOUBTED = {
+    "10 mm off the template": lambda path, v: saved(path, v, moved(0, 10, 0)),
+    "misses the brain": lambda path, v: saved(path, v * (v == 4), moved(0, 0, 30)),
+    "interpolated": lambda path, v: saved(
+        path, np.rint(interpolated(v * (np.arange(91) // 6 % 2))).astype("i2")
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_a_useless_atlas_is_refused_by_its_name(cause, labels, tmp_path):
+    with pytest.raises(bs.InputError, match=rf"odd\.nii .*{cause}"):
+        load_atlas(REFUSED[cause](tmp_path / "odd.nii", labels))
+
+
+@pytest.mark.parametrize("cause", DOUBTED)
+def test_a_doubtful_atlas_is_warned_about_by_its_name(cause, labels, tmp_path):
+    (warning,) = load_atlas(DOUBTED[cause](tmp_path / "odd.nii", labels)).warnings
+    assert "odd.nii" in warning and cause in warning
+
+
+def fsl_table(kind, first, tag):
+    rows = "".join(
+        f'<label index="{n}" x="0">{name}</label>' for n, name in enumerate(NAMES, first)
+    )
+    header = f"<type>{kind}</type><images><{tag}>/Own/atlas-Own_res-2_dseg</{tag}></images>"
+    return f"<atlas><header>{header}</header><data>{rows}</data></atlas>"
+
+
+TSV = "name\tindex\n" + "".join(f"{name}\t{n}\n" for n, name in enumerate(NAMES, 1))
+LUT = "# No. Name\n0 Unknown 0 0 0 0\n" + "".join(
+    f"{n}  {name.replace(' ', '-')}  9 9 9 0\n" for n, name in enumerate(NAMES, 1)
+)
+
+
+@pytest.mark.parametrize(
+    ("table", "text", "is_4d"),
+    [
+        ("Own/atlas-Own_res-2_dseg.tsv", TSV, False),
+        ("Own/atlas-Own_dseg.tsv", TSV, True),
+        ("Own/atlas-Own_res-2_dseg_LUT.txt", LUT, False),
+        ("Own.xml", fsl_table("Label", 1, "imagefile"), False),
+        ("Own.xml", fsl_table("Probabilistic", 0, "summaryimagefile"), False),
+        ("Own.xml", fsl_table("Probabilistic", 0, "imagefile"), True),
+    ],
+    ids=range(6),
+)
+def test_a_table_beside_it_names_the_regions(table, text, is_4d, labels, tmp_path):
+    values = masks(labels).astype("u1") if is_4d else labels
+    path = saved(tmp_path / "Own/atlas-Own_res-2_dseg.nii", values)
+    (tmp_path / "Own/atlas-Other_res-2_dseg.tsv").write_text(TSV.replace("back", "other"))
+    (tmp_path / table).write_text(text)
+    atlas = load_atlas(path)
+    assert [name.replace("-", " ") for name in atlas.names] == NAMES and not atlas.warnings
+
+
+def test_a_table_shows_up_a_mirrored_atlas_and_its_own_gaps(labels, tmp_path):
+    (tmp_path / "a.tsv").write_text("index\tname\n1\tLeft\n2\tRight\n3\tLeft\n")
+    atlas = load_atlas(saved(tmp_path / "a.nii", labels[::-1]))
+    assert atlas.names == ["Left_1", "Right", "Left_3", "4"]
+    assert "no name for 1" in atlas.warnings[0] and "mirrored" in atlas.warnings[1]
