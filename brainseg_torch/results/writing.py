@@ -53,9 +53,11 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
     """A later measure's file takes the place of an earlier one's."""
 
     def encoded(name: str, volume: Volume) -> bytes:
-        if volume.data.is_floating_point() and maps.is_boxed(volume):
-            rounded = to_steps if name.startswith("prob_") else to_digits
-            volume = volume.holding(rounded(volume.data))
+        may_copy_scan = volume.same_grid(maps.images[0].volume)  # A copy keeps every digit.
+        if name.startswith("prob_"):
+            volume = volume.holding(to_steps(volume.data))
+        elif volume.data.is_floating_point() and maps.is_boxed(volume) and not may_copy_scan:
+            volume = volume.holding(to_digits(volume.data))
         voxels = maps.in_file_grid(volume)
         return encode_volume(volume) if voxels is None else maps.grid.encode(voxels)
 
