@@ -28,6 +28,7 @@ LABELS = max(REGIONS) + 1
 # ones, the superior parietal and the insula. The heads' votes add up to 1.
 REDRAWN = (12, 14, 19, 20, 27, 29, 35)
 KEPT_VOTE, REDRAWN_VOTE = 0.7, 0.1
+ENTORHINAL, SUPERIOR_TEMPORAL, TEMPORAL_POLE = 6, 30, 33
 
 
 def _read(folder: Path, side: str) -> Fsaverage:
@@ -59,15 +60,24 @@ def _votes(model: Segmenter, scan: Path, templates: dict[str, Fsaverage]) -> Ten
     return torch.stack(votes)
 
 
+def _elected(template: Fsaverage, votes: Tensor) -> Tensor:
+    weights = torch.zeros(LABELS)
+    weights[list(REGIONS)] = KEPT_VOTE
+    weights[list(REDRAWN)] = REDRAWN_VOTE
+    desikan = template.regions.masked_fill(template.regions == TEMPORAL_POLE, SUPERIOR_TEMPORAL)
+    votes = template.mesh.smoothed(votes + nn.functional.one_hot(desikan, LABELS) * weights, 2)
+    # CerebrA's entorhinal cortex takes in the temporal pole, and Desikan's ends before the uncus.
+    votes[desikan != ENTORHINAL, ENTORHINAL] = -1
+    regions = votes.argmax(1) * (desikan > 0)
+    is_added = template.mesh.grown(regions == ENTORHINAL, 2) & (desikan == 0)
+    return regions.masked_fill(is_added, ENTORHINAL)
+
+
 @torch.no_grad()
 def build_fsaverage(model: Segmenter, folder: Path, scans: Sequence[Path]) -> nn.ModuleDict:
     """From fsaverage5's GIfTI files and some 1 mm T1-weighted scans, with a model on the CPU."""
     templates = {side: _read(folder, side) for side in SIDES}
     carried = torch.stack([_votes(model, scan, templates) for scan in scans]).mean(0)
-    weights = torch.zeros(LABELS)
-    weights[list(REGIONS)] = KEPT_VOTE
-    weights[list(REDRAWN)] = REDRAWN_VOTE
     for template, votes in zip(templates.values(), carried, strict=True):
-        votes = votes + nn.functional.one_hot(template.regions, LABELS) * weights
-        template.regions = template.mesh.smoothed(votes, 2).argmax(1) * (template.regions > 0)
+        template.regions = _elected(template, votes)
     return nn.ModuleDict(templates)
