@@ -13,7 +13,7 @@ import brainseg_torch as bs
 from brainseg_torch.io.bids import export_derivatives
 from brainseg_torch.io.images import read_image
 from brainseg_torch.measures.contract import Finding, Head
-from brainseg_torch.measures.cortex import measure
+from brainseg_torch.measures.cortex import measure, tissues
 from brainseg_torch.measures.cortex.crossings import crossing_faces
 from brainseg_torch.measures.cortex.files import thickness_change
 from brainseg_torch.measures.cortex.inflation import flipped_faces
@@ -84,7 +84,7 @@ def on_surfaces(segmented):
     """The finding of a 2 mm head that is meshed as it is, which takes a quarter of the time."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(measure, "THICKEST_FOR_SURFACES_MM", 2.1)
-        patch.setattr(measure, "NEAR_1_MM", (0.8, 2.1))
+        patch.setattr(tissues, "NEAR_1_MM", (0.8, 2.1))
         return CORTEX()(segmented[0])
 
 
@@ -179,7 +179,7 @@ def test_thickness_change_is_the_later_less_the_first_in_the_cortex(on_surfaces)
 
 def test_a_surface_that_fails_is_a_warning(segmented, monkeypatch):
     monkeypatch.setattr(measure, "THICKEST_FOR_SURFACES_MM", 2.1)
-    monkeypatch.setattr(measure, "NEAR_1_MM", (0.8, 2.1))
+    monkeypatch.setattr(tissues, "NEAR_1_MM", (0.8, 2.1))
     monkeypatch.setattr(Mesh, "is_sphere", lambda _: False)
     with torch.no_grad():
         found = CORTEX()(segmented[0])

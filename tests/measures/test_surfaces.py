@@ -11,6 +11,7 @@ from sheets import SIDE, folds, shell
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.cortex import crossings
+from brainseg_torch.measures.cortex.blades import with_blades
 from brainseg_torch.measures.cortex.inflation import flipped_faces, inflate, unfolded
 from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError, dot, unit
 from brainseg_torch.measures.cortex.placement import place_pial, place_white, thickness_between
@@ -112,6 +113,24 @@ def test_a_shell_has_its_area_and_volume_and_outward_normals(scales):
     assert (dot(mesh.normals(inner), unit(inner - inner.mean(0))) > 0.95).all()
     outline = section(inner, mesh.faces, 2, float(inner[:, 2].mean()))
     assert float(outline.diff(dim=1).norm(dim=2).sum()) == pytest.approx(24 * np.pi, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("contrast", "is_restored"),
+    [(0.5, True), (-0.5, True), (0.03, False)],
+    ids=["T1", "T2", "flat"],
+)
+def test_a_thin_blade_is_restored_where_the_image_shows_it(contrast, is_restored):
+    truth = torch.zeros(24, 24, 24)
+    truth[..., :10] = truth[12, :, :16] = 1
+    truth = gaussian_blur(truth, [0.85] * 3)  # It leaves the blade under a half.
+    found = (truth > 0.5).float()
+    image = 1 + contrast * truth + 0.02 * torch.randn(truth.shape)
+    fractions = Volume(torch.stack([1 - found, found]), torch.eye(4, dtype=torch.float64))
+    cortex, solid = with_blades(fractions, image[None], found).data
+    assert (solid[12, :, 11:13] > 0.5).float().mean() == pytest.approx(int(is_restored), abs=0.15)
+    assert torch.equal(solid[:8] > 0.5, found[:8] > 0.5)
+    torch.testing.assert_close(cortex + solid, torch.ones_like(solid))
 
 
 def test_positions_and_thickness_pass_gradcheck():

@@ -1,5 +1,8 @@
 """Find the faces of a mesh that cross each other, and part them."""
 
+from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations_with_replacement
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
@@ -8,7 +11,13 @@ from torch import Tensor
 from brainseg_torch.core.filters import in_chunks
 from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError, dot
 
-SIZE_CLASSES = (0.5, 0.85, 0.98)  # Quantiles. A few large faces must not widen every search.
+SIZE_CLASSES = (
+    0.3,
+    0.6,
+    0.85,
+    0.96,
+    0.995,
+)  # Quantiles. A few large faces must not widen every search.
 ROUNDS, SMOOTHING_ROUNDS, RETREAT = 14, 3, 0.07
 MOST_CROSSING = 0.0005
 
@@ -18,22 +27,22 @@ def _tree(points: np.ndarray) -> KDTree:
 
 
 def _close_pairs(centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """The pairs (2, M) of balls that overlap."""
+    """Pairs (2, M) among which are all the balls that overlap."""
     sizes = np.searchsorted(np.quantile(radii, SIZE_CLASSES), radii)
     groups = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
-    classes = [(group, _tree(centres[group]), radii[group].max()) for group in groups]
-    pairs = []
-    for number, (group, tree, radius) in enumerate(classes):
-        for others, other_tree, other_radius in classes[number:]:
-            near = tree.sparse_distance_matrix(
-                other_tree, radius + other_radius, output_type="ndarray"
-            )
-            first, second = group[near["i"]], others[near["j"]]
-            keep = (near["v"] < radii[first] + radii[second]) & (
-                first < second if tree is other_tree else True
-            )
-            pairs.append(np.stack([first[keep], second[keep]]))
-    return np.concatenate(pairs, 1)
+    trees = [_tree(centres[group]) for group in groups]
+
+    def between(classes: tuple[int, int]) -> np.ndarray:
+        (ours, tree), (theirs, other) = ((groups[each], trees[each]) for each in classes)
+        reach = radii[ours].max() + radii[theirs].max()
+        if tree is other:
+            return ours[tree.query_pairs(reach, output_type="ndarray").T]
+        near = tree.sparse_distance_matrix(other, reach, output_type="ndarray")
+        return np.stack([ours[near["i"]], theirs[near["j"]]])
+
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        found = pool.map(between, combinations_with_replacement(range(len(groups)), 2))
+        return np.concatenate([*found], 1)
 
 
 def _pierces(first: Tensor, second: Tensor) -> Tensor:
@@ -58,15 +67,14 @@ def crossing_faces(faces: Tensor, positions: Tensor) -> Tensor:
     columns = faces.T.int().contiguous()
 
     def crosses(pairs: Tensor) -> Tensor:
-        ours, theirs = ([c.index_select(0, each) for c in columns] for each in pairs)
-        is_apart = torch.ones_like(pairs[0], dtype=torch.bool)
-        for vertex in ours:
-            is_apart &= (vertex != theirs[0]) & (vertex != theirs[1]) & (vertex != theirs[2])
-        a, b = pairs[:, is_apart]
+        a, b = pairs
         gap = low.index_select(0, a).maximum(low.index_select(0, b))
         gap -= high.index_select(0, a).minimum(high.index_select(0, b))
-        boxes_meet = dot(gap, gap > 0)[:, 0] == 0
-        a, b = a[boxes_meet], b[boxes_meet]
+        is_suspect = dot(gap, gap > 0)[:, 0] == 0
+        ours, theirs = ([c.index_select(0, each) for c in columns] for each in pairs)
+        for vertex in ours:
+            is_suspect &= (vertex != theirs[0]) & (vertex != theirs[1]) & (vertex != theirs[2])
+        a, b = pairs.index_select(1, is_suspect.nonzero()[:, 0])
         one, other = triangles.index_select(0, a), triangles.index_select(0, b)
         return torch.stack([a, b])[:, _pierces(one, other) | _pierces(other, one)]
 

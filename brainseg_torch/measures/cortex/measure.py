@@ -12,7 +12,6 @@ from brainseg_torch.core.devices import sums_by_label
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import pick
 from brainseg_torch.core.morphology import dilate
-from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.tensors import load_bundled
 from brainseg_torch.measures.contract import Finding, Head, Row
 from brainseg_torch.measures.cortex.figures import cortex_figures
@@ -22,7 +21,7 @@ from brainseg_torch.measures.cortex.hemispheres import Hemisphere, reconstruct
 from brainseg_torch.measures.cortex.mesh import SurfaceError
 from brainseg_torch.measures.cortex.regions import LEFT_BASE, NAMES, RIGHT_BASE, regions_of
 from brainseg_torch.measures.cortex.thickness import THINNEST_MM, measure_sheet
-from brainseg_torch.measures.cortex.tissues import filled_fractions, sheet_fractions
+from brainseg_torch.measures.cortex.tissues import filled_fractions, near_1_mm, sheet_fractions
 from brainseg_torch.measures.mni.measure import StandardSpace
 from brainseg_torch.measures.mni.template import in_brain_box
 from brainseg_torch.measures.structures import measure as structures
@@ -31,9 +30,8 @@ from brainseg_torch.measures.structures.shares import sided_names
 from brainseg_torch.preprocess.diffeomorphic import Warp
 
 THICKEST_SLICE_MM, THICKEST_FOR_SURFACES_MM = 2.05, 1.65
-NEAR_1_MM = (0.8, 1.3)  # Other scans are resampled to 1 mm.
 FEWEST_POINTS = 30
-MOST_DEFECTS, POOR_FIT = 100, 0.7
+MOST_DEFECTS, POOR_FIT = 150, 0.7
 LEFT_CORTEX, RIGHT_CORTEX = PARTS["cortex"].numbers
 BASES = (LEFT_BASE, RIGHT_BASE)
 LABELS = RIGHT_BASE + 100
@@ -56,11 +54,6 @@ class _Points:
     volumes_ml: Tensor
     areas_mm2: Tensor | None = None
     hemispheres: dict[str, Hemisphere] = field(default_factory=dict)
-
-
-def _near_1_mm(fractions: Volume) -> Volume:
-    is_even = all(NEAR_1_MM[0] < mm < NEAR_1_MM[1] for mm in fractions.spacing_mm)
-    return fractions if is_even else fractions.resampled(1)
 
 
 def _sums(regions: Tensor, values: Tensor) -> Tensor:
@@ -172,7 +165,7 @@ class Cortex(nn.Module):
         return self._on_surfaces(head, warp).hemispheres
 
     def _on_surfaces(self, head: Head, warp: Warp) -> _Points:
-        fractions = _near_1_mm(filled_fractions(head))
+        fractions = filled_fractions(head)
         lesion = head.corrected.holding(dilate(head.excluded)[None].to(fractions.data))
         templates = cast(Mapping[str, Fsaverage], self.fsaverage)
         hemispheres, nearest = reconstruct(fractions, lesion, warp, templates)
@@ -193,7 +186,7 @@ class Cortex(nn.Module):
     def _without_surfaces(self, head: Head, warp: Warp) -> _Points:
         """The template's regions are carried onto the white surface's points."""
         fractions = sheet_fractions(head)
-        sheet = measure_sheet(_near_1_mm(fractions))
+        sheet = measure_sheet(near_1_mm(fractions))
         if len(sheet.thickness_mm) < FEWEST_POINTS:
             raise InputError("has no white matter around which a cortex could be measured.")
         left = head.corrected.holding(head.anatomy[LEFT, None]).sample(sheet.points_mm)[0]

@@ -62,7 +62,8 @@ def place_pial(white: WhiteSurface, lengths_mm: Tensor) -> Tensor:
         positions = positions.lerp(mesh.neighbour_mean(positions), freedom)
         height = dot(positions - white.positions, normals)
         positions = positions + normals * (lengths_mm * min(step / PIAL_STEPS, 1) - height)
-    positions = positions.lerp(mesh.neighbour_mean(positions), freedom / 2)
+    for weight in (0.5, -0.53) * 2:  # Smoothing that does not shrink the crowns (Taubin 1995).
+        positions = positions.lerp(mesh.neighbour_mean(positions), weight * freedom)
     return untangled(mesh, positions, white.positions)
 
 

@@ -6,8 +6,10 @@ from brainseg_torch.core.filters import resize
 from brainseg_torch.core.tissues import GM, WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Head
+from brainseg_torch.measures.cortex.blades import with_blades
 from brainseg_torch.measures.structures.shares import MEMBERS, shares_of
 
+NEAR_1_MM = (0.8, 1.3)  # Other scans are resampled to 1 mm.
 NUCLEI = ("hypointensity", "plexus", "putamen", "caudate", "pallidum", "thalamus", "accumbens")
 # Of CSF, GM and WM, what the white surface encloses. With the hippocampus and the amygdala in it,
 # the thin white matter under the entorhinal cortex cannot tear.
@@ -18,8 +20,13 @@ FILLED = (
 )
 
 
+def near_1_mm(maps: Volume) -> Volume:
+    is_even = all(NEAR_1_MM[0] < mm < NEAR_1_MM[1] for mm in maps.spacing_mm)
+    return maps if is_even else maps.resampled(1)
+
+
 def filled_fractions(head: Head) -> Volume:
-    """The cerebral cortex, the filled white matter, and how surely a voxel is on the left."""
+    """Near 1 mm: the cerebral cortex, the filled white matter, and the left side."""
     shares = shares_of(head.anatomy)
     by_key = {
         key: share
@@ -29,7 +36,10 @@ def filled_fractions(head: Head) -> Volume:
     groups = [torch.stack([by_key[key] for key in keys]).sum(0) for keys in FILLED]
     fine = resize(torch.stack([*groups, by_key["cortex"], shares.left]), head.labels.shape)
     solid = (fine[:3] * head.fractions).sum(0).masked_fill(head.excluded, 1)
-    return head.corrected.holding(torch.stack([fine[3] * head.fractions[GM], solid, fine[4]]))
+    maps = torch.stack([fine[3] * head.fractions[GM], solid, fine[4], head.fractions[WM]])
+    grid = near_1_mm(head.corrected.holding(torch.cat([maps, head.corrected.data])))
+    restored = with_blades(grid.holding(grid.data[:2]), grid.data[4:], grid.data[3])
+    return grid.holding(torch.cat([restored.data, grid.data[2:3]]))
 
 
 def sheet_fractions(head: Head) -> Volume:
