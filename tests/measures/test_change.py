@@ -10,7 +10,7 @@ import brainseg_torch as bs
 from brainseg_torch.cli.main import main
 from brainseg_torch.simulation.demo_head import simulate_demo
 
-BRAIN = "brain_volume_change_percent"
+BRAIN, SCALE = "brain_volume_change_percent", "scale_correction_percent"
 
 
 def shrunk(image, percent):
@@ -21,24 +21,54 @@ def shrunk(image, percent):
     return nib.Nifti1Image(voxels(image) * field, motion @ image.affine @ scale)
 
 
-def test_known_loss_is_measured_and_the_other_order_gives_the_opposite(head, model):
-    later = shrunk(head[0], 2)
-    there = bs.longitudinal([head[0], later], model=model, measure="structures")
+def atrophied(head, percent):
+    """The brain alone made smaller, inside a skull that stays."""
+    brain = voxels(head[1]) > 1
+    share = np.clip(2.5 - ndimage.distance_transform_edt(~brain), 0, 1)
+    places = np.indices(brain.shape, dtype=float)
+    arms = places - np.argwhere(brain).mean(0)[:, None, None, None]
+    places += share * arms * ((1 - percent / 100) ** (-1 / 3) - 1)
+    return nib.Nifti1Image(ndimage.map_coordinates(voxels(head[0]), places), head[0].affine)
+
+
+def test_loss_inside_the_skull_is_told_from_drift_and_is_odd_in_the_order(head, model):
+    later = shrunk(atrophied(head, 2), -1.2)
+    there = bs.longitudinal([later, head[0]], times=[72, 70], model=model, measure="structures")
     back = bs.longitudinal([later, head[0]], model=model)
     change = there.changes[0]
-    assert change[BRAIN] == pytest.approx(-2.02, abs=0.15) and not there.warnings
-    assert change["structures_change_percent"]["Left-Thalamus"] == pytest.approx(-2, abs=0.6)
-    assert back.changes[0][BRAIN] == pytest.approx(-change[BRAIN], abs=0.01)
+    assert change[BRAIN] == pytest.approx(-2.02, abs=0.3) and not there.warnings
+    assert change[SCALE] == pytest.approx(1.19, abs=0.15) and not change["notes"]
+    for name in ("Left-Thalamus", "Left-Cerebellum-Cortex", "Left-Cerebral-Cortex"):
+        assert change["structures_change_percent"][name] == pytest.approx(-2, abs=0.6)
+    assert change[f"{BRAIN}_per_year"] == pytest.approx(change[BRAIN] / 2, abs=1e-3)
+    for name in (BRAIN, SCALE):
+        assert back.changes[0][name] == pytest.approx(-change[name], abs=0.01)
+
+
+def test_without_a_skull_drift_counts_as_change_and_the_run_says_so(head, model):
+    brain = nib.Nifti1Image(voxels(head[0]) * (voxels(head[1]) > 0), head[0].affine)
+    (change,) = bs.longitudinal([brain, shrunk(brain, 2)], model=model).changes
+    assert change[BRAIN] == pytest.approx(-2.02, abs=0.15) and not change["warnings"]
+    assert SCALE not in change and "drift" in change["notes"][0]
+
+
+def test_a_coils_shading_is_no_change(data, model):
+    scans = [data / f"scans/coil_{name}_T1w.nii.gz" for name in ("normalised", "raw")]
+    (change,) = bs.longitudinal(scans, model=model).changes
+    assert abs(change[BRAIN]) < 0.2 and abs(change[SCALE]) < 0.1
 
 
 def test_a_table_is_run_by_person_and_resumes(head, tmp_path, capsys):
     nib.save(head[0], tmp_path / "a.nii")
     nib.save(shrunk(head[0], 0), tmp_path / "b.nii")
-    (table := tmp_path / "t.csv").write_text("image,Person\na.nii,<x>\nb.nii,<x>\n")
+    (table := tmp_path / "t.csv").write_text("image,Person,age\nb.nii,<x>,62.5\na.nii,<x>,60\n")
     words = ["longitudinal", "--cohort", str(table), "-o", str(out := tmp_path / "out")]
     assert main(words) == 0
     (change,) = json.loads((out / "change.json").read_text())["changes"]
     assert (change["person"], change["from"], change["to"]) == ("<x>", "a", "b")
+    said = capsys.readouterr().err
+    assert "a, then b (+2.50 years)" in said and "warning" not in said
+    assert change["interval_years"] == 2.5
     assert abs(change[BRAIN]) < 0.1 and "change" not in summary_of(out / "a")
     assert "Local change of volume" in (out / "b/report.html").read_text()
     assert (out / "change.tsv").read_text().splitlines()[1].startswith(f"b\t{change[BRAIN]}")
@@ -53,7 +83,8 @@ def test_other_people_and_other_protocols_are_warned_about(head, model):
     mirrored = nib.Nifti1Image(voxels(head[0])[::-1].copy(), head[0].affine)
     course = bs.longitudinal([head[0], mirrored, simulate_demo(3, "FLAIR")[0]], model=model)
     other, flair = (" ".join(change["warnings"]) for change in course.changes)
-    assert "different people" in other and "differ in voxel size and contrast" in flair
+    assert "is mirrored" in other and "differ in voxel size and contrast" in flair
+    assert "people" not in flair
 
 
 def test_a_new_lesion_is_found_where_it_was_painted(model):

@@ -24,9 +24,25 @@ from brainseg_torch.measures.lesions.evidence import tissue_levels
 from brainseg_torch.measures.structures.measure import REPORTED
 from brainseg_torch.measures.structures.shares import ALL_PARTS, MEMBERS, shares_of, sided_names
 
+Sizes = Mapping[str, float | None]
 SHOWN_PERCENT = 10
 VOXEL_RATIO, CONTRAST_GAP = 1.15, 0.1  # Beyond these, two protocols differ.
 VENTRICLES = list(PARTS)[rows_of("ventricle")]
+IN_TABLE = (
+    "brain_volume_change_percent",
+    "ventricle_volume_change_percent",
+    "scale_correction_percent",
+)
+USUAL_DRIFT = 1.5  # Percent of volume.
+NO_SKULL = (
+    "The visits do not both show a skull, so any drift of the scanner's scale counts as change."
+)
+MISMATCHES = {
+    "different": "The visits look like different people: the folds of this brain are another "
+    "person's. The changes then mean nothing.",
+    "mirrored": "One of the visits is mirrored, with left and right swapped. As between different "
+    "people, the changes then mean nothing.",
+}
 
 
 def _percent(weight: Tensor, sizes: tuple[Tensor, Tensor]) -> float | None:
@@ -48,9 +64,14 @@ def _brain(head: Head) -> Volume:
     return head.corrected.holding(head.fractions[GM:].sum(0)[None]).resampled(IMAGE_MM)
 
 
-def _differences(first: Mapping[str, float | None], later: Mapping[str, float | None]) -> Row:
+def _differences(flow: Flow, first: Sizes, later: Sizes, power: float = 1) -> Row:
+    """Of volumes on the skull's scale, or with a `power` of 1/3, of lengths."""
+    before, after = (scale**-power for scale in flow.drift or (1, 1))
     pairs = ((name, first.get(name), value) for name, value in later.items())
-    return {name: None if a is None or b is None else round(b - a, 4) for name, a, b in pairs}
+    return {
+        name: None if a is None or b is None else round(after * b - before * a, 4)
+        for name, a, b in pairs
+    }
 
 
 def _doubts(flow: Flow, first: Head, later: Head) -> list[str]:
@@ -62,17 +83,30 @@ def _doubts(flow: Flow, first: Head, later: Head) -> list[str]:
         "contrast": (contrasts[0] - contrasts[1]).abs().max() > CONTRAST_GAP,
         "number of channels": len(first.images) != len(later.images),
     }
-    doubts = []
+    doubts = [MISMATCHES[flow.match]] if flow.match in MISMATCHES else []
     if causes := [name for name, differs in differing.items() if differs]:
         doubts.append(
             f"The visits' protocols differ in {' and '.join(causes)}, which can pass for change."
         )
-    if flow.likeness < LEAST_LIKENESS and not differing["contrast"]:
+    if flow.likeness < LEAST_LIKENESS and not doubts:
         doubts.append(
-            f"The visits look like different people: once aligned, their images correlate at only "
-            f"{flow.likeness:.2f}. The changes then mean nothing."
+            f"Once aligned, the visits' images correlate at only {flow.likeness:.2f}, so their "
+            "changes are unreliable. Look for motion, noise or another contrast."
         )
     return doubts
+
+
+def _scale(flow: Flow) -> dict[str, Any]:
+    """The skull's apparent change of volume, which the other changes no longer hold."""
+    if flow.drift is None:
+        return {"notes": [NO_SKULL] if flow.match == "same" else []}
+    first, later = flow.drift
+    percent = round(200 * (later - first) / (later + first), 4)
+    note = (
+        f"The skull's volume differs by {percent:+.1f}%. That was taken for the scanner's drift, "
+        "and left out of the changes. In a child it may be growth: then add it back."
+    )
+    return {"scale_correction_percent": percent, "notes": [note] * (abs(percent) > USUAL_DRIFT)}
 
 
 def _figure(flow: Flow, sizes: tuple[Tensor, Tensor], inside: Tensor) -> Figure:
@@ -90,7 +124,7 @@ def _lesion_change(flow: Flow, first: Head, later: Head) -> tuple[dict[str, Any]
     loads = [
         {"volume_ml": h.findings["lesions"].summary["lesions"]["volume_ml"]} for h in (first, later)
     ]
-    entry: dict[str, Any] = {"volume_change_ml": _differences(*loads)["volume_ml"]}
+    entry: dict[str, Any] = {"volume_change_ml": _differences(flow, loads[0], loads[1])["volume_ml"]}
     new = find_new_lesions(flow, first, later)
     if new is None:
         return entry | {"new_count": None, "new_volume_ml": None, "new": None}, []
@@ -127,13 +161,14 @@ def measure_change(flow: Flow, first: Head, later: Head) -> Finding:
     entry: dict[str, Any] = {
         "brain_volume_change_percent": _percent(brain, sizes),
         "ventricle_volume_change_percent": _percent(total(VENTRICLES), sizes),
+        **_scale(flow),
         "likeness": round(flow.likeness, 4),
         "warnings": _doubts(flow, first, later),
     }
     figures = [_figure(flow, sizes, brain + total(MEMBERS[CSF]) > 0.5)]
     if "structures" in later.findings:
         known = _differences(
-            *(h.findings["structures"].summary["structures_ml"] for h in (first, later))
+            flow, *(h.findings["structures"].summary["structures_ml"] for h in (first, later))
         )
         entry["structures_change_percent"] = {
             name: None if known[name] is None else _percent(parts[key] * side, sizes)
@@ -145,16 +180,15 @@ def measure_change(flow: Flow, first: Head, later: Head) -> Finding:
         }
     if "protocol" in later.findings:
         entry["structures_change_ml"] = _differences(
-            *(h.findings["protocol"].summary["structures_ml"] for h in (first, later))
+            flow, *(h.findings["protocol"].summary["structures_ml"] for h in (first, later))
         )
     if "cortex" in later.findings:
-        entry["thickness_change_mm"] = _differences(
-            *(h.findings["cortex"].summary["thickness_mm"] for h in (first, later))
-        )
+        before, after = (h.findings["cortex"].summary["thickness_mm"] for h in (first, later))
+        entry["thickness_change_mm"] = _differences(flow, before, after, 1 / 3)
     if "lesions" in later.findings:
         entry["lesions"], shown = _lesion_change(flow, first, later)
         figures += shown
-    row = {name: value for name, value in entry.items() if name.endswith("volume_change_percent")}
+    row = {name: value for name, value in entry.items() if name in IN_TABLE}
     return Finding(
         {"change": entry}, rows={"change": row}, warnings=entry["warnings"], figures=figures
     )

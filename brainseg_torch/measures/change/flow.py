@@ -14,6 +14,7 @@ from brainseg_torch.core.filters import gaussian_blur, neighbour_mean, resize
 from brainseg_torch.core.regression import regress
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.change.halfway import Halfway
+from brainseg_torch.preprocess.matching import Verdict
 from brainseg_torch.preprocess.registration import blurred, jacobian_determinant, world_gradient
 
 IMAGE_MM, BIAS_MM = 1.5, 12.0  # The deformation has voxels twice the size of the images'.
@@ -30,11 +31,13 @@ class Flow:
     """Two visits in register.
 
     Attributes:
-        halfway: Their rigid alignment.
+        halfway: Their linear alignment.
         shift: u, (3, ...) in millimetres.
         mean: Their mean image.
         likeness: The correlation of the two images before they were deformed.
         rest: On the images' grid, how far each edge has moved beyond the smooth `shift`.
+        match: Whether the two show one head.
+        drift: The size of the skull at each visit, against their mean. None without a skull.
     """
 
     halfway: Halfway
@@ -42,6 +45,8 @@ class Flow:
     mean: Volume
     likeness: float
     rest: Volume
+    match: Verdict = "same"
+    drift: tuple[float, float] | None = None
 
     def read(self, volume: Volume, visit: int, grid: Volume) -> Tensor:
         """A visit's maps on a halfway grid."""
@@ -49,11 +54,14 @@ class Flow:
         return self.halfway.read(volume, visit, points)
 
     def volumes(self) -> tuple[Tensor, Tensor]:
-        """How large each voxel of `mean` is at the two visits, against its own size."""
+        """How large each voxel of `mean` is at the two visits, against its own, without drift."""
         grid = self.mean
         shift, points = self.shift.onto(grid).data + self.rest.data, grid.points_mm()
         first, second = (
-            jacobian_determinant(grid.holding(points + s * shift)) for s in (-0.5, 0.5)
+            jacobian_determinant(grid.holding(points + side * shift)) * (scale / drift)
+            for side, scale, drift in zip(
+                (-0.5, 0.5), self.halfway.scales(), self.drift or (1, 1), strict=True
+            )
         )
         return first, second
 

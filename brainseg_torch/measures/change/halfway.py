@@ -16,11 +16,12 @@ from brainseg_torch.preprocess.registration import (
     with_gradient,
 )
 
+Pair = tuple[Volume, Volume]  # Of the first visit, and of the later one.
 EXTENT_MM = (168, 204, 180)
 
 
 def square_root(matrix: Tensor) -> Tensor:
-    """Half of a rigid motion (4, 4), by Denman and Beavers's iteration."""
+    """Half of a motion (4, 4), by Denman and Beavers's iteration."""
     root = in_float64(matrix)
     inverse = torch.eye(4).to(root)
     for _ in range(12):
@@ -30,16 +31,22 @@ def square_root(matrix: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Halfway:
-    """`to_visits` (2, 4, 4) are rigid, from a world whose origin is the middle of the brain."""
+    """`to_visits` (2, 4, 4) are affine, from a world whose origin is the middle of the brain."""
 
     to_visits: Tensor
 
-    def grid(self, spacing_mm: float) -> Volume:
-        shape = [round(mm / spacing_mm) for mm in EXTENT_MM]
-        one_voxel = torch.diag(torch.tensor([*EXTENT_MM, 1], dtype=torch.float64))
+    def grid(self, spacing_mm: float, margin_mm: float = 0) -> Volume:
+        extent = [mm + 2 * margin_mm for mm in EXTENT_MM]
+        shape = [round(mm / spacing_mm) for mm in extent]
+        one_voxel = torch.diag(torch.tensor([*extent, 1], dtype=torch.float64))
         return Volume(torch.empty(0, 1, 1, 1), one_voxel).holding(
             self.to_visits.new_empty(0, *shape)
         )
+
+    def scales(self) -> tuple[float, float]:
+        """A millilitre's size at each visit."""
+        first, later = self.to_visits.cpu().double().det().tolist()
+        return first, later
 
     def read(self, volume: Volume, visit: int, points_mm: Tensor) -> Tensor:
         """A visit's maps at halfway points (3, ...), and zeros outside its box."""
@@ -54,7 +61,7 @@ def _split(matrix: Tensor, centres: Tensor) -> Halfway:
     return Halfway(to_visits @ translation(middle.mean(1)))
 
 
-def find_halfway(sketches: tuple[Volume, Volume], brains: tuple[Volume, Volume]) -> Halfway:
+def find_halfway(sketches: Pair, brains: Pair) -> Halfway:
     """Align two visits rigidly: their sketches first, and then their `brains`' corrected images.
 
     Each brain has two channels: the image with a mean of 1, and where it counts.
@@ -64,6 +71,11 @@ def find_halfway(sketches: tuple[Volume, Volume], brains: tuple[Volume, Volume])
     back = register_linear(second, first, rigid=True).inverse()
     centres = torch.stack([centroid(each, 1 - each.data[0]) for each in (first, second)])
     halfway = _split(there @ square_root(there.inverse() @ back), centres)
+    return refined(halfway, brains, rigid=True)
+
+
+def refined(halfway: Halfway, brains: Pair, *, rigid: bool) -> Halfway:
+    """By least squares between the two brains, each of which moves half of the way."""
     smooth = [blurred(brain.resampled(2), 1.5) for brain in brains]
     sources = [
         each.holding(torch.cat([each.data[1:], with_gradient(each.holding(each.data[:1])).data]))
@@ -80,7 +92,7 @@ def find_halfway(sketches: tuple[Volume, Volume], brains: tuple[Volume, Volume])
         error = a[1] - b[1]
         weight = (1 + (error / (3 * error.abs().median() + 1e-6)) ** 2).rsqrt()
         half = square_root(
-            linear_step(points, (slope * weight)[None], (error * weight)[None], rigid=True)
+            linear_step(points, (slope * weight)[None], (error * weight)[None], rigid=rigid)
         )
         halfway = Halfway(halfway.to_visits @ torch.stack([half.inverse(), half]))
     return halfway

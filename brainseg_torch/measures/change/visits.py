@@ -1,46 +1,114 @@
 """Segment one person's visits under one anatomy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
-from brainseg_torch.core.morphology import erode
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.morphology import dilate, erode
 from brainseg_torch.core.tissues import DARKEST, merge_sketch
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.measures.change.flow import Flow, find_flow
-from brainseg_torch.measures.change.halfway import find_halfway
+from brainseg_torch.measures.change.halfway import Halfway, Pair, find_halfway, refined
+from brainseg_torch.measures.change.shading import GRID_MM, divided, equalised, under_mean_field
+from brainseg_torch.measures.change.skull import MARGIN_MM, skull_sizes
 from brainseg_torch.models.segmenter import Prepared
+from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.matching import Fixed, Moving, Verdict
 
-LEAST_LIKENESS = 0.7  # Two people's brains correlate at about 0.4, and one's own at over 0.9.
+LEAST_LIKENESS = 0.7  # Below it the contrasts differ, and the deformation is not to be trusted.
 
 
 @dataclass(frozen=True)
 class Visit:
-    """A scan after the first pass, with the `grid` of its brain's box."""
+    """A scan after the first pass.
+
+    Attributes:
+        prepared: What the first pass gave.
+        grid: The brain's box.
+        head: The uncorrected image out to the scalp, with a mean of 1 in the brain.
+    """
 
     prepared: Prepared
     grid: Volume
+    head: Volume
 
     @classmethod
     def of(cls, prepared: Prepared, image: Volume) -> "Visit":
         """From the first channel as it was read."""
-        return cls(prepared, image.crop(prepared.box))
+        values, box = standardise(image.data[0].to(prepared.brain.device)), prepared.box
+        margins = zip(box, (round(MARGIN_MM / mm) for mm in image.spacing_mm), strict=True)
+        x, y, z = (slice(max(part.start - n, 0), part.stop + n) for part, n in margins)
+        head = image.holding(values[None]).crop((x, y, z))
+        mean = values[box][prepared.scan.mask].mean()
+        return cls(prepared, image.crop(box), head.holding(head.data / mean))
 
     def sketch(self) -> Volume:
         return self.grid.holding(merge_sketch(self.prepared.scan.sketch))
 
-    def brain(self) -> Volume:
-        """The corrected image, and where it counts: in the brain, and not where it was blanked."""
+    def mask(self) -> Volume:
+        return self.grid.holding(self.prepared.brain[None].to(self.head.data))
+
+    def counts(self) -> Volume:
+        """Where the image tells of change: in the brain, and not where it was blanked."""
         scan = self.prepared.scan
-        image = scan.corrected().image[0]
         counts = scan.mask & erode(scan.mask | (scan.image[0] > DARKEST))
-        return self.grid.holding(torch.stack([image / image[scan.mask].mean(), counts.to(image)]))
+        return self.grid.holding(counts[None].to(scan.image))
+
+    def with_scalp(self) -> Volume:
+        """The brain and about 12 mm around it."""
+        grid = self.head.resampled(GRID_MM)
+        brain = self.mask().sample(grid.points_mm(), pad="zeros")[0] > 0.5
+        return grid.holding(dilate(brain, 4)[None].to(grid.data))
+
+    def log_bias(self) -> Volume:
+        """The first pass's whole field. Without it, the brain has a mean of 1."""
+        scan, removed = self.prepared.scan, self.prepared.removed_bias
+        field = scan.log_bias[:1]
+        field = field if removed is None else field + resize(removed[:1], field.shape[1:])
+        corrected = self.head.onto(self.grid).data * scan.on_grid((-field).exp())
+        return self.grid.holding(field + corrected[0, scan.mask].mean().log())
+
+
+def _brains(heads: Pair, counts: Pair) -> Pair:
+    """Each head in its brain's box, with where it counts as a second channel."""
+    pairs = zip(heads, counts, strict=True)
+    first, later = (c.holding(torch.cat([head.onto(c).data, c.data])) for head, c in pairs)
+    return first, later
+
+
+def _verdict(halfway: Halfway, brains: Pair, sketches: Pair) -> Verdict:
+    first, later = (brain.holding(0.7 * brain.data[:1]) for brain in brains)  # As if standardised.
+    fixed = Fixed(first, brains[0].data[1] > 0, sketches[0])
+    moving = Moving(later, sketches[1], later.holding(brains[1].data[1:]))
+    return fixed.compare(moving, halfway.to_visits[1] @ halfway.to_visits[0].inverse())[1]
+
+
+def _evened(halfway: Halfway, heads: Pair, regions: Pair, counts: Pair) -> tuple[Halfway, Pair]:
+    """Shading misleads the alignment, and misalignment the fit of the shading. So, in turns."""
+    heads = equalised(halfway, heads, regions)
+    halfway = refined(halfway, _brains(heads, counts), rigid=False)
+    return halfway, equalised(halfway, heads, regions)
 
 
 def register_visits(first: Visit, later: Visit) -> Flow:
-    brains = first.brain(), later.brain()
-    return find_flow(find_halfway((first.sketch(), later.sketch()), brains), brains)
+    """Align them, even out their shading, take the scale from the skull, and deform."""
+    sketches, fields = (first.sketch(), later.sketch()), (first.log_bias(), later.log_bias())
+    counts = first.counts(), later.counts()
+    brains = _brains((divided(first.head, fields[0]), divided(later.head, fields[1])), counts)
+    halfway = find_halfway(sketches, brains)
+    if (match := _verdict(halfway, brains, sketches)) != "same":
+        return replace(find_flow(halfway, brains), match=match)
+    # A field and a stiff deformation would each take some of a change in the brain's scale.
+    halfway = refined(halfway, brains, rigid=False)
+    heads = under_mean_field(halfway, (first.head, later.head), fields)
+    # The scalp holds the field beyond the cortex, where it could else follow the cortex's loss.
+    aligned, even = _evened(halfway, heads, (first.with_scalp(), later.with_scalp()), counts)
+    drift = skull_sizes(aligned, even, (first.mask(), later.mask()))
+    if drift is None:
+        aligned, even = _evened(halfway, heads, counts, counts)
+    return replace(find_flow(aligned, _brains(even, counts)), drift=drift)
 
 
 def _carried(maps: Volume, flow: Flow, source: int, onto: Volume) -> Volume:
@@ -48,6 +116,10 @@ def _carried(maps: Volume, flow: Flow, source: int, onto: Volume) -> Volume:
     points = transform(flow.halfway.to_visits[1 - source].inverse(), onto.points_mm())
     points = points + (2 * source - 1) * flow.shift.sample(points)
     return onto.holding(maps.sample(transform(flow.halfway.to_visits[source], points)))
+
+
+def _is_alike(flow: Flow) -> bool:
+    return flow.match == "same" and flow.likeness > LEAST_LIKENESS
 
 
 def share_anatomy(visits: Sequence[Visit], flows: Sequence[Flow]) -> list[Prepared]:
@@ -58,8 +130,7 @@ def share_anatomy(visits: Sequence[Visit], flows: Sequence[Flow]) -> list[Prepar
     anatomies = {
         number: visit.grid.holding(visit.prepared.anatomy)
         for number, visit in enumerate(visits)
-        if visit.prepared.anatomy is not None
-        and (not number or flows[number - 1].likeness > LEAST_LIKENESS)
+        if visit.prepared.anatomy is not None and (not number or _is_alike(flows[number - 1]))
     }
     shared = [visit.prepared for visit in visits]
     if len(anatomies) < 2:
