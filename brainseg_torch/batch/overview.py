@@ -13,7 +13,7 @@ from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.subjects import Subject, folder_name
 from brainseg_torch.report.cohort_page import cohort_page
 from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
-from brainseg_torch.results.course import listed_changes, write_changes
+from brainseg_torch.results.course import CHANGE_FILE, listed_changes, write_changes
 
 
 class Overview(NamedTuple):
@@ -37,6 +37,14 @@ def _updated(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
     return record
 
 
+def _remove_earlier(folder: Path, written: set[str]) -> None:
+    """A table must not outlive its rows, as after `--overwrite` without its measure."""
+    earlier = _updated(folder / ".tables.json", {})
+    for name in earlier.keys() - written:
+        (folder / Path(name).name).unlink(missing_ok=True)
+    _updated(folder / ".tables.json", {name: name in written for name in {*earlier, *written}})
+
+
 def write_overview(
     results: Path,
     outcomes: Iterable[Outcome] = (),
@@ -54,10 +62,14 @@ def write_overview(
         covariates = _updated(results / ".covariates.json", rows)
         folders = sorted(path for path in results.iterdir() if not path.name.startswith("."))
         summaries = {path.name: found for path in folders if (found := read_summary(path))}
-        for name, table in cohort_tables(summaries, covariates).items():
-            replace_file(into / f"{folder_name(name)}.tsv", table.encode(errors="replace"))
+        tables = {
+            f"{folder_name(n)}.tsv": t for n, t in cohort_tables(summaries, covariates).items()
+        }
+        for name, table in tables.items():
+            replace_file(into / name, table.encode(errors="replace"))
         if changes := listed_changes(summaries):
             write_changes(into, changes)
+        _remove_earlier(into, {*tables, *[CHANGE_FILE] * bool(changes)})
         if page or (into / "index.html").exists():
             with_page = {name for name in summaries if (results / name / "report.html").exists()}
             prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)

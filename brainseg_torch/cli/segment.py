@@ -13,11 +13,20 @@ from brainseg_torch.batch.worker import Outcome, Plan, Worker
 from brainseg_torch.cli.process import ending_cleanly, say
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.io.configs import read_config, with_overrides
-from brainseg_torch.io.folders import sweep
+from brainseg_torch.io.folders import sweep, under_stored_names
 from brainseg_torch.io.subjects import Subject, name_scans
 from brainseg_torch.io.tables import Cohort, read_table
 
-COHORT_TABLES = ("volumes", "structures", "thickness", "cortex", "lesions", "atlas", "change")
+COHORT_TABLES = (
+    "volumes",
+    "structures",
+    "thickness",
+    "cortex",
+    "lesions",
+    "atlas",
+    "change",
+    "area",
+)
 
 
 def _absolute(subject: Subject) -> Subject:
@@ -43,6 +52,7 @@ def _start(
         threads=arguments.threads,
         seed=arguments.seed or 0,
         report=not arguments.no_report,
+        images=not arguments.no_images,
         overwrite=arguments.overwrite,
         measure=tuple(arguments.measure),
         atlas=arguments.atlas and arguments.atlas.absolute(),
@@ -75,6 +85,7 @@ def run_subjects(
     then: Callable[[Outcome], None] | None = None,
 ) -> list[Outcome]:
     """Segment, show progress, and bring the cohort's table up to date, even if stopped."""
+    subjects = under_stored_names(subjects, out)
     running, outcomes = _start(arguments, subjects, out), list[Outcome]()
     if not arguments.quiet:
         say(f"Segmenting {len(subjects)} subject(s) into {out}")

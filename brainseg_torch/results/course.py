@@ -76,8 +76,15 @@ class Course:
         self.changes = listed_changes(summaries)
         self.warnings = [warning for entry in self.changes for warning in entry["warnings"]]
 
-    def save(self, folder: str | Path, *, report: bool = True, overwrite: bool = False) -> None:
+    def save(
+        self,
+        folder: str | Path,
+        *,
+        report: bool = True,
+        overwrite: bool = False,
+        images: bool = True,
+    ) -> None:
         """Write a folder per visit, and then `change.json`."""
         for name, result in zip(self.names, self.results, strict=True):
-            result.save(Path(folder, name), report=report, overwrite=overwrite)
+            result.save(Path(folder, name), report=report, overwrite=overwrite, images=images)
         write_changes(Path(folder), self.changes)

@@ -14,6 +14,7 @@ from brainseg_torch.core.anatomy import PARTS, rows_of
 from brainseg_torch.core.devices import in_float64
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.morphology import components
+from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.tissues import CSF, GM
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.measures.change.flow import IMAGE_MM, Flow
@@ -117,14 +118,17 @@ def _figure(flow: Flow, sizes: tuple[Tensor, Tensor], inside: Tensor) -> Figure:
         "Local change of volume since the first visit, in percent: blue has shrunk, and red has "
         f"grown. Under {SHOWN_PERCENT / 5:g}% is not coloured."
     )
-    return Figure("Change", caption, flow.mean, overlay, None, (-SHOWN_PERCENT, SHOWN_PERCENT))
+    image = without_face(flow.mean, flow.mean.holding(inside[None]))
+    return Figure("Change", caption, image, overlay, None, (-SHOWN_PERCENT, SHOWN_PERCENT))
 
 
 def _lesion_change(flow: Flow, first: Head, later: Head) -> tuple[dict[str, Any], list[Figure]]:
     loads = [
         {"volume_ml": h.findings["lesions"].summary["lesions"]["volume_ml"]} for h in (first, later)
     ]
-    entry: dict[str, Any] = {"volume_change_ml": _differences(flow, loads[0], loads[1])["volume_ml"]}
+    entry: dict[str, Any] = {
+        "volume_change_ml": _differences(flow, loads[0], loads[1])["volume_ml"]
+    }
     new = find_new_lesions(flow, first, later)
     if new is None:
         return entry | {"new_count": None, "new_volume_ml": None, "new": None}, []
@@ -140,6 +144,8 @@ def _lesion_change(flow: Flow, first: Head, later: Head) -> tuple[dict[str, Any]
     entry |= {"new_count": len(listed), "new_volume_ml": int(sizes.sum()) / 1000, "new": listed}
     shown = later.findings["lesions"].product.image
     image, overlay = new.holding(flow.read(shown, 1, new)), new.holding(new.data.byte())
+    brain = later.corrected.holding((later.labels > 0)[None].float())
+    image = without_face(image, new.holding(flow.read(brain, 1, new) > 0.5))
     caption = f"{len(listed)} since the first visit, largest first."
     cuts = centres[order[:3]].long().tolist()
     return (
@@ -182,7 +188,11 @@ def measure_change(flow: Flow, first: Head, later: Head) -> Finding:
         entry["structures_change_ml"] = _differences(
             flow, *(h.findings["protocol"].summary["structures_ml"] for h in (first, later))
         )
+    on_surface = Finding()
     if "cortex" in later.findings:
+        from brainseg_torch.measures.cortex.files import thickness_change
+
+        on_surface = thickness_change(first.findings["cortex"], later.findings["cortex"])
         before, after = (h.findings["cortex"].summary["thickness_mm"] for h in (first, later))
         entry["thickness_change_mm"] = _differences(flow, before, after, 1 / 3)
     if "lesions" in later.findings:
@@ -190,5 +200,10 @@ def measure_change(flow: Flow, first: Head, later: Head) -> Finding:
         figures += shown
     row = {name: value for name, value in entry.items() if name in IN_TABLE}
     return Finding(
-        {"change": entry}, rows={"change": row}, warnings=entry["warnings"], figures=figures
+        {"change": entry},
+        rows={"change": row},
+        warnings=entry["warnings"],
+        figures=figures,
+        files=on_surface.files,
+        bids=on_surface.bids,
     )

@@ -1,4 +1,4 @@
-"""The scale between two visits, from the outside of the skull (as in SIENA, Smith 2002).
+"""The scale between two visits, from the outside of the skull (as in SIENA).
 
 A scanner's calibration drifts, and an adult's skull does not. Bone is dark in every contrast, so
 along a ray that leaves the brain, the steepest rise is where bone ends. The brain's own border and
