@@ -185,3 +185,14 @@ def test_a_surface_that_fails_is_a_warning(segmented, monkeypatch):
         found = CORTEX()(segmented[0])
     assert "holes could not be closed" in found.warnings[-1] and not found.files
     assert found.summary["thickness_mm"]["mean"] > 2
+
+
+def test_a_region_within_the_lesion_gets_no_figures(segmented, on_surfaces, monkeypatch):
+    left = on_surfaces.product["lh"]
+    lost = replace(left, thickness_mm=left.thickness_mm * (left.regions != 24))
+    nowhere = torch.full(segmented[0].labels.shape, -1)
+    monkeypatch.setattr(measure, "THICKEST_FOR_SURFACES_MM", 2.1)
+    monkeypatch.setattr(measure, "filled_fractions", lambda head: head.corrected)
+    monkeypatch.setattr(measure, "reconstruct", lambda *_: ({"lh": lost, "rh": left}, nowhere))
+    areas = CORTEX()(segmented[0]).summary["area_mm2"]
+    assert [name for name, mm2 in areas.items() if mm2 is None] == ["ctx-lh-precentral"]

@@ -32,8 +32,8 @@ class Hemisphere:
         mesh: The faces, which all its surfaces share.
         white, pial, inflated: (N, 3) in the scan's world, in millimetres.
         sphere: (N, 3) on fsaverage's sphere, with a radius of 1.
-        regions: (N,) numbered as in `REGIONS`. The medial wall and the user's lesion are 0.
-        thickness_mm: (N,), and 0 where the region is.
+        regions: (N,) numbered as in `REGIONS`. The medial wall is 0.
+        thickness_mm: (N,), and 0 on the medial wall and by the user's lesion.
         fsaverage5_thickness_mm: (10242,) likewise.
         depth_mm: (N,) the sulcal depth.
         defects: The handles and holes that the white matter had before their repair.
@@ -68,11 +68,13 @@ def _hemisphere(
 ) -> Hemisphere:
     mesh, fixed = white.mesh, white.positions.detach()
     lengths_mm = mesh.smoothed(lengths_mm[:, None], 2)
-    is_bare = mesh.largest_piece(mesh.smoothed(lengths_mm.detach(), 4)[:, 0] < 1.5 * THINNEST_MM)
+    is_spared = lesion.sample(fixed.T)[0] == 0
+    is_thin = mesh.smoothed(lengths_mm.detach(), 4)[:, 0] < 1.5 * THINNEST_MM
+    is_bare = mesh.largest_piece(is_thin & is_spared)
     inflated, depth = inflate(mesh, fixed)
     sphere, fit = register_sphere(mesh, fixed, warp.to_fixed(fixed.T).T, depth, is_bare, template)
-    regions = template.regions_at(sphere) * ~is_bare * (lesion.sample(fixed.T)[0] == 0)
-    is_cortex = regions > 0
+    regions = template.regions_at(sphere) * ~is_bare
+    is_cortex = (regions > 0) & is_spared
     if is_cortex.float().mean() < LEAST_CORTEX:
         raise SurfaceError("most of a hemisphere has no cortex")
     pial = place_pial(white, lengths_mm[:, 0].clamp_min(LEAST_MM) * is_cortex)

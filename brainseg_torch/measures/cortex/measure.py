@@ -25,7 +25,7 @@ from brainseg_torch.measures.cortex.tissues import filled_fractions, near_1_mm, 
 from brainseg_torch.measures.mni.measure import StandardSpace
 from brainseg_torch.measures.mni.template import in_brain_box
 from brainseg_torch.measures.structures import measure as structures
-from brainseg_torch.measures.structures.doubts import CUT, touched_by_lesion
+from brainseg_torch.measures.structures.doubts import CUT, TOUCHED_SHARE, touched_by_lesion
 from brainseg_torch.measures.structures.shares import sided_names
 from brainseg_torch.preprocess.diffeomorphic import Warp
 
@@ -84,9 +84,12 @@ def _cut_sides(head: Head) -> list[int]:
     return [base for name, base in sides if flagged.get(name) == CUT]
 
 
-def _damaged(head: Head, regions: Tensor) -> list[str]:
+def _damaged(head: Head, regions: Tensor, points: _Points) -> list[str]:
     """The regions that lie by the user's lesion, and all those of a side that the view cuts."""
     touched, cut = touched_by_lesion(head, regions, LABELS), _cut_sides(head)
+    if points.hemispheres:  # A region within the lesion has vertices, and no voxels.
+        lost, kept = (_sums(points.regions, each) for each in (~points.is_cortex, points.is_cortex))
+        touched |= (lost > TOUCHED_SHARE * kept).cpu()
     return [name for n, (name, _) in NAMES.items() if touched[n] or n // 1000 * 1000 in cut]
 
 
@@ -106,7 +109,7 @@ def _finding(head: Head, points: _Points, warnings: list[str]) -> Finding:
     regions = (around % LEFT_BASE + LEFT_BASE * is_left + RIGHT_BASE * is_right) * (
         (is_left | is_right) & (around > 0)
     )
-    missing = dict.fromkeys(_damaged(head, regions))
+    missing = dict.fromkeys(_damaged(head, regions, points))
     if missing:
         warnings.append(
             f"{len(missing)} cortical regions are cut or by the lesion, and get no figures."
@@ -173,10 +176,11 @@ class Cortex(nn.Module):
         regions = torch.cat(
             [(h.regions + base) * (h.regions > 0) for h, base in zip(both, BASES, strict=True)]
         )
+        thickness = torch.cat([h.thickness_mm for h in both])
         return _Points(
             regions,
-            torch.cat([h.thickness_mm for h in both]),
-            regions > 0,
+            thickness,
+            thickness > 0,
             pick(nearest, head.corrected.shape),
             _sums(regions, torch.cat([h.volume_ml for h in both])),
             _sums(regions, torch.cat([h.area_mm2 for h in both])),
