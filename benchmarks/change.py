@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from cases import DATA, heading, remembered, row
 from real import MICCAI, rescans, stored
-from visits import as_nifti, atrophy, painted_balls, rescanned
+from visits import as_nifti, atrophy, painted_balls, rescanned, scaling
 
 import brainseg_torch as bs
 from brainseg_torch.io.images import read_image
 
-BRAIN = "brain_volume_change_percent"
+BRAIN, SCALE = "brain_volume_change_percent", "scale_correction_percent"
 HEAD = DATA / "freesurfer6/sub-01_T1.mgz"
 
 
@@ -24,6 +24,38 @@ def shrunk(percent: float) -> list[float]:
     brain = sum(read_image(folder / f"pve_{n}.nii.gz").volume.data for n in ("gm", "wm"))
     shift, true = atrophy(scan.holding(brain), percent) if percent else (0, 0.0)
     return [true, change(HEAD, as_nifti(rescanned(scan, 7, shift)))[BRAIN]]
+
+
+def shaded() -> list[float]:
+    """One acquisition, with and without the scanner's correction of its coil's field."""
+    found = change(*(DATA / f"scans/coil_{name}_T1w.nii.gz" for name in ("normalised", "raw")))
+    return [0, found[BRAIN], 0, found[SCALE]]
+
+
+def drifted(percent: float) -> list[float]:
+    """The whole head larger by that much a side."""
+    scan = read_image(HEAD).volume
+    shift = scaling(scan, 1 + percent / 100)
+    found = change(HEAD, as_nifti(rescanned(scan, 7, shift)))
+    return [0, found[BRAIN], 100 * ((1 + percent / 100) ** 3 - 1), found[SCALE]]
+
+
+def cerebellar(percent: float) -> list[float]:
+    """The true and the measured change of the cerebellum's cortex, and the cerebrum's."""
+    scan = read_image(HEAD).volume
+    labels = read_image(HEAD.with_name("sub-01_aparc+aseg.mgz")).volume.data
+    whole, cortex = (torch.isin(labels, torch.tensor(n)) for n in ([7, 8, 46, 47], [8, 47]))
+    shift, _ = atrophy(scan.holding(whole.float()), percent)
+    true = 100 * (
+        scan.holding(cortex.float()).sample(scan.points_mm() + shift).sum() / cortex.sum() - 1
+    )
+    found = change(HEAD, as_nifti(rescanned(scan, 7, shift)), measure="structures")
+    return [float(true)] + [
+        np.mean(
+            [found["structures_change_percent"][f"{s}-{name}-Cortex"] for s in ("Left", "Right")]
+        )
+        for name in ("Cerebellum", "Cerebral")
+    ]
 
 
 def new_lesions(seed: int) -> list[int]:
@@ -67,6 +99,11 @@ if __name__ == "__main__":
     heading("Known atrophy", "True, %", "Measured, %")
     for percent in (0, 0.5, 1, 3):
         row(*np.round(remembered(f"atrophy {percent}", lambda p=percent: shrunk(p)), 3))
+    heading("Atrophy of the cerebellum", "True, %", "Measured, %", "The cerebral cortex, %")
+    row(*np.round(remembered("cerebellar atrophy", lambda: cerebellar(2)), 3))
+    heading("No change", "Case", "True, %", "Measured, %", "True scale, %", "Measured scale, %")
+    row("A coil's shading", *np.round(remembered("change shading", shaded), 3))
+    row("Drift", *np.round(remembered("change drift", lambda: drifted(0.4)), 3))
     heading("New lesions of 33 to 270 µl", "Painted", "Found", "False")
     for seed in (1, 2):
         row(*remembered(f"new lesions {seed}", lambda s=seed: new_lesions(s)))

@@ -37,6 +37,12 @@ def rescanned(
     return scan.holding((image * field + noise).abs() * (image > 0))
 
 
+def scaling(scan: Volume, factor: float) -> torch.Tensor:
+    """The shift that enlarges a scan about its middle."""
+    points = scan.points_mm()
+    return (points - points.mean((1, 2, 3), keepdim=True)) * (1 / factor - 1)
+
+
 def atrophy(brain: Volume, percent: float, reach_mm: float = 3) -> tuple[torch.Tensor, float]:
     """A shift that draws the brain's borders inwards, and the true change in percent."""
     coarse = brain.resampled(2)
