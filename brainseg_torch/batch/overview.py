@@ -12,7 +12,8 @@ from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.subjects import Subject, folder_name
 from brainseg_torch.report.cohort_page import cohort_page
-from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
+from brainseg_torch.report.cohort_tables import Summaries, cohort_tables, mixture_warnings
+from brainseg_torch.report.methods import HEADING, METHODS_FILE, methods_markdown
 from brainseg_torch.results.course import CHANGE_FILE, listed_changes, write_changes
 
 
@@ -45,6 +46,12 @@ def _remove_earlier(folder: Path, written: set[str]) -> None:
     _updated(folder / ".tables.json", {name: name in written for name in {*earlier, *written}})
 
 
+def _write_methods(path: Path, summaries: Summaries) -> None:
+    """A file of that name which is the user's own stays."""
+    if summaries and (not path.exists() or path.read_bytes().startswith(HEADING.encode())):
+        replace_file(path, methods_markdown(summaries).encode(errors="replace"))
+
+
 def write_overview(
     results: Path,
     outcomes: Iterable[Outcome] = (),
@@ -70,9 +77,10 @@ def write_overview(
         if changes := listed_changes(summaries):
             write_changes(into, changes)
         _remove_earlier(into, {*tables, *[CHANGE_FILE] * bool(changes)})
+        _write_methods(into / METHODS_FILE, summaries)
         if page or (into / "index.html").exists():
             with_page = {name for name in summaries if (results / name / "report.html").exists()}
             prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
-            html = cohort_page(summaries, failures, with_page, prefix)
+            html = cohort_page(summaries, failures, with_page, prefix, covariates)
             replace_file(into / "index.html", html.encode(errors="replace"))
     return Overview(len(summaries), mixture_warnings(summaries))

@@ -10,7 +10,7 @@ from brainseg_torch.io.sources import study_root
 _EXTENSIONS = re.compile(
     r"(\.(nii|img|hdr|mg[hz]|mnc|nrrd|nhdr|mh[ad]|dcm|ima|zip|tar|tgz))?(\.gz|\.bz2|\.xz)?$", re.I
 )
-_RESERVED = re.compile(r".*\.tsv|index\.html|(failures|change)\.json", re.I)
+_RESERVED = re.compile(r".*\.tsv|index\.html|citation\.md|(failures|change)\.json", re.I)
 # Windows keeps these for its devices, also before an extension.
 _DEVICE = re.compile(r"^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³])(?= *(\.|\Z))", re.I)
 

@@ -6,7 +6,9 @@ from urllib.parse import quote
 
 import numpy as np
 
+from brainseg_torch.report.cohort_plot import plot_columns
 from brainseg_torch.report.cohort_tables import (
+    Rows,
     Summaries,
     as_text,
     classes_of,
@@ -15,6 +17,7 @@ from brainseg_torch.report.cohort_tables import (
 )
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.limits import excesses
+from brainseg_torch.report.methods import describe_methods
 from brainseg_torch.report.outliers import TISSUE_SPREADS, flag_measures, spreads_from_median
 from brainseg_torch.report.render import render
 
@@ -38,7 +41,11 @@ def _gravity(row: Mapping[str, Any]) -> tuple[float, float]:
 
 
 def cohort_page(
-    summaries: Summaries, failures: Mapping[str, str], with_page: set[str], prefix: str = ""
+    summaries: Summaries,
+    failures: Mapping[str, str],
+    with_page: set[str],
+    prefix: str = "",
+    covariates: Rows | None = None,
 ) -> str:
     """Failures, and then the subjects from worst to best. Links start with `prefix`."""
     plots = [_plot(summaries, name, label) for label, name in enumerate(classes_of(summaries), 1)]
@@ -62,5 +69,14 @@ def cohort_page(
         for subject, summary in summaries.items()
     ]
     rows.sort(key=_gravity, reverse=True)
-    doubts = mixture_warnings(summaries)
-    return render("cohort.html", rows=rows, plots=plots, failures=failures, doubts=doubts)
+    methods, references = describe_methods(summaries)
+    return render(
+        "cohort.html",
+        rows=rows,
+        plots=plots,
+        failures=failures,
+        doubts=mixture_warnings(summaries),
+        columns=plot_columns(summaries, covariates or {}),
+        methods=methods,
+        references=references,
+    )

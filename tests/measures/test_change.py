@@ -68,7 +68,7 @@ def test_a_table_is_run_by_person_and_resumes(head, tmp_path, capsys):
     assert (change["person"], change["from"], change["to"]) == ("<x>", "a", "b")
     said = capsys.readouterr().err
     assert "a, then b (+2.50 years)" in said and "warning" not in said
-    assert change["interval_years"] == 2.5
+    assert change["interval_years"] == 2.5 and "halfway space" in (out / "CITATION.md").read_text()
     assert abs(change[BRAIN]) < 0.1 and "change" not in summary_of(out / "a")
     assert "Local change of volume" in (out / "b/report.html").read_text()
     assert (out / "change.tsv").read_text().splitlines()[1].startswith(f"b\t{change[BRAIN]}")

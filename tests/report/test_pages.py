@@ -43,17 +43,17 @@ def pixels(url):
 
 
 def test_both_pages_work_offline_for_a_subject_named_script(page, scan_file, tmp_path):
-    table = f"subject,image\n<script>,{scan_file}\n<img src=x>,gone.nii\n"
+    table = f"subject,image\n<script>&lt;,{scan_file}\nb,<img src=x>.nii\n"
     (tmp_path / "t.csv").write_text(table)
     assert main(["segment", "--cohort", str(tmp_path / "t.csv"), "-o", str(tmp_path)]) == 1
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     page.goto((tmp_path / "index.html").as_uri())
-    assert page.inner_text("#failures b") == "<img src=x>"
-    assert page.inner_text("#review .name") == "<script>"
+    assert "<img src=x>.nii does not exist" in page.inner_text("#failures")
+    assert page.inner_text("#review .name") == "_script_&lt;"
     page.wait_for_function("document.querySelector('.picture').naturalWidth > 0")
     page.click("tbody a")
-    assert page.inner_text("h1") == "<script>"
+    assert page.inner_text("h1") == "_script_&lt;"
     page.wait_for_function("[...document.images].every(image => image.naturalWidth > 0)")
     assert re.search(
         r"Brain with its fluid\s+\d+ ml\s+750 ml to 2400 ml", page.inner_text("#quality")
@@ -126,3 +126,29 @@ def test_two_thousand_subjects_are_stepped_worst_first_marked_and_saved(page, tm
     page.click("th >> text=gm ml")
     volumes = page.evaluate("[...body.rows].map(row => +row.cells[3].textContent)")
     assert len(volumes) == 2000 and volumes == sorted(volumes)
+
+
+def test_any_measure_is_plotted_against_any_column_and_a_point_leads_to_its_scan(page, tmp_path):
+    summaries, table, site = {}, {}, "</script><i>"
+    for n in range(2000):
+        tables = {"thickness": {"ctx-lh-insula": 3 - n / 2000 if n else None}}
+        summaries[f"s#{n}"] = {"volumes_ml": {"gm": 700 - n / 20}, "warnings": [], "tables": tables}
+        table[f"s#{n}"] = {site: (site, "b", "n/a")[n % 3], "Age": f"{20 + n / 40}"}
+    (tmp_path / "s#1999").mkdir()
+    (tmp_path / "s#1999/report.html").write_text("<h1>The oldest</h1>")
+    (tmp_path / "index.html").write_text(cohort_page(summaries, {}, {"s#1999"}, "", table))
+    page.goto((tmp_path / "index.html").as_uri())
+
+    def places():
+        dots = page.locator("#scatter circle")
+        return np.array(
+            dots.evaluate_all("a => a.map(c => [c.cx, c.cy].map(v => v.baseVal.value))")
+        )
+
+    assert len(places()) == 2000 and np.corrcoef(places().T)[0, 1] > 0.999  # Down is larger.
+    page.locator("#scatter select").first.select_option(label="ctx-lh-insula")
+    page.locator("#scatter select").last.select_option(label=site)
+    assert page.inner_text("#scatter output").startswith("1333 of 2000")
+    assert page.locator("#scatter text").all_text_contents()[-4:-1] == [site, "b", site]
+    page.click("#scatter a")
+    assert page.inner_text("h1") == "The oldest"

@@ -60,7 +60,7 @@ const arrows = { ArrowRight: "j", ArrowDown: "j", ArrowLeft: "k", ArrowUp: "k" }
 
 addEventListener("keydown", event => {
   const action = actions[arrows[event.key] ?? event.key.toLowerCase()];
-  if (!action || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (!action || event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select")) return;
   event.preventDefault();
   action();
   panel.scrollIntoView({ block: "nearest" });

@@ -1,0 +1,148 @@
+"""A paragraph for a paper's methods section, from what the results say of themselves."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from brainseg_torch.report.cohort_tables import Summaries, provenance
+
+METHODS_FILE, HEADING = "CITATION.md", "# Methods, as written by brainseg-torch"
+Summary = Mapping[str, Any]
+REFERENCES = {
+    "Awate et al. 2006": "Awate, Tasdizen, Foster, Whitaker (2006). Adaptive Markov modeling for "
+    "mutual-information-based, unsupervised MRI brain-tissue classification.",
+    "Bricq et al. 2008": "Bricq, Collet, Armspach (2008). Unifying framework for multimodal brain "
+    "MRI segmentation based on Hidden Markov Chains.",
+    "Cappabianco et al. 2010": "Cappabianco, Falcão, Yasuda, Udupa (2010). MR-image segmentation "
+    "of brain tissues based on bias correction and optimum-path forest clustering. Technical "
+    "report IC-10-07, University of Campinas.",
+    "Wels et al. 2011": "Wels, Zheng, Huber, Hornegger, Comaniciu (2011). A discriminative "
+    "model-constrained EM approach to 3D MRI brain tissue classification and intensity "
+    "non-uniformity correction. Phys. Med. Biol. 56(11).",
+    "Yi et al. 2009": "Yi, Criminisi, Shotton, Blake (2009). Discriminative, semantic segmentation "
+    "of brain tissue in MR images.",
+}
+# By the `type` of each part in the settings.
+METHODS = {
+    "em": "expectation-maximisation (after Wels et al. 2011)",
+    "classifier": "a discriminative classifier (after Yi et al. 2009)",
+    "hmc": "a hidden Markov chain (after Bricq et al. 2008)",
+    "parzen": "adaptive non-parametric Markov modelling (after Awate et al. 2006)",
+    "opf": "optimum-path forest clustering (after Cappabianco et al. 2010)",
+}
+PARTS = {
+    "atlas": "a probabilistic atlas as the tissue prior",
+    "sketch": "a U-Net's tissue prior",
+    "tuned_sketch": "a U-Net's tissue prior",
+    "trees": "a tissue prior from decision trees",
+    "average": "the average of two tissue priors",
+    "unet": "a U-Net's tissue prior",
+    "residual_unet": "a residual U-Net's tissue prior",
+    "gaussian": "a Gaussian mixture model of intensity",
+    "mixels": "an intensity model with partial volume classes",
+    "histogram": "a histogram model of intensity",
+    "mean_field": "a Markov random field (mean field approximation)",
+    "icm": "a Markov random field (iterated conditional modes)",
+    "cosine": "a bias field of cosine basis functions",
+    "polynomial": "a polynomial bias field",
+    "low_pass": "a low-pass filtered bias field",
+    "white_matter": "bias correction by a local white matter reference",
+}
+MEASURES = {
+    "lesions": "White matter lesions were segmented by a neural network, and filled before the "
+    "tissues were classified again.",
+    "structures": "Subcortical structures were labelled in FreeSurfer's numbering, and their "
+    "volumes summed from the partial volume fractions.",
+    "protocol": "Further structures were labelled by a model trained on the study's own protocol.",
+    "mni": "The tissue maps were normalised to MNI152NLin2009cAsym by diffeomorphic registration.",
+}
+TISSUE_NAMES = {"csf": "cerebrospinal fluid", "gm": "grey matter", "wm": "white matter"}
+
+
+def _listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _in_which(count: int, total: int, things: str) -> str:
+    return "" if count == total else f" in {count} of {total} {things}"
+
+
+def _tissues(summaries: Sequence[Summary]) -> Iterator[str]:
+    summary, total = summaries[0], len(summaries)
+    marks, settings = provenance(summary), (summary.get("settings") or {}).get("method") or {}
+    yield (
+        f"{total} scan{' was' if total == 1 else 's were'} processed with brainseg-torch "
+        f"{marks['version']} (method {marks['method']}, model {marks['model_hash']}, settings "
+        f"{marks['settings_hash']})."
+    )
+    if marks["channels"] > 1:
+        yield f"Each had {marks['channels']} contrasts, which were aligned rigidly to the first."
+    masked = sum(bool(each.get("mask_given")) for each in summaries)
+    if masked < total and all("mask_given" in each for each in summaries):
+        yield f"The brain was extracted by a U-Net{_in_which(total - masked, total, 'scans')}."
+    if masked:
+        yield f"A brain mask was supplied{_in_which(masked, total, 'scans')}."
+    classes = [TISSUE_NAMES.get(name, name) for name in summary["volumes_ml"]]
+    kinds = [str(part.get("type")) for part in settings.values() if isinstance(part, dict)]
+    parts = [PARTS.get(kind, f"the component {kind}") for kind in kinds if kind != "per_class"]
+    method = METHODS.get(str(settings.get("type")), f"the method {settings.get('type')}")
+    yield (
+        f"Voxels were classified into {_listed(classes)} by {method}"
+        f"{', with ' if parts else ''}{_listed(parts)}."
+    )
+    yield "Volumes are sums of partial volume fractions."
+
+
+def _cortex(summaries: Sequence[Summary]) -> Iterator[str]:
+    total = len(summaries)
+    yield "The cortex was parcellated into the regions of the Desikan-Killiany-Tourville protocol."
+    if meshed := sum(bool(each.get("surfaces")) for each in summaries):
+        yield (
+            "White and pial surfaces were reconstructed and registered to fsaverage, and thickness "
+            f"was measured between them{_in_which(meshed, total, 'scans')}."
+        )
+    unmeshed = [each for each in summaries if not each.get("surfaces")]
+    if count := sum(any(each.get("thickness_mm", {}).values()) for each in unmeshed):
+        yield f"Thickness was measured in the voxel grid{_in_which(count, total, 'scans')}."
+
+
+def _change(changes: Sequence[Summary]) -> Iterator[str]:
+    yield (
+        "Each later visit was registered to the first in their halfway space, with a correction "
+        "of their difference in bias field. Change of volume is the deformation's Jacobian "
+        "determinant, integrated over each structure."
+    )
+    total, scaled = len(changes), sum("scale_correction_percent" in each for each in changes)
+    if scaled:
+        yield f"Scanner drift was corrected by the skull's size{_in_which(scaled, total, 'pairs')}."
+    if scaled < total:
+        yield f"Scanner drift was not corrected{_in_which(total - scaled, total, 'pairs')}."
+
+
+def _paragraph(summaries: Sequence[Summary]) -> str:
+    measures = summaries[0].get("measures", ())
+    sentences = [*_tissues(summaries), *(MEASURES[name] for name in measures if name in MEASURES)]
+    if any("atlas_gm_ml" in each for each in summaries):
+        sentences.append("Grey matter volumes were summed within the regions of a supplied atlas.")
+    if "cortex" in measures:
+        sentences += _cortex(summaries)
+    if changes := [each["change"] for each in summaries if "change" in each]:
+        sentences += _change(changes)
+    return " ".join(sentences)
+
+
+def describe_methods(summaries: Summaries) -> tuple[list[str], list[str]]:
+    """A paragraph for each group of results with equal settings, and the references they cite."""
+    groups: dict[tuple[Any, ...], list[Summary]] = {}
+    for summary in summaries.values():
+        if "settings" in summary:
+            groups.setdefault(tuple(provenance(summary).values()), []).append(summary)
+    paragraphs = [_paragraph(group) for group in sorted(groups.values(), key=len, reverse=True)]
+    cited = [full for short, full in REFERENCES.items() if any(short in p for p in paragraphs)]
+    return paragraphs, cited
+
+
+def methods_markdown(summaries: Summaries) -> str:
+    paragraphs, references = describe_methods(summaries)
+    listed = "\n".join(f"- {reference}" for reference in references)
+    parts = [HEADING, *paragraphs, *(["## References", listed] if references else [])]
+    return "\n\n".join(parts).replace("<", "&lt;") + "\n"

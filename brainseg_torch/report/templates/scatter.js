@@ -1,0 +1,77 @@
+// Plots one column against another. It follows review.js, whose table it leads into.
+
+const data = JSON.parse(document.querySelector("#columns").textContent);
+const scatter = document.querySelector("#scatter svg"), menus = document.querySelectorAll("#scatter select");
+const choices = [data.measures, [...data.covariates, ...data.measures]];
+const rowOf = new Map([...body.rows].map(row => [row.dataset.subject, row]));
+const [LEFT, RIGHT, TOP, BOTTOM, MOST_LABELS] = [70, 880, 15, 330, 12];
+
+function shape(name, attributes, ...children) {
+  const element = document.createElementNS(scatter.namespaceURI, name);
+  for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
+  element.append(...children);
+  return element;
+}
+
+// An axis has `ticks` as [place, label], and gives the `place` of the nth point's value.
+function numberAxis(values, from, to) {
+  const low = values.reduce((a, b) => Math.min(a, b)), high = values.reduce((a, b) => Math.max(a, b));
+  const span = high - low || Math.abs(high) || 1, power = 10 ** Math.floor(Math.log10(span / 6));
+  const step = [1, 2, 5, 10].map(times => times * power).find(size => span / size <= 7);
+  const place = value => from + (to - from) * (0.5 + (value - (low + high) / 2) / (1.1 * span));
+  const ticks = [];
+  for (let n = Math.ceil(low / step); n * step <= high && ticks.length < 9; n++) {
+    ticks.push([place(n * step), +(n * step).toPrecision(8)]);
+  }
+  return { place, ticks: ticks.length ? ticks : [[place(low), low]] };
+}
+
+function groupAxis(values, from, to) {
+  const groups = [...new Set(values)].sort(collator.compare), width = (to - from) / groups.length;
+  const middles = new Map(groups.map((group, n) => [group, from + (n + 0.5) * width]));
+  const labelled = groups.filter((_, n) => n % Math.ceil(groups.length / MOST_LABELS) === 0);
+  const letters = Math.floor((to - from) / labelled.length / 7);
+  return {
+    place: (value, n) => middles.get(value) + ((n * 0.618034) % 1 - 0.5) * 0.5 * width,
+    ticks: labelled.map(group => [middles.get(group), group.slice(0, letters)]),
+  };
+}
+
+function point(subject, x, y, words) {
+  const row = rowOf.get(subject), link = row.querySelector("a");
+  const dot = shape("circle", { cx: x, cy: y, r: 4.5, class: row.className }, shape("title", {}, words));
+  if (link) return shape("a", { href: link.getAttribute("href"), tabindex: -1 }, dot);
+  dot.addEventListener("click", () => { select(row); panel.scrollIntoView({ block: "nearest" }); });
+  return dot;
+}
+
+function draw() {
+  const [[, yName, ys], [, xName, xs]] = choices.map((columns, n) => columns[menus[n].value]);
+  const known = [...data.subjects.keys()].filter(n => xs[n] !== null && ys[n] !== null);
+  document.querySelector("#scatter output").textContent = `${known.length} of ${ys.length} have both values.`;
+  scatter.replaceChildren();
+  if (!known.length) return;
+  const x = (typeof xs[known[0]] === "number" ? numberAxis : groupAxis)(known.map(n => xs[n]), LEFT, RIGHT);
+  const y = numberAxis(known.map(n => ys[n]), BOTTOM, TOP);
+  scatter.append(
+    shape("path", { d: y.ticks.map(([at]) => `M${LEFT} ${at}H${RIGHT}`).join(""), stroke: "#ddd" }),
+    shape("path", { d: `M${LEFT} ${TOP}V${BOTTOM}H${RIGHT}`, stroke: "#333", fill: "none" }),
+    ...y.ticks.map(([at, label]) => shape("text", { x: LEFT - 6, y: at + 4, "text-anchor": "end" }, label)),
+    ...x.ticks.map(([at, label]) => shape("text", { x: at, y: BOTTOM + 18 }, label)),
+    shape("text", { x: (LEFT + RIGHT) / 2, y: BOTTOM + 40 }, xName),
+    shape("text", { transform: `translate(14 ${(TOP + BOTTOM) / 2}) rotate(-90)` }, yName),
+    ...known.map(n => point(
+      data.subjects[n], x.place(xs[n], n), y.place(ys[n]), `${data.subjects[n]}: ${ys[n]} at ${xs[n]}`,
+    )),
+  );
+}
+
+menus.forEach((menu, axis) => {
+  choices[axis].forEach(([table, name], number) => {
+    if (menu.lastElementChild?.label !== table) menu.append(Object.assign(document.createElement("optgroup"), { label: table }));
+    menu.lastElementChild.append(new Option(name, number));
+  });
+  menu.value = Math.max(choices[axis].findIndex(([, name]) => [/^gm_ml$/, /^age/i][axis].test(name)), 0);
+  menu.addEventListener("change", draw);
+});
+draw();

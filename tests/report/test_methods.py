@@ -1,0 +1,29 @@
+import brainseg_torch as bs
+from brainseg_torch.core.names import METHODS
+from brainseg_torch.report.cohort_tables import mixture_warnings
+from brainseg_torch.report.methods import describe_methods
+
+
+def test_the_paragraph_follows_the_settings_and_the_measures(result):
+    (plain,), references = describe_methods({"a": result.summary, "b": result.summary})
+    assert plain.startswith("2 scans were") and "mean field" in plain and "lesions" not in plain
+    assert len(references) == 1 and references[0].startswith("Wels")
+    method = result.summary["settings"]["method"] | {"spatial": None}
+    other = result.summary | {"settings": {"method": method}, "measures": ["lesions"]}
+    (_, changed), _ = describe_methods({"a": result.summary, "b": other})
+    assert "Markov" not in changed and "lesions" in changed
+
+
+def test_visits_are_one_group_and_say_whether_drift_was_corrected(result):
+    later = result.summary | {"measures": ["change"], "change": {}}
+    scaled = later | {"change": {"scale_correction_percent": 0.1}}
+    visits = {"a": result.summary, "b": later, "c": scaled}
+    (paragraph,), _ = describe_methods(visits)
+    assert "not corrected in 1 of 2 pairs" in paragraph and not mixture_warnings(visits)
+
+
+def test_every_bundled_method_has_its_words_and_its_reference(result):
+    for name in METHODS:
+        summary = result.summary | {"settings": bs.load_model(method=name).settings}
+        (paragraph,), references = describe_methods({"a": summary})
+        assert len(references) == 1 and "the component" not in paragraph
