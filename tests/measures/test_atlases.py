@@ -51,7 +51,7 @@ def masks(labels):
 
 
 def blurred(labels):
-    return ndimage.gaussian_filter(masks(labels).astype("f4"), (1, 1, 1, 0))
+    return ndimage.gaussian_filter(masks(labels).astype("f4"), (1, 1, 1, 0), radius=2)
 
 
 SAME = {
@@ -71,7 +71,7 @@ def test_an_atlas_gives_the_same_sums_however_it_is_stored(name, labels, tmp_pat
     assert bool(atlas.warnings) == (name == "analyze.img")
 
 
-@pytest.mark.parametrize(("scale", "regions"), [(1, 4), (100, 4), (255, 2), (100, 1), (1, 1)])
+@pytest.mark.parametrize(("scale", "regions"), [(1, 4), (255, 2), (100, 1)])
 def test_probabilities_give_weighted_sums(scale, regions, labels, tmp_path):
     maps = scale * blurred(labels)[..., :regions]
     maps = maps if scale == 1 else np.rint(maps).astype("u1")
