@@ -35,6 +35,7 @@ def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) 
         "labels": {name: label for label, name in enumerate(names, 1)},
         "method": model.name,
         "settings": model.settings,
+        "mask_given": inputs.mask is not None,
         "seed": seed,
         "version": VERSION,
         "model_hash": digest(model.state_dict()),

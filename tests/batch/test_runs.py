@@ -110,6 +110,14 @@ def test_a_subject_that_runs_out_of_memory_fails_alone(step, words, tmp_path, mo
     assert [path.name for path in (tmp_path / "out").glob("s?")] == ["s1"]
 
 
+def test_a_result_without_images_does_not_pass_for_one_with_them(scan_file, tmp_path, capsys):
+    words = ["segment", str(scan_file), "-o", str(tmp_path), "--no-report"]
+    assert main([*words, "--no-images"]) == 0
+    assert [path.name for path in (tmp_path / "head").iterdir()] == ["summary.json"]
+    assert len((tmp_path / "volumes.tsv").read_text().splitlines()) == 2
+    assert main(words) == 1 and "written with --no-images" in capsys.readouterr().err
+
+
 def test_jobs_starts_a_local_cluster(words, result, tmp_path):
     assert main([*words, "--jobs", "2"]) == 0
     assert_whole(tmp_path / "out", result)
