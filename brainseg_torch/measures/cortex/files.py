@@ -6,9 +6,9 @@ from functools import partial
 from brainseg_torch.io.gifti import encode_labels, encode_shape, encode_surface
 from brainseg_torch.measures.contract import Finding, spread_colour
 from brainseg_torch.measures.cortex.hemispheres import Hemisphere
+from brainseg_torch.measures.cortex.inflation import SPHERE_RADIUS
 from brainseg_torch.measures.cortex.regions import REGIONS
 
-SPHERE_RADIUS = 100
 # As sMRIPrep names them.
 BIDS = {
     "sphere.reg.surf": "space-fsaverage_desc-reg_sphere.surf",

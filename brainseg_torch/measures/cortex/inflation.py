@@ -8,6 +8,7 @@ from brainseg_torch.measures.cortex.mesh import Mesh, dot, unit
 
 # With momentum, smoothing reaches as far in tens of steps as it otherwise would in hundreds.
 MOMENTUM, STEPS_PER_ROUND = 0.9, 8
+SPHERE_RADIUS = 100
 INFLATING_ROUNDS, RELAXING_ROUNDS, UNFOLDING_ROUNDS, SOLVES = 8, 16, 12, 8
 
 
@@ -36,6 +37,11 @@ def flipped_faces(mesh: Mesh, sphere: Tensor, margin: float = 1e-4) -> Tensor:
     """
     vectors = mesh.face_vectors(sphere)
     return dot(vectors, mesh.corners(sphere)[0])[:, 0] <= margin * 4 * torch.pi / len(vectors)
+
+
+def count_flipped(mesh: Mesh, sphere: Tensor) -> int:
+    """On the sphere as it is written, since scaling rounds it."""
+    return int(flipped_faces(mesh, SPHERE_RADIUS * sphere, margin=0).sum())
 
 
 def _pulled(mesh: Mesh, sphere: Tensor, weights: Tensor) -> Tensor:
@@ -83,7 +89,11 @@ def _evened(faces: Tensor, places: Tensor, is_free: Tensor) -> Tensor:
 
 
 def unfolded(mesh: Mesh, sphere: Tensor) -> Tensor:
-    """Even out ever wider patches around the flipped faces, until there are none."""
+    """Even out ever wider patches around the flipped faces, until there are none.
+
+    A few faces may stay too small, and a wider patch may then flip them. So the best round is kept.
+    """
+    tried = [sphere]
     none = torch.zeros_like(sphere[:, 0], dtype=torch.bool)
     for number in range(UNFOLDING_ROUNDS):
         flipped = mesh.faces[flipped_faces(mesh, sphere)]
@@ -93,4 +103,5 @@ def unfolded(mesh: Mesh, sphere: Tensor) -> Tensor:
         used, faces = mesh.faces[patch[mesh.faces].any(1)].unique(return_inverse=True)
         places = _evened(faces.cpu(), sphere[used].cpu().double(), patch[used].cpu())
         sphere = sphere.index_copy(0, used, places.to(sphere.dtype).to(sphere.device))
-    return sphere
+        tried.append(sphere)
+    return min(reversed(tried), key=lambda each: count_flipped(mesh, each))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.measures.cortex.fsaverage import Fsaverage
-from brainseg_torch.measures.cortex.inflation import flipped_faces, relaxed, unfolded
+from brainseg_torch.measures.cortex.inflation import count_flipped, relaxed, unfolded
 from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError, dot, unit
 from brainseg_torch.measures.cortex.thickness import nearest_points
 
@@ -107,7 +107,7 @@ def register_sphere(
     )
     places = _demons(template, fixed, moving)
     sphere = unfolded(mesh, unit(template.interpolated(places, sphere)))
-    if flipped := int(flipped_faces(mesh, sphere, margin=0).sum()):
+    if flipped := count_flipped(mesh, sphere):
         raise SurfaceError(f"{flipped} faces are flipped on the sphere")
     met = template.interpolated(fixed, places)
     return sphere, float(torch.cosine_similarity(met[:, 0], moving[:, 0], 0))
