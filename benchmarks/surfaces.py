@@ -111,7 +111,9 @@ def mindboggle(heads: Heads) -> None:
     for scan in sorted(CORPUS.glob("mindboggle/*_t1weighted_brain.nii.gz"))[:heads]:
         name = scan.name.partition("_")[0]
         truth = scan.with_name(f"{name}_labels.DKT31.manual.nii.gz")
-        row(name, _regional_dice(stored(scan, "cortex"), truth))
+        result = stored(scan, "cortex")
+        name += "" if result.summary["surfaces"] else ", without surfaces"
+        row(name, _regional_dice(result, truth))
 
 
 def _ixi(heads: Heads) -> list[tuple[dict[str, str], Stored]]:
@@ -134,7 +136,7 @@ def ixi(heads: Heads) -> None:
 
 
 def age(heads: Heads) -> None:
-    people = _ixi(heads)
+    people = [(entry, result) for entry, result in _ixi(heads) if result.summary["surfaces"]]
     years = [float(entry["age"]) for entry, _ in people]
     maps = np.array(
         [np.hstack([read(r, s, "thickness.fsaverage5.shape") for s in SIDES]) for _, r in people]
