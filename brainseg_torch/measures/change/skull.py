@@ -8,6 +8,7 @@ the skin, which do move, are falls.
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.filters import along_axes
 from brainseg_torch.core.morphology import erode
 from brainseg_torch.core.regression import regress
 from brainseg_torch.core.volume import Volume
@@ -16,6 +17,7 @@ from brainseg_torch.preprocess.registration import blurred, with_gradient, world
 
 MARGIN_MM = 18  # Around the brain's mask, to hold every ray.
 STEP_MM, NEAREST_MM, FARTHEST_MM, REACH_MM = 0.5, 4.5, 13.0, 2.5
+FINE_MM = 1.2
 RAY_MM = 3  # Between rays.
 LEAST_RISE = 0.03  # Per millimetre, of the brain's mean intensity.
 LEAST_SHARE = 0.25  # Of the rays. With fewer that meet bone, there is no skull.
@@ -44,6 +46,17 @@ def _rays(halfway: Halfway, masks: Pair) -> tuple[Tensor, Tensor]:
     return grid.points_mm()[:, border] - depth * slope / steepness, -slope / steepness
 
 
+def _finer(image: Volume) -> Volume:
+    """Coarse axes by Lanczos's kernel. Read linearly, an edge would snap to between two voxels."""
+    matrices = []
+    for size, mm in zip(image.shape, image.spacing_mm, strict=True):
+        new = round(size * mm / FINE_MM) if mm > FINE_MM else size
+        distance = (torch.arange(new)[:, None] + 0.5) * size / new - 0.5 - torch.arange(size)
+        weights = distance.sinc() * (distance / 3).sinc() * (distance.abs() < 3)
+        matrices.append(weights / weights.sum(1, keepdim=True))
+    return image.holding(along_axes(image.data, matrices))
+
+
 def _with_derivatives(image: Volume) -> Volume:
     """The image, its gradient, and its second derivative along each axis."""
     values = image.data[0]
@@ -56,7 +69,7 @@ def _with_derivatives(image: Volume) -> Volume:
 
 def _equally_sharp(halfway: Halfway, heads: Pair, masks: Pair) -> list[Volume]:
     """Smooth both to one sharpness, as the brain shows it. Blur moves the edge of a thin layer."""
-    images = [_with_derivatives(blurred(head, 1)) for head in heads]
+    images = [_with_derivatives(blurred(_finer(head), 1)) for head in heads]
     points = halfway.grid(3).points_mm().flatten(1)
     inside = halfway.read(masks[0], 0, points) * halfway.read(masks[1], 1, points)
     points = points[:, inside[0] > 0.9]
