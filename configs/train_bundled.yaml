@@ -1,4 +1,4 @@
-# The bundled models, from the SynthSeg label maps alone. Their trees are set in boosting_trees.yaml
+# The first bundled model and the forest, from the SynthSeg label maps alone. Their trees are set in boosting_trees.yaml
 # and forest.yaml. Copy the three files that this writes into brainseg_torch/bundled/, and then run
 # train_bundled_anatomy.
 bundled:

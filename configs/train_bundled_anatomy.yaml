@@ -1,4 +1,4 @@
-# What builds on the bundled brain finder: the anatomist, the standard space and the lesion
+# What builds on the first model's brain finder: the anatomist, the standard space and the lesion
 # detector. Copy the three files that this writes into brainseg_torch/bundled/.
 bundled:
   anatomy:

@@ -45,7 +45,7 @@ if __name__ == "__main__":
     pl.seed_everything(0)
     steps = int(sys.argv[1]) if len(sys.argv) > 1 else 40
     # The bundled model gives its prior little weight in a clear scan. Yours should always count.
-    model = bs.load_model(prior=MonaiPrior(), config={"method": {"prior_contrast": None}})
+    model = bs.load_model(prior=MonaiPrior())
     module = SegmenterModule(model, learning_rate=0.01, patch_mm=96)
     trainer = pl.Trainer(max_steps=steps, devices=1, logger=False, enable_checkpointing=False)
     with tempfile.TemporaryDirectory() as folder:

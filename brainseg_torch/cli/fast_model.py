@@ -70,9 +70,10 @@ def fast_model(arguments: Namespace, *, keeps_priors: bool) -> tuple[Segmenter, 
     if arguments.classes == 3:
         model = load_model(method=name, config=changes)
     else:  # The prior knows three tissues. Any other number are clusters of intensity, as in FAST.
-        method |= {"prior": None, "likelihood": {"type": "gaussian", "logarithmic": False}}
+        method |= {"prior": None, "local_weight": None}
+        method |= {"likelihood": {"type": "gaussian", "logarithmic": False}}
         classes = [f"class_{number}" for number in range(arguments.classes)]
-        own = {"classes": classes, "name": "hmrf-em"}
+        own = {"classes": classes, "name": "hmrf-em", "prior_network": None, "lesions": None}
         model = build_model(merged(bundled.settings, changes | own))
         model.finder, model.atlas.template = bundled.finder, bundled.atlas.template
     assert isinstance(model.method, ExpectationMaximisation)

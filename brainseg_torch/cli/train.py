@@ -13,6 +13,8 @@ from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.nested import Settings
 from brainseg_torch.core.threads import use_threads
 from brainseg_torch.io.configs import read_config, with_overrides
+from brainseg_torch.lightning.bundled.corpus import Corpus
+from brainseg_torch.lightning.bundled.default_model import train_default_model
 from brainseg_torch.lightning.bundled.measures import train_bundled_anatomy
 from brainseg_torch.lightning.bundled.tissues import train_bundled
 from brainseg_torch.lightning.checkpoints import Terminated
@@ -31,7 +33,10 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
     out = arguments.out or Path("out/bundled")
     headmaps = arguments.headmaps or data / "headmaps"
     shared = {"device": arguments.device, "progress": not arguments.quiet}
-    if "anatomy" in (recipe["bundled"] or {}):
+    if "default_model" in (recipe["bundled"] or {}):
+        corpus = Corpus(data, Path(os.environ.get("BRAINSEG_CORPUS", "../corpus")) / "train")
+        train_default_model(recipe, corpus, out, **shared)
+    elif "anatomy" in (recipe["bundled"] or {}):
         train_bundled_anatomy(recipe, data, out, **shared)
     else:
         train_bundled(recipe, headmaps, out, **shared)

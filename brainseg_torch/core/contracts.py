@@ -15,6 +15,20 @@ class Prior(Protocol):
         """Logits (1 + K, X, Y, Z), background first, at any resolution over the scan's view."""
 
 
+class LocalWeight(Protocol):
+    """How far the prior is trusted."""
+
+    def __call__(self, scan: Scan, sample: Scan, /) -> Tensor:
+        """One weight (), or a map (X, Y, Z) at any resolution. `sample` is part of the voxels."""
+
+
+@runtime_checkable
+class Sharing(Protocol):
+    """A `LocalWeight` for a prior that predicts fractions, and so has a say in the result's."""
+
+    def share_of_fractions(self, weight: Tensor, /) -> Tensor: ...
+
+
 class Likelihood(Protocol):
     """What each class looks like."""
 

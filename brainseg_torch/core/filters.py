@@ -55,7 +55,9 @@ def resize(
     sizes = zip(data.shape[-3:], shape, strict=True)
     matrices = [_resize_matrix(old, new, data.device, data.dtype) for old, new in sizes]
     for axis, part in enumerate(box or ()):
-        used = matrices[axis][part].any(0).nonzero()[:, 0].tolist()
+        old = data.shape[axis - 3]
+        on_host = _resize_matrix(old, shape[axis], torch.device("cpu"), data.dtype)
+        used = on_host[part].any(0).nonzero()[:, 0].tolist()
         matrices[axis] = matrices[axis][part, used[0] : used[-1] + 1]
         data = data.narrow(axis - 3, used[0], used[-1] + 1 - used[0])
     return along_axes(data, matrices)

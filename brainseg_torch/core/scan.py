@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from brainseg_torch.core.slabs import stitched
 from brainseg_torch.core.tissues import VENTRICLE, deep_share, sketch_tissues
 
 SKETCH_FLOOR = 0.02  # So that the sketch rules no tissue out.
+OPTIONAL_MAPS = "nuclei", "prior_fractions", "anatomy"
 
 
 class TissueModel(Protocol):
@@ -39,6 +40,9 @@ class Scan:
         levels: (3, C) the first pass's mean corrected intensity of CSF, GM and WM.
         tissues: The first pass's model of those three tissues.
         nuclei: (...) from 0 to 1, where anatomy tells GM from WM better than intensity does.
+            Only the first bundled model sets it.
+        prior_fractions: (4, ...) the prior network's fractions of the background, CSF, GM and WM.
+        anatomy: (P + 1, ...) its fractions of the structures, then the probability of the left.
     """
 
     image: Tensor
@@ -52,6 +56,8 @@ class Scan:
     tissues: TissueModel | None = None
     _window: tuple[torch.Size, Box] | None = None
     nuclei: Tensor | None = None
+    prior_fractions: Tensor | None = None
+    anatomy: Tensor | None = None
 
     def on_grid(self, values: Tensor) -> Tensor:
         """Interpolate a map to the image's grid."""
@@ -61,13 +67,7 @@ class Scan:
         """`function(self)`, for one that is zero outside the mask and sees `halo` voxels far."""
         if not self.image.is_cpu or torch.is_grad_enabled() or not self.mask.any():
             return function(self)
-
-        def piece(box: Box) -> Tensor:
-            # Its maps stay whole, and its `on_grid` reads its part of them.
-            image, mask = self.image[(..., *box)].contiguous(), self.mask[box].contiguous()
-            return function(replace(self, image=image, mask=mask, _window=(self.mask.shape, box)))
-
-        return stitched(piece, self.mask, halo)
+        return stitched(lambda box: function(self._part(box)), self.mask, halo)
 
     def corrected(self, log_bias: Tensor | None = None) -> "Scan":
         """The scan divided by a field: the first pass's, unless another is given."""
@@ -89,19 +89,22 @@ class Scan:
     def crop(self, box: Box) -> "Scan":
         """The part of the scan in a box, with every map on its grid."""
 
-        def cut(values: Tensor) -> Tensor:
-            return self.on_grid(values)[(..., *box)]
+        names = "image", "sketch", "atlas", "position", "log_bias", *OPTIONAL_MAPS
+        maps: dict[str, Any] = {
+            name: resize(values, self.mask.shape, box)
+            for name in names
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(self, mask=self.mask[box], **maps)
 
-        return replace(
-            self,
-            image=cut(self.image),
-            mask=self.mask[box],
-            sketch=cut(self.sketch),
-            atlas=cut(self.atlas),
-            position=cut(self.position),
-            log_bias=cut(self.log_bias),
-            nuclei=None if self.nuclei is None else cut(self.nuclei),
-        )
+    def middle(self) -> "Scan":
+        """The middle third of the axial slices. Its maps stay whole, and `on_grid` reads them."""
+        x, y, z = self.mask.shape
+        return self._part((slice(0, x), slice(0, y), slice(z // 3, z - z // 3)))
+
+    def _part(self, box: Box) -> "Scan":
+        image, mask = self.image[(..., *box)].contiguous(), self.mask[box].contiguous()
+        return replace(self, image=image, mask=mask, _window=(self.mask.shape, box))
 
     def deep_share(self) -> Tensor:
         """How much (X, Y, Z) of the grey matter expected at each voxel is deep grey."""
@@ -134,6 +137,8 @@ class Estimate:
         log_bias: (C, ...) over the scan's field of view.
         change: The share of the labels that the last iteration still moved, if it iterates.
         fractions: (K, X, Y, Z), if the method has a partial-volume model of its own.
+        prior, prior_share: The prior's fractions (K, ...), and how much (...) they should count
+            against those that the intensities give.
     """
 
     posterior: Tensor
@@ -141,6 +146,8 @@ class Estimate:
     log_bias: Tensor
     change: Tensor | None = None
     fractions: Tensor | None = None
+    prior: Tensor | None = None
+    prior_share: Tensor | None = None
 
 
 def one_hot(labels: Tensor, classes: int) -> Tensor:

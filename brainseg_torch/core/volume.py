@@ -54,7 +54,17 @@ class Volume:
 
     def onto(self, other: "Volume") -> "Volume":
         """Interpolate onto a grid whose axes are parallel to this one's."""
+        if (box := self._box_of(other)) is not None:
+            return Volume(self.crop(box).data.clone(), other.affine)
         return Volume(along_axes(self.data, self.matrices_to(other)), other.affine)
+
+    def _box_of(self, other: "Volume") -> Box | None:
+        """Where a grid lies within this one, if its voxels are among these."""
+        starts = torch.linalg.solve(self.affine, other.affine)[:3, 3].round().int().tolist()
+        x, y, z = (slice(at, at + size) for at, size in zip(starts, other.shape, strict=True))
+        part = self.crop((x, y, z))
+        is_same = part.shape == other.shape and torch.allclose(part.affine, other.affine, 0, 1e-6)
+        return (x, y, z) if min(starts) >= 0 and is_same else None
 
     def matrices_to(self, other: "Volume") -> list[Tensor]:
         """The per-axis interpolation matrices of `onto`."""

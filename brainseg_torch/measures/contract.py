@@ -14,7 +14,7 @@ from brainseg_torch.core.tissues import WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.atlases.regions import Atlas
 from brainseg_torch.io.images import Grid
-from brainseg_torch.models.files import load_model
+from brainseg_torch.models.files import FIRST_MODEL, load_model
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
 from brainseg_torch.preprocess.anatomist import ANATOMY_MM, Anatomist, masked
 
@@ -87,7 +87,7 @@ class Finding:
 
 @cache
 def _bundled_anatomist() -> Anatomist:
-    anatomist = load_model().anatomist
+    anatomist = load_model(config=FIRST_MODEL).anatomist
     assert anatomist is not None
     return anatomist
 

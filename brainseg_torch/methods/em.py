@@ -1,27 +1,33 @@
 """DMC-EM (Wels 2011), and HMRF-EM, which is the same loop with a weaker prior."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from brainseg_torch.core.contracts import BiasModel, Likelihood, Local, Prior, Spatial
-from brainseg_torch.core.filters import pick
+from brainseg_torch.core.contracts import (
+    BiasModel,
+    Likelihood,
+    Local,
+    LocalWeight,
+    Prior,
+    Sharing,
+    Spatial,
+)
+from brainseg_torch.core.filters import pick, resize
+from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.precision import may_take_shortcuts
 from brainseg_torch.core.scan import Estimate, Scan, TissueModel
+from brainseg_torch.methods.hand_set_weight import HandSetWeight
 from brainseg_torch.nn.bias.residual import update_field
-from brainseg_torch.nn.likelihoods.mixels import pallor
-from brainseg_torch.nn.likelihoods.noise import graininess, noise_variance, tissue_contrast
+from brainseg_torch.nn.likelihoods.noise import graininess, noise_variance
 from brainseg_torch.nn.priors.resolve import resolve_prior
 from brainseg_torch.nn.priors.start import start_without_prior
 from brainseg_torch.nn.weights import ClassWeights, Evidence
 
 PRIOR, LIKELIHOOD = range(2)  # The entries of `log_gains`.
-LEAST_NEED = 0.05  # How far `prior_contrast` can lower the prior's weight.
-FINE_MM, COARSE_MM = 1.4, 2.0  # `pale_weight` fades as a voxel's shortest side grows between these.
 
 
 @dataclass(frozen=True)
@@ -36,13 +42,24 @@ class Fit:
 
 @dataclass(frozen=True)
 class FittedScan:
-    """A scan with its `prior` (K, ...), the `need` for that, EM's `fit` and its noise (C,)."""
+    """A scan with its `prior` (K, ...), the prior's `weight`, EM's `fit` and its noise (C,)."""
 
     scan: Scan
     prior: Tensor
-    need: Callable[[Scan], Tensor | float]
+    weight: Tensor
     fit: Fit
     variance: Tensor
+
+    def crop(self, box: Box) -> "FittedScan":
+        """The same fit, to label only a box with."""
+
+        def cut(values: Tensor) -> Tensor:
+            return resize(values, self.scan.mask.shape, box) if values.ndim else values
+
+        fit = replace(self.fit, log_bias=cut(self.fit.log_bias))
+        return FittedScan(
+            self.scan.crop(box), cut(self.prior), cut(self.weight), fit, self.variance
+        )
 
 
 class ExpectationMaximisation(nn.Module):
@@ -52,12 +69,9 @@ class ExpectationMaximisation(nn.Module):
     times a gain that fine-tuning learns. `prior_floor` is added to the prior's probabilities, so
     that it rules nothing out. With `unlabelled`, the prior may give voxels to the background.
 
-    A prior that has seen the intensities counts them a second time, which harms most where they
-    are clear. With `prior_contrast`, its weight holds when the closest two tissues lie that many
-    standard deviations apart, and falls or rises from there, up to `most_need` times. Deep grey
-    that is paler than cortex shows that a tissue has no one intensity: then `pale_weight` is
-    added to that factor, and among the nuclei `nuclei_weight` too. With `weights`, training
-    decides per class how much the likelihood and the neighbours count in the last labelling.
+    `local_weight` scales the prior's weight at each voxel. With `weights`, training decides per
+    class how much the likelihood and the neighbours count in the last labelling. `released` takes
+    the arguments of earlier releases, which `HandSetWeight` describes.
     """
 
     def __init__(
@@ -73,11 +87,9 @@ class ExpectationMaximisation(nn.Module):
         prior_weight: NonNegativeFloat = 1.0,
         prior_floor: PositiveFloat = 0.01,
         unlabelled: bool = False,
-        prior_contrast: PositiveFloat | None = None,
+        local_weight: nn.Module | None = None,
         weights: ClassWeights | None = None,
-        most_need: PositiveFloat = 1.25,
-        pale_weight: NonNegativeFloat = 0.0,
-        nuclei_weight: NonNegativeFloat = 0.0,
+        **released: Any,
     ) -> None:
         super().__init__()
         self.prior: Prior | None = prior
@@ -86,8 +98,9 @@ class ExpectationMaximisation(nn.Module):
         self.bias: BiasModel | None = bias
         self.iterations, self.sample_mm, self.tolerance = iterations, sample_mm, tolerance
         self.prior_weight, self.prior_floor, self.unlabelled = prior_weight, prior_floor, unlabelled
-        self.prior_contrast, self.weights = prior_contrast, weights
-        self.most_need, self.pale_weight, self.nuclei_weight = most_need, pale_weight, nuclei_weight
+        earlier = HandSetWeight(**released) if released else None
+        self.local_weight: LocalWeight | None = local_weight or earlier
+        self.weights = weights
         self.log_gains = nn.Parameter(torch.zeros(2))
 
     def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
@@ -132,20 +145,28 @@ class ExpectationMaximisation(nn.Module):
 
     def given(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> Estimate:
         """Run EM under a prior that has already been evaluated."""
-        fitted = self.fit_scan(scan, logits, unlabelled=unlabelled)
+        estimate = self.label(self.fit_scan(scan, logits, unlabelled=unlabelled))
+        return replace(estimate, prior=None, prior_share=None) if logits is None else estimate
+
+    def label(self, fitted: FittedScan) -> Estimate:
+        """One E step on the full grid."""
         scan, fit = fitted.scan, fitted.fit
         grain = None if self.weights is None else graininess(scan)
 
-        def label(part: Scan) -> Tensor:
+        def posterior_of(part: Scan) -> Tensor:
             if self.weights is not None and grain is not None:
                 return self.weights(self.evidence(fitted, part, grain), self.spatial)
-            log_prior = fitted.need(part) * self.log_prior(part.on_grid(fitted.prior))
+            log_prior = self._weighted(part, fitted.weight, part.on_grid(fitted.prior))
             corrected = part.corrected(fit.log_bias)
             return self.expect(corrected, log_prior, fit.tissues, fitted.variance)
 
         reach = _reach_voxels(fit.tissues, self.spatial)
-        posterior = label(scan) if reach is None else scan.by_slab(label, reach)
-        return Estimate(posterior, scan.mask, fit.log_bias, fit.change)
+        posterior = posterior_of(scan) if reach is None else scan.by_slab(posterior_of, reach)
+        estimate = Estimate(posterior, scan.mask, fit.log_bias, fit.change)
+        if not isinstance(self.local_weight, Sharing):
+            return estimate
+        share = self.local_weight.share_of_fractions(self.prior_weight * fitted.weight)
+        return replace(estimate, prior=fitted.prior, prior_share=share)
 
     def fit_scan(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> FittedScan:
         """`fit` to a sample of the voxels that the prior leaves."""
@@ -155,31 +176,20 @@ class ExpectationMaximisation(nn.Module):
         is_fine = prior.shape[1:] == mask.shape
         sampled = pick(prior, sample.mask.shape) if is_fine else sample.on_grid(prior)
         start = start_without_prior(sample, len(prior)) if logits is None else sampled
-        fineness = min(max((COARSE_MM - min(scan.spacing_mm)) / (COARSE_MM - FINE_MM), 0), 1)
-        need = partial(self._local_need, self._need_for_prior(sample), fineness)
-        fit = self.fit(sample, need(sample) * self.log_prior(sampled), start * sample.mask)
+        weight = self.local_weight(scan, sample) if self.local_weight else prior.new_ones(())
+        fit = self.fit(sample, self._weighted(sample, weight, sampled), start * sample.mask)
         variance = noise_variance(sample.corrected(fit.log_bias).image, fit.posterior)
-        return FittedScan(scan, prior, need, fit, variance)
+        return FittedScan(scan, prior, weight, fit, variance)
 
     def evidence(self, fitted: FittedScan, part: Scan, grain: Tensor) -> Evidence:
         """The terms that `weights` weighs, in the scan or in a slab of it."""
         corrected = part.corrected(fitted.fit.log_bias)
-        log_prior = fitted.need(part) * self.log_prior(part.on_grid(fitted.prior))
+        log_prior = self._weighted(part, fitted.weight, part.on_grid(fitted.prior))
         log_density = fitted.fit.tissues.log_density(corrected) * self.log_gains[LIKELIHOOD].exp()
         return Evidence(corrected, log_prior, log_density, fitted.variance, grain)
 
-    def _local_need(self, overall: Tensor | float, fineness: float, scan: Scan) -> Tensor | float:
-        if scan.nuclei is None:
-            return overall
-        added = fineness * self.pale_weight + self.nuclei_weight * scan.nuclei
-        return scan.on_grid(overall + pallor(scan.tissues) * added)
-
-    def _need_for_prior(self, sample: Scan) -> Tensor | float:
-        if self.prior_contrast is None:
-            return 1.0
-        return ((self.prior_contrast / tissue_contrast(sample)) ** 4).clamp(
-            LEAST_NEED, self.most_need
-        )
+    def _weighted(self, scan: Scan, weight: Tensor, prior: Tensor) -> Tensor:
+        return (scan.on_grid(weight) if weight.ndim else weight) * self.log_prior(prior)
 
 
 def _reach_voxels(*terms: object) -> int | None:

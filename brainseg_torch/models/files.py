@@ -17,39 +17,60 @@ from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.configs import CONFIGS, read_config
 from brainseg_torch.io.tensors import BUNDLED
+from brainseg_torch.methods.hand_set_weight import as_released, hand_set_among
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder, checked
 
 FORMAT_VERSION = 1
+FIRST_MODEL = "dmc-em-1"  # The default of earlier releases, which still gives their results.
 
 
 def method_settings(method: str) -> Settings:
     """The shipped settings of a `--method`."""
-    if method not in METHODS:
+    if method not in (*METHODS, FIRST_MODEL):
         raise unknown("method", method, METHODS)
     return merged(read_config(CONFIGS / "common.yaml"), read_config(CONFIGS / f"{method}.yaml"))
 
 
 def _weights_of(method: str) -> Path:
-    return BUNDLED / f"{'forest' if method == 'forest' else 'dmc-em'}.safetensors"
+    """The methods that learn nothing take their brain finder and atlas from the first model."""
+    name = method if method in (METHODS[0], "forest") else FIRST_MODEL
+    return BUNDLED / f"{name}.safetensors"
 
 
 def _bundled_as(path: Path) -> str | None:
-    """The method whose bundled weights this file is, or is a copy of."""
-    same = (m for m in ("dmc-em", "forest") if filecmp.cmp(path, _weights_of(m), shallow=False))
-    return next(same, None)
+    """The model whose bundled weights this file is, or is a copy of."""
+    names = METHODS[0], FIRST_MODEL, "forest"
+    return next((m for m in names if filecmp.cmp(path, _weights_of(m), shallow=False)), None)
+
+
+def _asks_for_trees(changes: Settings) -> bool:
+    """A config that sets the prior's settings but not its type dates from when trees were it."""
+    prior = _part(changes, "method.prior")
+    return bool(isinstance(prior, Mapping) and prior and prior.get("type", "trees") == "trees")
+
+
+def _is_for_first_model(changes: Settings) -> bool:
+    """Whether a config names something that only the first bundled model has."""
+    sections = (changes.get(name) for name in ("method", "first_pass"))
+    is_hand_set = any(isinstance(each, Mapping) and hand_set_among(each) for each in sections)
+    return is_hand_set or "anatomist" in changes or _asks_for_trees(changes)
+
+
+def _for_another_prior(settings: Settings, changes: Settings) -> Settings:
+    """A weight that was learned for one prior would overrate another."""
+    before, after = (_part(each, "method.prior") for each in (settings, merged(settings, changes)))
+    if after == before or _part(settings, "method.local_weight") is None:
+        return settings
+    return merged(settings, {"method": {"local_weight": None}})
 
 
 def _with_spare_trees(
     stored: Settings, settings: Settings, changes: Settings
 ) -> tuple[Settings, Settings]:
-    """The default model's file also holds boosting trees, which a config may ask for.
-
-    One that sets the prior's settings but not its type was written when they were the default.
-    """
+    """The first bundled model's file also holds boosting trees, which a config may ask for."""
     trees = {"method": {"prior": read_config(CONFIGS / "boosting_trees.yaml")["method"]["prior"]}}
-    prior = _part(changes, "method.prior")
-    is_asked = isinstance(prior, Mapping) and prior and prior.get("type", "trees") == "trees"
+    is_asked = _asks_for_trees(changes)
     is_default = settings["name"] == METHODS[0]
     return merged(stored, trees), merged(settings, trees) if is_asked and is_default else settings
 
@@ -60,7 +81,7 @@ def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmente
     channels = checked(settings.get("channels", 0), int, "channels")
     builder = Builder(n_classes=len(classes), n_channels=max(channels, 1), trust=trust)
     model, complete = builder.build(Segmenter, settings)
-    model.settings = complete
+    model.settings = as_released(complete)
     return model.eval()
 
 
@@ -182,6 +203,7 @@ def load_model(
         raise SettingsError(f"{path} carries its own method. Give a model or a method, not both.")
     if path is None:
         method = method or (changes["name"] if changes.get("name") in METHODS else METHODS[0])
+        method = FIRST_MODEL if method == METHODS[0] and _is_for_first_model(changes) else method
         settings = method_settings(method)
         stored, tensors = read_model(_weights_of(method))
     else:
@@ -189,7 +211,8 @@ def load_model(
         # The settings of a bundled model live in `configs/` alone, however it is loaded.
         method = _bundled_as(Path(path))
         settings = stored if method is None else method_settings(method)
-    if method is not None and method != "forest":
+    settings = _for_another_prior(settings, changes)
+    if method not in (None, METHODS[0], "forest"):
         stored, settings = _with_spare_trees(stored, settings, changes)
     for fixed in ("classes", "channels"):
         if changes.get(fixed, stored.get(fixed)) != stored.get(fixed):

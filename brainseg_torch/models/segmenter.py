@@ -1,95 +1,39 @@
 """The way of a scan, from tensors to tensors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from pydantic import PositiveFloat
 from torch import Tensor, nn
 
-from brainseg_torch.core.anatomy import as_sketch, nuclei_weight
+from brainseg_torch.core.anatomy import as_sketch
 from brainseg_torch.core.contracts import draws_outline
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.filters import pick, resize
-from brainseg_torch.core.morphology import Box, bounding_box, dilate
-from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.morphology import bounding_box, dilate
+from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import DARKEST, TISSUES, sketch_tissues
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.methods.em import ExpectationMaximisation
+from brainseg_torch.models.prepared import Prepared, Segmentation
 from brainseg_torch.nn.lesions import LesionDetector
+from brainseg_torch.nn.likelihoods.fractions import blend_fractions
 from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.nn.protocol import LabProtocol
 from brainseg_torch.preprocess.anatomist import Anatomist, masked
-from brainseg_torch.preprocess.atlas import Alignment, Atlas
+from brainseg_torch.preprocess.atlas import Atlas
 from brainseg_torch.preprocess.brain import SKETCH_MM, BrainFinder
 from brainseg_torch.preprocess.channels import Channel, align_channel
 from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.prediction import extract_brain, predict_masked, updated
+from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
 from brainseg_torch.preprocess.sides import is_lopsided
 
 MARGIN_MM = 4
 FEWEST_VOXELS = 1000
-MISPLACED_FIT, PLACED_FIT = 0.5, 0.7
 OUTLINE_SLACK_VOXELS = 2  # How far a prior that draws the outline may move it outwards.
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """A scan that is ready for a method, with where it came from.
-
-    Attributes:
-        scan: The brain's box.
-        box: Where that lies in the first channel's grid.
-        brain: (X, Y, Z) the brain's mask within the box, lesion included.
-        lesion: (X, Y, Z) the lesion within the box.
-        alignment: The atlas's.
-        others: Each further channel's world-to-world rigid transform (4, 4).
-        coverage: The share of the brain that each further channel covers.
-        first_sketch: The brain finder's own sketch, if an anatomist has replaced the scan's.
-        anatomy: (P + 1, ...) what the anatomist returned, on the sketch's grid.
-        removed_bias: (C, ...) a log field that the scan's image has already been divided by.
-    """
-
-    scan: Scan
-    box: Box
-    brain: Tensor
-    lesion: Tensor
-    alignment: Alignment
-    others: list[Tensor]
-    coverage: list[float]
-    first_sketch: Tensor | None = None
-    anatomy: Tensor | None = None
-    removed_bias: Tensor | None = None
-
-    def knowing(self, anatomy: Tensor) -> "Prepared":
-        """With the sketch that follows from an anatomy, unless a misplaced atlas has misled it.
-
-        Nor is it trusted in a lopsided brain, where it would draw a hemisphere into the fluid.
-        """
-        trust = ((self.alignment.fit - MISPLACED_FIT) / (PLACED_FIT - MISPLACED_FIT)).clamp(0, 1)
-        trust = trust * (not is_lopsided(self.scan))
-        sketch = self.finder_sketch.lerp(as_sketch(anatomy), trust)
-        scan = replace(self.scan, sketch=sketch, nuclei=trust * nuclei_weight(anatomy))
-        return replace(self, scan=scan, first_sketch=self.finder_sketch, anatomy=anatomy)
-
-    @property
-    def finder_sketch(self) -> Tensor:
-        return self.scan.sketch if self.first_sketch is None else self.first_sketch
-
-
-@dataclass(frozen=True)
-class Segmentation:
-    """A method's estimate with its partial-volume `fractions` (K, X, Y, Z), in the brain's box."""
-
-    prepared: Prepared
-    estimate: Estimate
-    fractions: Tensor
-
-    @property
-    def log_bias(self) -> Tensor:
-        """The whole field (C, ...) of the images as they were given."""
-        field, removed = self.estimate.log_bias, self.prepared.removed_bias
-        return field if removed is None else field + resize(removed, field.shape[1:])
 
 
 def bias_range(scan: Scan) -> Tensor:
@@ -106,10 +50,11 @@ def bias_range(scan: Scan) -> Tensor:
 class Segmenter(nn.Module):
     """A whole model: brain finder, atlas, first pass, method and partial volumes.
 
-    `channels` is the number of images that it was trained on, or 0 if any number will do. An
-    `anatomist` draws the sketch again, once the brain is known. `lesions` and `protocol` are what
-    a lab has taught the measures. A field whose `bias_range` is over `strong_bias` misleads the
-    networks, and is removed before they look again.
+    `channels` is the number of images that it was trained on, or 0 if any number will do. A
+    `prior_network` outlines the brain and predicts its tissues and structures. Without one the
+    brain finder outlines it, and in the first bundled model an `anatomist` adds the structures.
+    `lesions` and `protocol` are the measures' own networks. A field whose `bias_range` is over
+    `strong_bias` misleads the networks, and is removed before they look again.
     """
 
     settings: dict[str, Any]
@@ -128,11 +73,12 @@ class Segmenter(nn.Module):
         anatomist: Anatomist | None = None,
         lesions: LesionDetector | None = None,
         protocol: LabProtocol | None = None,
+        prior_network: PriorNetwork | None = None,
     ) -> None:
         super().__init__()
         self.name, self.classes, self.channels = name, tuple(classes), channels
         self.finder, self.atlas = BrainFinder(), Atlas(len(classes))
-        self.strong_bias = strong_bias
+        self.strong_bias, self.prior_network = strong_bias, prior_network
         self.anatomist, self.lesions, self.protocol = anatomist, lesions, protocol
         self.registration, self.first_pass = registration, first_pass
         self.method, self.partial_volume = method, partial_volume
@@ -190,6 +136,9 @@ class Segmenter(nn.Module):
         if fractions is None:
             corrected = replace(scan.corrected(estimate.log_bias), mask=estimate.mask)
             fractions = self.partial_volume(corrected, estimate.posterior)
+            if estimate.prior is not None and estimate.prior_share is not None:
+                prior = estimate.prior, estimate.prior_share
+                fractions = blend_fractions(corrected, fractions, estimate.posterior, *prior)
         return Segmentation(prepared, estimate, fractions)
 
     def prepare(
@@ -206,9 +155,8 @@ class Segmenter(nn.Module):
                 f"has {len(images)} channel(s), and the model was trained on {self.channels}."
             )
         images = [image.holding(standardise(image.data[0])[None]) for image in images]
-        first, sketch = images[0], None
-        if mask is None:
-            mask, sketch = self._find_brain(first)
+        first = images[0]
+        mask, sketch, prediction = self._find_brain(first, mask, lesion)
         if lesion is not None:
             mask = mask | lesion
         box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in first.spacing_mm))
@@ -217,7 +165,10 @@ class Segmenter(nn.Module):
         healthy = brain & ~lesion
         if healthy.sum() < FEWEST_VOXELS:
             raise InputError("has too few voxels inside its mask and outside any lesion.")
-        if sketch is None:
+        if prediction is not None:
+            prediction = prediction.over(first)
+            sketch = prediction.anatomy.holding(as_sketch(prediction.anatomy.data))
+        elif sketch is None:
             sketch = self.finder(first, first.holding(healthy[None].to(first.data.dtype)))
         else:
             sketch = sketch.onto(first.resampled(SKETCH_MM))
@@ -240,22 +191,52 @@ class Segmenter(nn.Module):
             levels=image.new_ones(len(TISSUES), len(image)),
         )
         matrices, coverage = [c.matrix for c in others], [c.coverage for c in others]
-        prepared = Prepared(scan, box, brain, lesion, alignment, matrices, coverage)
-        return self.redrawn(prepared, first.holding(image))
+        prepared = Prepared(
+            scan,
+            box,
+            brain,
+            lesion,
+            alignment,
+            matrices,
+            coverage,
+            matches=[c.match for c in others],
+        )
+        if prediction is None:
+            return self.redrawn(prepared, first.holding(image))
+        prepared = prepared.with_prediction(prediction)
+        if not is_lopsided(scan):
+            return prepared
+        # The prior network would draw a hemisphere into the fluid. A plain sketch does not.
+        sketch = self.finder(first, first.holding(healthy[None].to(first.data.dtype)))
+        return replace(prepared, scan=replace(scan, sketch=sketch.data))
 
     def redrawn(self, prepared: Prepared, image: Volume) -> Prepared:
-        """With these channels in the brain's box, and with the anatomist's sketch of them."""
-        prepared = replace(prepared, scan=replace(prepared.scan, image=image.data))
+        """With these channels in the brain's box, and with the prior that follows from them."""
+        before = prepared.scan
+        prepared = replace(prepared, scan=replace(before, image=image.data))
+        if self.prior_network is not None:
+            scan = updated(self.prior_network, before, image, prepared.alignment.matrix)
+            return replace(prepared, scan=scan, anatomy=scan.anatomy)
         if self.anatomist is None:
             return prepared
         brain = masked(image, prepared.scan.mask).resampled(SKETCH_MM)
         return prepared.knowing(self.anatomist(brain, prepared.alignment.matrix))
 
-    def _find_brain(self, image: Volume) -> tuple[Tensor, Volume]:
-        mask, sketch = self.finder.extract(image)
-        if draws_outline(self.method):
-            mask = dilate(mask, OUTLINE_SLACK_VOXELS) & (mask | (image.data[0] > 0))
-        return mask, sketch
+    def _find_brain(
+        self, image: Volume, mask: Tensor | None, lesion: Tensor | None
+    ) -> tuple[Tensor, Volume | None, Prediction | None]:
+        """The mask, and what a network has predicted on the way: a sketch, or the whole prior."""
+        network, sketch, prediction = self.prior_network, None, None
+        if mask is None:
+            if network is None:
+                mask, sketch = self.finder.extract(image)
+            else:
+                mask, prediction = extract_brain(self.finder, network, image, lesion)
+            if draws_outline(self.method):
+                mask = dilate(mask, OUTLINE_SLACK_VOXELS) & (mask | (image.data[0] > 0))
+        elif network is not None:
+            prediction = predict_masked(network, image, mask, lesion)
+        return mask, sketch, prediction
 
     def _align_channels(
         self, first: Volume, mask: Tensor, sketch: Volume, others: Sequence[Volume]

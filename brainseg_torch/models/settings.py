@@ -11,6 +11,7 @@ from torch import nn
 
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.nested import Settings, unknown
+from brainseg_torch.methods.hand_set_weight import HandSetWeight, hand_set_among
 
 # The only classes that a model file may build without being trusted.
 TYPES = {
@@ -22,6 +23,8 @@ TYPES = {
     "atlas": "nn.priors.maps.AtlasPrior",
     "sketch": "nn.priors.maps.SketchPrior",
     "tuned_sketch": "nn.priors.maps.TunedSketchPrior",
+    "fractions": "nn.priors.maps.FractionPrior",
+    "learned_weight": "nn.priors.local_weight.LearnedWeight",
     "trees": "nn.priors.learned.TreePrior",
     "average": "nn.priors.learned.AveragePrior",
     "unet": "nn.priors.networks.UNetPrior",
@@ -41,6 +44,7 @@ TYPES = {
     "low_pass": "nn.bias.lowpass.LowPassBiasField",
     "white_matter": "nn.bias.reference.WhiteMatterReference",
     "per_class": "nn.weights.ClassWeights",
+    "prior_network": "preprocess.prior_network.PriorNetwork",
     "anatomist": "preprocess.anatomist.Anatomist",
     "lesion_detector": "nn.lesions.LesionDetector",
     "protocol": "nn.protocol.LabProtocol",
@@ -76,8 +80,12 @@ class Builder:
         arguments = {name: value for name, value in self.context.items() if name in named}
         ours = make.__module__.startswith("brainseg_torch.")
         hints = get_type_hints(make.__init__, include_extras=True) if ours else {}
-        open_ended = len(named) < len(parameters)
-        settings: Settings = {}
+        open_ended = len(named) < len(parameters) and not ours
+        released: Settings = {}
+        if ours and "released" in parameters and (earlier := hand_set_among(given)):
+            released = self.build(HandSetWeight, earlier, prefix)[1]
+            given = {name: value for name, value in given.items() if name not in earlier}
+        settings = dict(released)
         for name in given:
             if name in arguments or not (name in named or open_ended):
                 raise unknown("setting", name, named.keys() - arguments.keys(), prefix)
@@ -91,7 +99,7 @@ class Builder:
                 raise SettingsError(f"The setting '{prefix}{name}' is missing.")
             elif ours:
                 settings[name] = json.loads(json.dumps(named[name].default))
-        return make(**arguments), settings
+        return make(**arguments, **released), settings
 
     def _value(self, value: Any, hint: Any, name: str) -> tuple[Any, Any]:
         options = get_args(hint) or (hint,)
@@ -146,6 +154,7 @@ def _check_role(kind: Any, name: str) -> None:
             "nn.likelihoods.mixels",
             "nn.likelihoods.histogram",
         ),
+        "local_weight": ("nn.priors.local_weight",),
         "spatial": ("nn.spatial.",),
         "bias": ("nn.bias.basis", "nn.bias.lowpass"),
     }.get(name.rpartition(".")[2], ("",))

@@ -75,7 +75,16 @@ class ResidualUNet(nn.Module):
     def forward(self, views: Tensor) -> Tensor:
         """Logits (B, K, X, Y, Z) from a batch of any size."""
         x, y, z = views.shape[-3:]
-        views = padded_to_multiple(views, 2 ** len(self.down), self.fill)
+        features = self.features(padded_to_multiple(views, 2 ** len(self.down), self.fill))
+        logits = torch.baddbmm(
+            self.head.bias[:, None],  # type: ignore[index]
+            self.head.weight.flatten(1).expand(len(features), -1, -1),
+            features.flatten(2),
+        )
+        return logits.unflatten(2, features.shape[2:])[..., :x, :y, :z]
+
+    def features(self, views: Tensor) -> Tensor:
+        """What the head reads, from a batch whose sides halve evenly at every level."""
         views = views.contiguous(memory_format=torch.channels_last_3d)
         levels = [functional.leaky_relu_(self.stem(views), 0.1)]
         for down, encode in zip(self.down, self.encode, strict=True):
@@ -83,9 +92,4 @@ class ResidualUNet(nn.Module):
         features = levels.pop()
         for up, decode in reversed(list(zip(self.up, self.decode, strict=True))):
             features = decode(_enlarged_onto(levels.pop(), features, cast(nn.ConvTranspose3d, up)))
-        logits = torch.baddbmm(
-            self.head.bias[:, None],  # type: ignore[index]
-            self.head.weight.flatten(1).expand(len(features), -1, -1),
-            features.flatten(2),
-        )
-        return logits.unflatten(2, features.shape[2:])[..., :x, :y, :z]
+        return features

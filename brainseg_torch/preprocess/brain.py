@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import pick
-from brainseg_torch.core.morphology import bounding_box, dilate, largest_component
+from brainseg_torch.core.morphology import Box, bounding_box, dilate, largest_component
 from brainseg_torch.core.tissues import SKETCH_CLASSES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.nn.unet import ResidualUNet
@@ -15,9 +15,25 @@ from brainseg_torch.preprocess.intensity import network_input
 
 LOCATOR_MM, SKETCH_MM = 6.0, 2.0
 SMALLEST_BRAIN_ML = 50
-# Thicker slices blur the skull away, and the sketcher then strays into the scalp and the orbits.
+# Thicker slices blur the skull away, and a finer network then strays into the scalp and the orbits.
 # There it may find brain only so many times as likely as the locator does, which sees more.
 THICK_MM, LEEWAY = 5.0, 2.0
+
+
+def one_piece(brain: Volume, rough: Volume) -> tuple[Tensor, Tensor]:
+    """A probability (X, Y, Z) at 2 mm without islands or holes, and where it is over a half."""
+    allowed = rough.holding(dilate(rough.data[0] > 0, 2)[None].float()).onto(brain).data[0]
+    core = largest_component((brain.data[0] > 0.5) & (allowed > 0.3))
+    if core.sum() * SKETCH_MM**3 / 1000 < SMALLEST_BRAIN_ML:
+        raise InputError("shows no brain. Check that it is a head MRI, and its orientation.")
+    holes = core & ~dilate(~core)
+    return torch.maximum(brain.data[0] * dilate(core), holes.float()), core
+
+
+def is_stripped(image: Volume, core: Tensor) -> bool:
+    """Whether the image is mostly blank 6 mm outside a mask, which covers its view at 2 mm."""
+    shell = dilate(core, 3) & ~dilate(core, 2)
+    return not (pick(image.data[0] > 0, core.shape) * shell).sum() > 0.3 * shell.sum()
 
 
 class BrainFinder(nn.Module):
@@ -53,8 +69,8 @@ class BrainFinder(nn.Module):
         brain = self._locate(coarse).softmax(0)[1]
         return float((brain * (1 - brain)).sum() / brain.sum())
 
-    def extract(self, image: Volume) -> tuple[Tensor, Volume]:
-        """The brain's mask (X, Y, Z) on the image's grid, and its sketch."""
+    def surround(self, image: Volume) -> tuple[Volume, Box]:
+        """The rough mask, and the box of the image that holds it with a margin."""
         rough = self.locate(image)
         cells = zip(bounding_box(rough.data[0] > 0), image.shape, rough.shape, strict=True)
         x, y, z = (
@@ -63,18 +79,22 @@ class BrainFinder(nn.Module):
             )
             for part, n, m in cells
         )
-        near = image.crop(box := (x, y, z))
+        return rough, (x, y, z)
+
+    def ceiling(self, image: Volume) -> Volume:
+        """The highest probability of brain that a finer network may give. In thin slices, any."""
+        if max(image.spacing_mm) <= THICK_MM:
+            return image.holding(image.data.new_full((1, 2, 2, 2), LEEWAY))
+        coarse = image.resampled(LOCATOR_MM)
+        return coarse.holding(LEEWAY * self._locate(coarse).detach().softmax(0)[1:])
+
+    def extract(self, image: Volume) -> tuple[Tensor, Volume]:
+        """The brain's mask (X, Y, Z) on the image's grid, and its sketch."""
+        rough, box = self.surround(image)
+        near = image.crop(box)
         sketch = self(near, rough)
-        allowed = rough.holding(dilate(rough.data[0] > 0, 2)[None].float()).onto(sketch).data[0]
-        brain = 1 - sketch.data[0].detach()
-        if max(image.spacing_mm) > THICK_MM:
-            located = self._locate(image.resampled(LOCATOR_MM)).detach().softmax(0)[1:]
-            brain = brain.minimum(LEEWAY * rough.holding(located).onto(sketch).data[0])
-        core = largest_component((brain > 0.5) & (allowed > 0.3))
-        if core.sum() * SKETCH_MM**3 / 1000 < SMALLEST_BRAIN_ML:
-            raise InputError("shows no brain. Check that it is a head MRI, and its orientation.")
-        holes = core & ~dilate(~core)
-        brain = torch.maximum(brain * dilate(core), holes.float())
+        brain = (1 - sketch.data[:1].detach()).minimum(self.ceiling(image).onto(sketch).data)
+        brain, core = one_piece(sketch.holding(brain), rough)
         mask = torch.zeros_like(image.data[0], dtype=torch.bool)
         mask[box] = self._outline(near, sketch.holding(brain[None]), core)
         return mask, sketch
@@ -82,8 +102,6 @@ class BrainFinder(nn.Module):
     def _outline(self, image: Volume, brain: Volume, core: Tensor) -> Tensor:
         """Threshold the probability. A stripped scan keeps its own edge where that is near."""
         probability, signal = brain.onto(image).data[0], image.data[0] > 0
-        shell = dilate(core, 3) & ~dilate(core, 2)
-        lit = pick(signal, core.shape)
-        if (lit * shell).sum() > 0.3 * shell.sum():
+        if not is_stripped(image, core):
             return probability > 0.4  # The network is shy of the outermost CSF.
         return (signal & (probability > 0.25)) | (probability > 0.95)

@@ -15,6 +15,8 @@ from brainseg_torch.models.segmenter import Prepared
 from brainseg_torch.preprocess.brain import SKETCH_MM
 
 SMOOTHING_MM, ODD_SPREADS = 4, 6.5
+# The prior network explains more of an image, so what it leaves has a smaller spread.
+ODD_SPREADS_OF_NETWORK = 8.3
 
 
 def abnormal_ml(scan: Scan) -> float:
@@ -41,16 +43,15 @@ def abnormal_ml(scan: Scan) -> float:
     difference = gaussian_blur((residual - opposite[:-1]) * weight, sigma)
     difference = (difference / (gaussian_blur(weight.to(residual), sigma) + 0.3))[:, weight].abs()
     spread = (1.4826 * difference.median(1, keepdim=True).values).clamp_min(0.01)
+    limit = ODD_SPREADS if scan.anatomy is None else ODD_SPREADS_OF_NETWORK
     # Each such voxel has a healthy twin that differs just as much.
-    return (
-        float((difference > ODD_SPREADS * spread).any(0).sum()) * math.prod(scan.spacing_mm) / 2000
-    )
+    return float((difference > limit * spread).any(0).sum()) * math.prod(scan.spacing_mm) / 2000
 
 
 def wm_lesion_ml(prepared: Prepared) -> float:
     """The white matter that looks greyer than cortex in some channel, on one side or on both.
 
-    It counts the cores of lesions only. Without an anatomist it is 0.
+    It counts the cores of lesions only. It is 0 for a model that names no structures.
     """
     if prepared.anatomy is None:
         return 0.0

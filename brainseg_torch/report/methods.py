@@ -31,6 +31,8 @@ METHODS = {
 }
 PARTS = {
     "atlas": "a probabilistic atlas as the tissue prior",
+    "fractions": "a U-Net's prior on the tissue fractions",
+    "learned_weight": "a learned voxel-wise weight for that prior",
     "sketch": "a U-Net's tissue prior",
     "tuned_sketch": "a U-Net's tissue prior",
     "trees": "a tissue prior from decision trees",

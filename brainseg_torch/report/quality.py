@@ -56,7 +56,7 @@ def measure_quality(
 ) -> dict[str, Any]:
     """The `quality` section of a summary. docs/outputs.md explains each figure."""
     prepared, estimate = segmentation.prepared, segmentation.estimate
-    # The anatomist draws a plausible brain into anything. The brain finder shows its doubt.
+    # The first model's anatomist draws a brain into anything, and visits share their anatomy.
     prepared = replace(prepared, scan=replace(prepared.scan, sketch=prepared.finder_sketch))
     sample = replace(prepared.scan, mask=estimate.mask).subsampled(3)
     first = sample.first_posterior()
@@ -104,4 +104,5 @@ def measure_quality(
     quality["converged"] = quality["last_change"] < LIMITS["last_change"].high
     quality["cut_off"] = _cut_sides(segmentation, raw.shape)
     quality["channel_coverage"] = [round(share, 4) for share in prepared.coverage]
+    quality["channel_match"] = list(prepared.matches)
     return quality

@@ -65,9 +65,14 @@ def _look_up(numbers: Tensor) -> tuple[Tensor, Tensor]:
 def encode_brain(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] = ()) -> BrainMap:
     """From a 1 mm map in FreeSurfer's numbers, with the affine from its voxels to the atlas."""
     box = bounding_box(erode((numbers > 0) & (numbers < 200)), (4, 4, 4))
-    substance, side = _look_up(numbers[box].long())
     to_atlas = to_atlas.float().clone()
     to_atlas[:3, 3] += to_atlas[:3, :3] @ torch.tensor([float(part.start) for part in box])
+    return encode_in_place(numbers[box], to_atlas, [scan[box].contiguous() for scan in scans])
+
+
+def encode_in_place(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] = ()) -> BrainMap:
+    """`encode_brain` on the whole of the map's grid."""
+    substance, side = _look_up(numbers.long())
 
     def among(*names: str) -> Tensor:
         chosen = torch.zeros(len(SUBSTANCE), dtype=torch.bool)
@@ -103,5 +108,5 @@ def encode_brain(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] = ()
         to_atlas,
         world_gradient(grid)[0],
         (3 * tissue[::3, ::3, ::3].nonzero(), 2 * deep[::2, ::2, ::2].nonzero()),
-        [scan[box].contiguous() for scan in scans],
+        scans,
     )

@@ -61,7 +61,14 @@ def draw_levels(contrast: str, rng: np.random.Generator) -> np.ndarray:
 
 def draw_substances(contrast: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """The brightness of each substance and shade of a `BrainMap`, and how much it varies."""
-    level = dict(zip(MATERIAL, draw_levels(contrast, rng).tolist(), strict=True))
+    return substances_among(draw_levels(contrast, rng), contrast, rng)
+
+
+def substances_among(
+    materials: np.ndarray, contrast: str, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """`draw_substances` in a head whose materials have the levels from `draw_levels`."""
+    level = dict(zip(MATERIAL, materials.tolist(), strict=True))
     if contrast == "FLAIR":  # Real ones have less contrast than the heads are given.
         level["cortex"] = rng.uniform(1.1, 1.4)
     grey, fluid, between = level["cortex"], level["csf"], rng.uniform

@@ -30,7 +30,10 @@ def test_derivatives_read_back_with_bids_numbers(scan_file, result, tmp_path, ca
     where = {"scope": "derivatives", "session": "a", "run": 2, "extension": ".nii.gz"}
     dseg = voxels(layout.get(suffix="dseg", **where)[0].path)
     assert (dseg == np.array([0, 3, 1, 2])[result.labels]).all()
-    assert voxels(layout.get(suffix="probseg", label="WM", **where)[0].path)[dseg == 2].min() > 0.5
+    maps = [layout.get(suffix="probseg", label=n, **where)[0].path for n in ("GM", "WM", "CSF")]
+    maps = np.stack([voxels(path) for path in maps])[:, dseg > 0]
+    own = np.take_along_axis(maps, dseg[dseg > 0][None].astype(int) - 1, 0)[0]
+    assert (maps.max(0) - own).max() <= 0.002, "each label has its voxel's largest probability"
     assert layout.get(desc="preproc", **where)[0].get_metadata()["SkullStripped"] is False
     assert (out / "dseg.tsv").read_text() == "index\tname\n1\tGM\n2\tWM\n3\tCSF\n"
     assert summary_of(out / "sourcedata/brainseg/sub-01_ses-b_T1w")["quality"][

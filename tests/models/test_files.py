@@ -51,8 +51,8 @@ def test_a_file_that_has_been_read_is_no_longer_mapped(tmp_path):
     assert tensors and str(path) not in Path("/proc/self/maps").read_text()
 
 
-def test_everything_bundled_is_under_15_mb():
-    assert sum(path.stat().st_size for path in BUNDLED.iterdir()) < 15e6
+def test_everything_bundled_is_under_40_mb():
+    assert sum(path.stat().st_size for path in BUNDLED.iterdir()) < 40e6
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The second recipe of the bundled files: all that builds on the brain finder and its atlas."""
+"""The first bundled model's second recipe: all that builds on its brain finder and atlas."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +18,7 @@ from brainseg_torch.lightning.bundled.template import build_standard_space
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.measures.lesions import LesionExample, Slices, train_detector
 from brainseg_torch.lightning.recipe import loop_for, read_recipe
-from brainseg_torch.models.files import load_model, method_settings, save_model
+from brainseg_torch.models.files import FIRST_MODEL, load_model, method_settings, save_model
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder
 from brainseg_torch.nn.lesions import LesionDetector
@@ -54,7 +54,7 @@ def _teach_anatomist(
         anatomist, Patches(brains + real, 0.3, 1), loop, "real", sizes.real_steps, 0.007
     )
     anatomist.half().float()
-    model.anatomist = Anatomist(log_odds=method_settings("dmc-em")["anatomist"]["log_odds"])
+    model.anatomist = Anatomist(log_odds=method_settings(FIRST_MODEL)["anatomist"]["log_odds"])
     model.anatomist.to(model.device).load_state_dict(anatomist.state_dict())
 
 
@@ -71,7 +71,7 @@ def train_bundled_detector(
 def train_bundled_anatomy(
     recipe: Settings, data: Path, out: Path, *, device: str, progress: bool
 ) -> None:
-    """Write the default model, the standard space and the lesion detector into a folder."""
+    """Write the first bundled model, the standard space and the lesion detector into a folder."""
     options, where = read_recipe(recipe).options, find_device(device)
     sizes = Builder().build(AnatomyOptions, recipe["bundled"]["anatomy"], "bundled.anatomy.")[0]
     maps = sorted(data.glob("headmaps/*.nii*"))[:-1]  # The last is the demo's head.
@@ -84,9 +84,9 @@ def train_bundled_anatomy(
     brains.append(from_cerebra(data / "mni", model))
     _teach_anatomist(model, brains, data, sizes, loop)
     trees = load_model(config="boosting_trees")
-    trees.anatomist, trees.settings = model.anatomist, load_model().settings
+    trees.anatomist, trees.settings = model.anatomist, load_model(config=FIRST_MODEL).settings
     out.mkdir(parents=True, exist_ok=True)
-    save_model(trees, out / "dmc-em.safetensors")
+    save_model(trees, out / f"{FIRST_MODEL}.safetensors")
     save_bundled(build_standard_space(model, data / "mni"), "template", out)
     folder = data / "lesions"
     patients = [each for v in visits_in(folder) for each in patient_examples(model, folder, v)]

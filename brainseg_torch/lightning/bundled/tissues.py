@@ -24,7 +24,7 @@ from brainseg_torch.lightning.cohorts.atlas import build_template
 from brainseg_torch.lightning.cohorts.examples import Example
 from brainseg_torch.lightning.cohorts.fitting import Fitting
 from brainseg_torch.lightning.recipe import loop_for, read_recipe
-from brainseg_torch.models.files import build_model, method_settings, save_model
+from brainseg_torch.models.files import FIRST_MODEL, build_model, method_settings, save_model
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder
 from brainseg_torch.preprocess.atlas import TEMPLATE_SHAPE
@@ -81,10 +81,10 @@ def train_bundled(
     files = sorted(headmaps.glob("*.nii*"))
     if len(files) < 2:
         raise InputError(f"{headmaps} must hold the SynthSeg label maps. Pass --headmaps FOLDER.")
-    methods = {method: method_settings(method) for method in ("dmc-em", "forest")}
+    methods = {method: method_settings(method) for method in (FIRST_MODEL, "forest")}
     # The second recipe trains the anatomist.
-    methods["dmc-em"] = merged(
-        methods["dmc-em"], read_config("boosting_trees") | {"anatomist": None}
+    methods[FIRST_MODEL] = merged(
+        methods[FIRST_MODEL], read_config("boosting_trees") | {"anatomist": None}
     )
     loop = loop_for(out, options, (recipe, methods), files, find_device(device), progress)
     *heads, demo = (
@@ -92,7 +92,7 @@ def train_bundled(
         for file in tqdm(files, "Label maps", disable=not progress)
     )
     torch.manual_seed(options.seed)
-    model = build_model(methods["dmc-em"])
+    model = build_model(methods[FIRST_MODEL])
     finder, seed = model.finder, options.seed
     train_network(finder.locator, heads, loop, whole=True, steps=sizes.locator_steps, seed=seed)
     train_network(finder.sketcher, heads, loop, whole=False, steps=sizes.sketcher_steps, seed=seed)

@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from brainseg_torch.core.filters import resize
-from brainseg_torch.core.scan import Scan, most_probable, one_hot
+from brainseg_torch.core.scan import OPTIONAL_MAPS, Scan, most_probable, one_hot
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.lightning.trees.histograms import Samples, bin_edges, to_bins
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.priors.learned import TreePrior
 
-_FIELDS = ("image", "mask", "sketch", "atlas", "position", "log_bias", "levels", "nuclei")
+_FIELDS = ("image", "mask", "sketch", "atlas", "position", "log_bias", "levels", *OPTIONAL_MAPS)
 
 
 @dataclass(frozen=True)

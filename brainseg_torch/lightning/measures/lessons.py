@@ -16,7 +16,6 @@ from brainseg_torch.core.nested import Settings
 from brainseg_torch.io.images import read_image
 from brainseg_torch.io.inputs import read_inputs, read_mask
 from brainseg_torch.io.subjects import Subject
-from brainseg_torch.io.tensors import load_bundled
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.measures.lesions import Slices, lesion_example, train_detector
 from brainseg_torch.lightning.measures.protocol import save_example, train_protocol
@@ -74,7 +73,7 @@ class LesionLesson:
         loop: Loop,
         device: torch.device,
     ) -> Segmenter:
-        model, examples = _bundled_with(lesions={"type": "lesion_detector"}).to(device), []
+        model, examples = load_model().to(device), []
         assert model.lesions is not None
         for subject, head in _heads(model, subjects, loop):
             with torch.no_grad():
@@ -83,8 +82,7 @@ class LesionLesson:
                 raise InputError(f"{subject.images[0]} looks like neither a FLAIR nor a T1.")
             examples.append(example)
         data = Slices(examples, self.painted_share, options.seed)
-        detector = load_bundled(model.lesions, "lesions")
-        train_detector(detector, data, loop, options.network_steps, options.learning_rate)
+        train_detector(model.lesions, data, loop, options.network_steps, options.learning_rate)
         return model
 
     def score(self, model: Segmenter, subject: Subject) -> dict[str, float]:

@@ -7,7 +7,7 @@ from brainseg_torch.core.tissues import GM, WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.cortex.blades import with_blades
-from brainseg_torch.measures.structures.shares import MEMBERS, shares_of
+from brainseg_torch.measures.structures.shares import MEMBERS, first_shares
 
 NEAR_1_MM = (0.8, 1.3)  # Other scans are resampled to 1 mm.
 NUCLEI = ("hypointensity", "plexus", "putamen", "caudate", "pallidum", "thalamus", "accumbens")
@@ -27,7 +27,7 @@ def near_1_mm(maps: Volume) -> Volume:
 
 def filled_fractions(head: Head) -> Volume:
     """Near 1 mm: the cerebral cortex, the filled white matter, and the left side."""
-    shares = shares_of(head.anatomy)
+    shares = first_shares(head)
     by_key = {
         key: share
         for keys, stack in zip(MEMBERS, shares.by_tissue, strict=True)
@@ -44,7 +44,7 @@ def filled_fractions(head: Head) -> Volume:
 
 def sheet_fractions(head: Head) -> Volume:
     """Without surfaces: the cerebral cortex, and white matter with the grey that lies within it."""
-    shares = dict(zip(MEMBERS[GM], shares_of(head.anatomy).by_tissue[GM], strict=True))
+    shares = dict(zip(MEMBERS[GM], first_shares(head).by_tissue[GM], strict=True))
     coarse = torch.stack([shares["cortex"], torch.stack([shares[key] for key in NUCLEI]).sum(0)])
     fractions = resize(coarse, head.labels.shape) * head.fractions[GM]
     fractions[1] += head.fractions[WM]

@@ -1,4 +1,4 @@
-"""A second, closer look at the deep brain, where the small structures are."""
+"""The first bundled model's second pass over the deep brain, which magnifies it."""
 
 import torch
 from torch import Tensor

@@ -1,5 +1,6 @@
 """The brain's structures, in FreeSurfer's numbering."""
 
+import torch
 from torch import Tensor, nn
 
 from brainseg_torch.core.anatomy import PARTS
@@ -7,7 +8,15 @@ from brainseg_torch.measures.contract import Figure, Finding, Head, Row
 from brainseg_torch.measures.structures.close_up import closer_anatomy
 from brainseg_torch.measures.structures.doubts import CUT, doubt_warnings, find_doubts
 from brainseg_torch.measures.structures.icv import intracranial_ml
-from brainseg_torch.measures.structures.shares import ALL_PARTS, STRAYS, shares_of, sided_names
+from brainseg_torch.measures.structures.second_pass import refined_anatomy
+from brainseg_torch.measures.structures.shares import (
+    ALL_PARTS,
+    STRAYS,
+    Shares,
+    proportional_shares,
+    shares_of,
+    sided_names,
+)
 
 NAMES = {
     number: (name, part.colour)
@@ -33,17 +42,25 @@ def _figure(head: Head, numbers: Tensor, volumes: Row) -> Figure:
     return Figure("Structures", caption, head.corrected, overlay, colours, (0, 1), centres, rows)
 
 
+def structure_shares(head: Head) -> Shares:
+    """After a second pass over the deep brain."""
+    if head.model.prior_network is None:
+        return shares_of(closer_anatomy(head))
+    return proportional_shares(refined_anatomy(head, head.model.prior_network))
+
+
 class Structures(nn.Module):
-    """The anatomist says which structure a tissue belongs to, and EM how much of it there is."""
+    """The prior says which structure a tissue belongs to, and EM how much of it there is."""
 
     needs: tuple[str, ...] = ()
 
     def volumes_ml(self, head: Head) -> dict[str, Tensor]:
         """Each structure's volume by its name. Gradients reach the image and the model."""
-        return shares_of(closer_anatomy(head)).volumes_ml(head.fractions, head.voxel_ml)
+        return structure_shares(head).volumes_ml(head.fractions, head.voxel_ml)
 
     def forward(self, head: Head) -> Finding:
-        shares = shares_of(closer_anatomy(head).detach())
+        with torch.no_grad():
+            shares = structure_shares(head)
         numbers = shares.numbers(head.labels)
         measured = shares.volumes_ml(head.fractions.detach(), head.voxel_ml)
         names = {number: NAMES[number][0] for part in REPORTED for number in part.numbers}

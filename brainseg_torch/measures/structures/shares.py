@@ -7,9 +7,10 @@ from torch import Tensor
 
 from brainseg_torch.core.anatomy import LEFT, PARTS, ROW, Part, rows_of
 from brainseg_torch.core.filters import resize
-from brainseg_torch.core.scan import most_probable
+from brainseg_torch.core.morphology import bounding_box, dilate
+from brainseg_torch.measures.contract import Head
 
-# Grey voxels where the anatomist expects none are named after where they lie.
+# Grey voxels where none are expected are named after where they lie.
 STRAYS = {
     "plexus": Part("choroid-plexus", "cortex", (31, 63), (0, 200, 200)),
     "vessel": Part("vessel", "cortex", (30, 62), (160, 32, 240)),
@@ -31,6 +32,24 @@ ALL_PARTS = {key: (PARTS | STRAYS)[key] for keys in MEMBERS for key in keys}
 def sided_names(part: Part) -> list[str]:
     """One name for each of the part's numbers."""
     return [part.name] if len(part.numbers) == 1 else [f"Left-{part.name}", f"Right-{part.name}"]
+
+
+def largest_share(shares: Tensor, region: Tensor) -> Tensor:
+    """Within a region (X, Y, Z), which of some coarser maps (M, ...) that sum to 1 is the largest.
+
+    Most structures are small, so each is interpolated only over the box in which it could win.
+    """
+    near = dilate(resize(region.to(shares), shares.shape[1:]) > 0)
+    best, index = shares.new_zeros(region.shape), torch.zeros_like(region, dtype=torch.uint8)
+    for row, share in enumerate(shares):
+        if not (able := near & (share >= 1 / len(shares) - 1e-6)).any():
+            continue
+        cells = zip(bounding_box(able, (1, 1, 1)), region.shape, share.shape, strict=True)
+        x, y, z = (slice(part.start * n // m, -(-part.stop * n // m)) for part, n, m in cells)
+        values = resize(share, region.shape, (x, y, z))
+        index[x, y, z].masked_fill_(values > best[x, y, z], row)
+        best[x, y, z] = best[x, y, z].maximum(values)
+    return index
 
 
 @dataclass(frozen=True)
@@ -63,7 +82,7 @@ class Shares:
         """FreeSurfer's numbers (X, Y, Z) for tissue labels. Each voxel keeps its tissue."""
         rows, first = torch.zeros_like(labels), 1
         for label, shares in enumerate(self.by_tissue, 1):
-            rows += (most_probable(resize(shares, labels.shape)) + first) * (labels == label)
+            rows += (largest_share(shares, labels == label) + first) * (labels == label)
             first += len(shares)
         pairs = [(0, 0), *((part.numbers[-1], part.numbers[0]) for part in ALL_PARTS.values())]
         table = torch.tensor(pairs, dtype=torch.int16, device=labels.device).flatten()
@@ -72,7 +91,7 @@ class Shares:
 
 
 def shares_of(anatomy: Tensor) -> Shares:
-    """From the anatomist's probabilities (P + 1, X, Y, Z)."""
+    """From the structures' probabilities (P + 1, X, Y, Z)."""
     expected = {key: anatomy[row] for key, row in ROW.items()}
     white, ventricles = anatomy[rows_of("wm")].sum(0), anatomy[rows_of("ventricle")].sum(0)
     # Cortex takes the grey voxels around it. A nucleus must itself be likelier than what is near.
@@ -86,3 +105,21 @@ def shares_of(anatomy: Tensor) -> Shares:
     stacks = (torch.stack([expected[key] for key in keys]) + 1e-12 for keys in MEMBERS)
     sharp = ((stack / stack.amax(0)).clamp_min(1e-6) ** SHARPNESS for stack in stacks)
     return Shares(tuple(stack / stack.sum(0) for stack in sharp), anatomy[LEFT])
+
+
+def proportional_shares(anatomy: Tensor) -> Shares:
+    """`shares_of` for the prior network, whose anatomy holds fractions that need no sharpening."""
+    expected = {key: anatomy[row] for key, row in ROW.items()}
+    expected["plexus"] = anatomy[rows_of("ventricle")].sum(0)
+    expected["vessel"] = expected["outer_csf"] + expected["background"]
+    expected["hypointensity"] = anatomy[rows_of("wm")].sum(0)
+    grey = anatomy[rows_of("cortex", "deep_gm")].sum(0)
+    for key in STRAYS:  # They count only where next to no grey matter is expected.
+        expected[key] = expected[key] * (STRAY_ODDS - grey / 4).clamp_min(0)
+    stacks = (torch.stack([expected[key] for key in keys]) + 1e-12 for keys in MEMBERS)
+    return Shares(tuple(stack / stack.sum(0) for stack in stacks), anatomy[LEFT])
+
+
+def first_shares(head: Head) -> Shares:
+    """From a head's anatomy, without the second pass."""
+    return (shares_of if head.model.prior_network is None else proportional_shares)(head.anatomy)

@@ -10,13 +10,14 @@ from torch.utils.checkpoint import checkpoint
 
 from brainseg_torch.core.filters import coarser, in_chunks, neighbour_mean, pick
 from brainseg_torch.core.precision import must_be_smooth
-from brainseg_torch.core.scan import Scan, most_probable
+from brainseg_torch.core.scan import Scan, most_probable, one_hot
 from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM
 from brainseg_torch.nn.likelihoods.mixels import pallor
 from brainseg_torch.nn.likelihoods.moments import moments
 
 SIGMA, ORIGIN, DIRECTION = 0, 1, slice(2, None)  # The rows of a table of pairs of classes.
 MAJOR_SHARPNESS, MINOR_SHARPNESS = 6, 30
+LABEL_LEAD = 0.002
 
 
 def minor_share(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
@@ -47,6 +48,25 @@ def _among_nuclei(
     # It fades beside CSF, so that the largest fraction still names the label.
     grey = fractions[GM].lerp(grey, nuclei[0] * (4 * solid - 3).clamp_min(0))
     return torch.stack([fractions[CSF], grey, (solid - grey).clamp_min(0)])
+
+
+def blend_fractions(
+    scan: Scan, fractions: Tensor, posterior: Tensor, prior: Tensor, share: Tensor
+) -> Tensor:
+    """Give a `prior`'s fractions (K, ...) their `share` (...) of those from the intensities.
+
+    Where the label would no longer have the largest fraction, it gets just enough to keep it.
+    """
+
+    def blend(part: Scan) -> Tensor:
+        mixed = part.on_grid(fractions).lerp(part.on_grid(prior), part.on_grid(share))
+        if must_be_smooth():
+            return mixed * part.mask
+        label = one_hot(most_probable(part.on_grid(posterior)), len(mixed)).to(mixed)
+        lead = ((mixed - label).amax(0) - (mixed * label).sum(0) + LABEL_LEAD).clamp_min_(0)
+        return mixed.lerp(label, lead / (1 + lead)) * part.mask
+
+    return scan.by_slab(blend, 0)
 
 
 class PartialVolume(nn.Module):

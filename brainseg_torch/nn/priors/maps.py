@@ -4,6 +4,7 @@ import torch
 from pydantic import NonNegativeFloat
 from torch import Tensor, nn
 
+from brainseg_torch.core.filters import resize
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import SKETCH_CLASSES, TISSUES, merge_sketch
 
@@ -20,7 +21,7 @@ class AtlasPrior(nn.Module):
 
 
 class SketchPrior(nn.Module):
-    """The scan's sketch: the anatomist's if the model has one, and else the brain finder's."""
+    """The scan's sketch: the model's coarse tissue probabilities, at 2 mm."""
 
     def forward(self, scan: Scan) -> Tensor:
         return (merge_sketch(scan.sketch) + 1e-4).log()
@@ -38,3 +39,17 @@ class TunedSketchPrior(SketchPrior):
 
     def forward(self, scan: Scan) -> Tensor:
         return super().forward(scan) + torch.tensordot(self.log_gains, scan.sketch, 1)
+
+
+class FractionPrior(TunedSketchPrior):
+    """The prior network's tissue fractions at 1 mm, with the same log odds for fine-tuning.
+
+    A scan that has none, such as one that was built by hand, gives its sketch.
+    """
+
+    def forward(self, scan: Scan) -> Tensor:
+        if scan.prior_fractions is None:
+            return super().forward(scan)
+        shape = scan.prior_fractions.shape[1:]
+        tuned = resize(torch.tensordot(self.log_gains, scan.sketch, 1), shape)
+        return (scan.prior_fractions + 1e-5).log_() + tuned

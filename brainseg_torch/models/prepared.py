@@ -1,0 +1,86 @@
+"""What the steps of a model hand on: a scan that is ready for a method, and its segmentation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import as_sketch, nuclei_weight
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.morphology import Box
+from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.preprocess.atlas import Alignment
+from brainseg_torch.preprocess.prediction import with_sides
+from brainseg_torch.preprocess.prior_network import Prediction
+from brainseg_torch.preprocess.sides import is_lopsided
+
+MISPLACED_FIT, PLACED_FIT = 0.5, 0.7
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A scan that is ready for a method, with where it came from.
+
+    Attributes:
+        scan: The brain's box.
+        box: Where that lies in the first channel's grid.
+        brain: (X, Y, Z) the brain's mask within the box, lesion included.
+        lesion: (X, Y, Z) the lesion within the box.
+        alignment: The atlas's.
+        others: Each further channel's world-to-world rigid transform (4, 4).
+        coverage: The share of the brain that each further channel covers.
+        first_sketch: The brain finder's own sketch, if an anatomist has replaced the scan's.
+        anatomy: (P + 1, ...) the structures and the left side, on the sketch's grid.
+        removed_bias: (C, ...) a log field that the scan's image has already been divided by.
+        matches: Whether each further channel shows the same head as the first.
+    """
+
+    scan: Scan
+    box: Box
+    brain: Tensor
+    lesion: Tensor
+    alignment: Alignment
+    others: list[Tensor]
+    coverage: list[float]
+    first_sketch: Tensor | None = None
+    anatomy: Tensor | None = None
+    removed_bias: Tensor | None = None
+    matches: Sequence[str] = ()
+
+    def knowing(self, anatomy: Tensor) -> "Prepared":
+        """With an anatomy, and the sketch that follows from it."""
+        if self.scan.prior_fractions is not None:
+            scan = replace(self.scan, sketch=as_sketch(anatomy), anatomy=anatomy)
+            return replace(self, scan=scan, first_sketch=self.finder_sketch, anatomy=anatomy)
+        # The first bundled model's anatomist reads the atlas, so a misplaced one misleads it. In a
+        # lopsided brain it would draw a hemisphere into the fluid.
+        trust = ((self.alignment.fit - MISPLACED_FIT) / (PLACED_FIT - MISPLACED_FIT)).clamp(0, 1)
+        trust = trust * (not is_lopsided(self.scan))
+        sketch = self.finder_sketch.lerp(as_sketch(anatomy), trust)
+        scan = replace(self.scan, sketch=sketch, nuclei=trust * nuclei_weight(anatomy))
+        return replace(self, scan=scan, first_sketch=self.finder_sketch, anatomy=anatomy)
+
+    def with_prediction(self, prediction: Prediction) -> "Prepared":
+        """With the prior network's prediction over the scan's view."""
+        anatomy = with_sides(prediction.anatomy, self.alignment.matrix)
+        scan = replace(self.scan, prior_fractions=prediction.fractions.data, anatomy=anatomy)
+        return replace(self, scan=scan, anatomy=anatomy)
+
+    @property
+    def finder_sketch(self) -> Tensor:
+        return self.scan.sketch if self.first_sketch is None else self.first_sketch
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """A method's estimate with its partial-volume `fractions` (K, X, Y, Z), in the brain's box."""
+
+    prepared: Prepared
+    estimate: Estimate
+    fractions: Tensor
+
+    @property
+    def log_bias(self) -> Tensor:
+        """The whole field (C, ...) of the images as they were given."""
+        field, removed = self.estimate.log_bias, self.prepared.removed_bias
+        return field if removed is None else field + resize(removed, field.shape[1:])

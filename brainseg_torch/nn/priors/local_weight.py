@@ -1,0 +1,69 @@
+"""How far EM trusts the prior at each voxel, learned by gradient through EM."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from brainseg_torch.core.anatomy import LEFT
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.tissues import CSF, GM, WM
+from brainseg_torch.nn.likelihoods.mixels import pallor
+from brainseg_torch.nn.likelihoods.noise import graininess, tissue_contrast
+
+DESCRIPTORS, HIDDEN = 9, 16
+STRUCTURE_GAIN = 3  # One structure is present at a time, against nine descriptors.
+WEIGHT_RANGE = 0.05, 20.0  # So that neither term is ever lost in the other's rounding.
+
+
+def describe(scan: Scan, sample: Scan) -> Tensor:
+    """(DESCRIPTORS,) of about unit size: what tells how much a scan's intensities can be trusted.
+
+    `sample` is a scattering of the scan's voxels.
+    """
+    contrast, levels = tissue_contrast(sample).clamp(0.3, 20), scan.levels[:, 0]
+    # Noise is grainy and anatomy is not, so this is high where noise alone spreads a tissue.
+    noise_share = (contrast * graininess(scan.middle())).clamp(0.05, 3)
+    certainty = (sample.first_posterior().square().sum() + 1) / (sample.mask.sum() + 1)
+    deep_contrast = pallor(scan.tissues) * torch.ones_like(contrast)
+    fixed = [math.log(max(f(scan.spacing_mm), 1)) for f in (min, max)] + [len(scan.image) > 1]
+    measured = [
+        2 * (contrast / 4).log(),
+        2 * (noise_share / 0.5).log(),
+        10 * (certainty - 0.8),
+        2 * deep_contrast - 1,
+        3 * (levels[GM] / levels[WM]).log().clamp(-0.7, 0.7),
+        (levels[CSF] / levels[WM]).log().clamp(-2, 1.5),
+    ]
+    return torch.stack([*measured, *(torch.full_like(contrast, value) for value in fixed)])
+
+
+class LearnedWeight(nn.Module):
+    """A perceptron at each voxel, on the structures expected there and the scan's `describe`.
+
+    In a phantom the intensities say all there is to say. In a real head the dura is as bright as
+    cortex and the pallidum as white matter, and only the prior can tell them apart.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.of_structures, self.of_scan = nn.Linear(LEFT, HIDDEN), nn.Linear(DESCRIPTORS, HIDDEN)
+        self.output = nn.Linear(HIDDEN, 1)
+        self.sharing = nn.Parameter(torch.tensor([1.5, -1.0]))
+
+    def forward(self, scan: Scan, sample: Scan) -> Tensor:
+        """The weight (X, Y, Z) on the grid of the scan's anatomy. Without one it is 1."""
+        if scan.anatomy is None:
+            return scan.image.new_ones(1, 1, 1)
+        return self.weight(scan.anatomy, describe(scan, sample))
+
+    def weight(self, anatomy: Tensor, descriptors: Tensor) -> Tensor:
+        hidden = STRUCTURE_GAIN * self.of_structures(anatomy[:LEFT].movedim(0, 3))
+        hidden = hidden + self.of_scan(descriptors)
+        low, high = map(math.log, WEIGHT_RANGE)
+        return (low + (high - low) * self.output(hidden.tanh())[..., 0].sigmoid()).exp()
+
+    def share_of_fractions(self, weight: Tensor) -> Tensor:
+        """How much of a voxel's fractions the prior sets, and not its intensity. 0 at weight 0."""
+        slope, offset = self.sharing
+        return (slope * (weight + 1e-8).log() + offset).sigmoid()

@@ -1,0 +1,98 @@
+"""Run the prior network on a scan: to extract the brain, under a mask, or after a change."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import LEFT, as_sketch
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.morphology import bounding_box, dilate
+from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.tissues import BACKGROUND, DARKEST
+from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.preprocess.brain import BrainFinder, is_stripped, one_piece
+from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
+
+MARGIN_MM = 8
+# Of brain, at the mask's border. CSF and bone are both dark in a T1, and where the network cannot
+# tell them apart it expects too little CSF. Set on a phantom.
+LEAST_PROBABILITY = 0.3
+# The log odds of the left side: the atlas's per millimetre from its midline, and the most that the
+# network may add. It sees where the midline bends, but far from there it can only guess.
+SIDE_PER_MM, SIDE_SAY = 0.5, 6.0
+REACH_CELLS = 2  # How far around changed voxels `updated` replaces the prior.
+
+
+def _as_share(image: Volume, mask: Tensor) -> Volume:
+    return image.holding(mask[None].to(image.data))
+
+
+def _without_lesion(image: Volume, brain: Tensor, lesion: Tensor | None) -> Volume:
+    """A lesion takes the mean intensity of the rest of the brain, and so has no say."""
+    if lesion is None:
+        return image
+    healthy = brain * ~lesion
+    mean = (image.data * healthy).sum() / healthy.sum().clamp_min(1)
+    return image.holding(torch.where(lesion, mean, image.data))
+
+
+def extract_brain(
+    finder: BrainFinder, network: PriorNetwork, image: Volume, lesion: Tensor | None = None
+) -> tuple[Tensor, Prediction]:
+    """The brain's mask (X, Y, Z) on the image's grid, and the prediction that it comes from."""
+    rough, box = finder.surround(image)
+    near = image.crop(box)
+    if lesion is not None:
+        near = _without_lesion(near, rough.onto(near).data[0], lesion[box])
+    prediction = network(near, rough)
+    anatomy, fractions = prediction.anatomy, prediction.fractions
+    coarse = 1 - anatomy.data[BACKGROUND, None].detach()
+    coarse = (coarse * (0.5 / LEAST_PROBABILITY)).minimum(finder.ceiling(image).onto(anatomy).data)
+    core = one_piece(anatomy.holding(coarse), rough)[1]
+    # The coarse piece decides within and without, and the fine fractions along its border.
+    vote = anatomy.holding((dilate(core).to(coarse) + (~dilate(~core)).to(coarse) - 1)[None])
+    brain = 1 - fractions.holding(fractions.data[BACKGROUND, None].detach()).onto(near).data[0]
+    mask = torch.zeros_like(image.data[0], dtype=torch.bool)
+    brain = brain + vote.onto(near).data[0]
+    mask[box] = brain > LEAST_PROBABILITY
+    if is_stripped(near, core):  # It keeps its own edge. Only well inside may a voxel be blank.
+        mask[box] &= (near.data[0] > 0) | (brain > 1.9)
+    return mask, prediction
+
+
+def predict_masked(
+    network: PriorNetwork, image: Volume, mask: Tensor, lesion: Tensor | None = None
+) -> Prediction:
+    """The network sees the scan as if it had been stripped with the mask."""
+    mask = mask if lesion is None else mask | lesion
+    if not mask.any():
+        raise InputError("has an empty mask.")
+    box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in image.spacing_mm))
+    near, mask = image.crop(box), mask[box]
+    near = _without_lesion(near, mask, None if lesion is None else lesion[box])
+    return network(near.holding(near.data * mask), _as_share(near, mask).resampled(4))
+
+
+def with_sides(anatomy: Volume, to_atlas: Tensor) -> Tensor:
+    """A prediction's anatomy, with the probability of the left side in its last row."""
+    across_mm = transform(to_atlas, anatomy.points_mm())[0]
+    left = anatomy.data[LEFT].clamp(-SIDE_SAY, SIDE_SAY) - SIDE_PER_MM * across_mm
+    return torch.cat([anatomy.data[:LEFT], left.sigmoid()[None]])
+
+
+def updated(network: PriorNetwork, scan: Scan, image: Volume, to_atlas: Tensor) -> Scan:
+    """A scan with other channels, and a new prior around the voxels in which the first differs."""
+    assert scan.prior_fractions is not None and scan.anatomy is not None
+    first = image.holding(image.data[:1] * (image.data[:1] > DARKEST))
+    found = network(first, _as_share(image, scan.mask).resampled(4)).over(image)
+    changed = resize((image.data[0] != scan.image[0]).to(image.data), scan.anatomy.shape[1:])
+    near = dilate(changed > 0, REACH_CELLS).to(changed)
+    anatomy = scan.anatomy.lerp(with_sides(found.anatomy, to_atlas), near)
+    fractions = found.fractions.data
+    fractions = scan.prior_fractions.lerp(fractions, resize(near, fractions.shape[1:]))
+    sketch = as_sketch(anatomy)
+    return replace(
+        scan, image=image.data, sketch=sketch, anatomy=anatomy, prior_fractions=fractions
+    )

@@ -1,0 +1,136 @@
+"""The prior network: from a head in any contrast to tissue fractions and structures."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from brainseg_torch.core.anatomy import LEFT
+from brainseg_torch.core.filters import Spacing, coarser
+from brainseg_torch.core.tissues import TISSUES
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.nn.unet import ResidualUNet
+from brainseg_torch.preprocess.intensity import network_input
+from brainseg_torch.preprocess.registration import centroid
+
+FINE_MM = 1.0
+SUBVOXELS = 8  # The network computes on cells of 2 x 2 x 2 voxels.
+CLASSES = 1 + len(TISSUES)
+POSITION_UNIT_MM = 50
+# The rows of the input: two views of each cell's intensity, its position, the scan's voxel size,
+# and how each of its voxels differs from it.
+POSITION, DETAIL = slice(2, 5), slice(8, 8 + SUBVOXELS)
+# The rows of the output: structures, the side, each class's slope in the detail, and offsets.
+OUTPUTS = LEFT, 1, CLASSES, CLASSES * SUBVOXELS
+
+
+def to_cells(voxels: Tensor) -> Tensor:
+    """(..., 8, X, Y, Z) from (..., 2 X, 2 Y, 2 Z)."""
+    *rows, x, y, z = voxels.shape
+    blocks = voxels.reshape(-1, x // 2, 2, y // 2, 2, z // 2, 2).permute(0, 2, 4, 6, 1, 3, 5)
+    return blocks.reshape(*rows, SUBVOXELS, x // 2, y // 2, z // 2)
+
+
+def to_voxels(cells: Tensor) -> Tensor:
+    """Undo `to_cells`."""
+    *rows, _, x, y, z = cells.shape
+    blocks = cells.reshape(-1, 2, 2, 2, x, y, z).permute(0, 4, 1, 5, 2, 6, 3)
+    return blocks.reshape(*rows, 2 * x, 2 * y, 2 * z)
+
+
+def prior_input(image: Tensor, brain: Tensor, position_mm: Tensor, voxel_mm: Spacing) -> Tensor:
+    """The network's input (16, X, Y, Z).
+
+    Args:
+        image: (2 X, 2 Y, 2 Z) the head, resampled to 1 mm.
+        brain: (X, Y, Z) roughly where the brain is. It sets the intensities' scale.
+        position_mm: (3, X, Y, Z) from the brain's centre.
+        voxel_mm: The voxel size that the scan was acquired with.
+    """
+    cells = to_cells(image)
+    mean = cells.mean(0)
+    views = network_input(mean, brain)
+    weight = (brain + 1e-6) / (brain + 1e-6).sum()
+    level = (mean * weight).sum()
+    spread = ((mean - level).abs() * weight).sum() + 0.01 * level + 1e-12
+    detail = 2 * torch.tanh((cells - mean) / (1.5 * spread))
+    size = [torch.full_like(mean, math.log(max(mm, FINE_MM))) for mm in voxel_mm]
+    return torch.cat([views, position_mm / POSITION_UNIT_MM, torch.stack(size), detail])
+
+
+class Logits(NamedTuple):
+    """Of the structures (B, P, ...), the left side (B, ...) and the tissues (B, 4, 8, ...)."""
+
+    structures: Tensor
+    left: Tensor
+    tissues: Tensor
+
+
+class Prediction(NamedTuple):
+    """What the network expects in a head.
+
+    Attributes:
+        fractions: (4, ...) at 1 mm, of the background, CSF, GM and WM.
+        anatomy: (P + 1, ...) at 2 mm: each structure's fraction, then the log odds of the left.
+    """
+
+    fractions: Volume
+    anatomy: Volume
+
+    def over(self, image: Volume) -> "Prediction":
+        """Over the view of an image whose axes are parallel, and no finer than its voxels."""
+        grid = image.holding(image.data[:0])
+        fine = grid.holding(torch.empty(0, *coarser(grid.shape, grid.spacing_mm, FINE_MM)))
+        return Prediction(self.fractions.onto(fine), self.anatomy.onto(grid.resampled(2 * FINE_MM)))
+
+
+class PriorNetwork(nn.Module):
+    """A U-Net on cells of 2 mm that reads and predicts their eight voxels of 1 mm.
+
+    A sulcus is thinner than a cell. So a tissue's logit in a voxel is an offset plus a slope times
+    the voxel's intensity, and the U-Net predicts both. The slope's sign adapts to the contrast.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.unet = ResidualUNet(inputs=DETAIL.stop, widths=(32, 32, 48, 80), classes=sum(OUTPUTS))
+
+    def logits(self, inputs: Tensor) -> Logits:
+        """From a batch of `prior_input`."""
+        structures, left, slope, offset = self.unet(inputs).split(OUTPUTS, 1)
+        offset = offset.unflatten(1, (CLASSES, SUBVOXELS))
+        tissues = torch.addcmul(offset, slope[:, :, None], inputs[:, None, DETAIL])
+        return Logits(structures, left[:, 0], tissues)
+
+    def forward(self, image: Volume, brain: Volume, voxel_mm: Spacing | None = None) -> Prediction:
+        """Predict over the image's field of view, given roughly where the `brain` is.
+
+        `voxel_mm` is the size of the acquired voxels, if the image has been resampled since.
+        """
+        # Half millimetres are common, and a header's last digit must not decide how they round.
+        sizes = zip(image.shape, image.spacing_mm, strict=True)
+        shape = [max(int(size * mm / FINE_MM + 0.57), 2) for size, mm in sizes]
+        fine = image.onto(image.holding(torch.empty(0, *shape)))
+        unit = 2 * 2 ** len(self.unet.down)
+        ends = [n for size in reversed(fine.shape) for n in (0, -size % unit)]
+        padded = Volume(functional.pad(fine.data, ends, "replicate"), fine.affine)
+        x, y, z = (size // 2 for size in padded.shape)
+        cells = padded.holding(fine.data.new_empty(0, x, y, z))
+        brain = brain.holding(brain.data.to(fine.data))
+        offset = cells.points_mm() - centroid(brain, brain.data[0])[:, None, None, None]
+        # Along the grid's own axes, which are those that the convolutions see.
+        axes = functional.normalize(fine.affine[:3, :3], dim=0).inverse().to(offset)
+        inputs = prior_input(
+            padded.data[0],
+            brain.onto(cells).data[0],
+            torch.tensordot(axes, offset, 1),
+            voxel_mm or image.spacing_mm,
+        )
+        structures, left, tissues = self.logits(inputs[None])
+        x, y, z = fine.shape
+        fractions = fine.holding(to_voxels(tissues[0].softmax(0))[:, :x, :y, :z])
+        anatomy = cells.holding(torch.cat([structures[0].softmax(0), left]))
+        box = slice(0, (x + 1) // 2), slice(0, (y + 1) // 2), slice(0, (z + 1) // 2)
+        return Prediction(fractions, anatomy.crop(box))

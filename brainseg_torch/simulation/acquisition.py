@@ -1,0 +1,75 @@
+"""What a scanner and its protocol do to an image: bias, resolution and noise."""
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.filters import Spacing, along_axes, interpolation_matrix
+from brainseg_torch.simulation.draws import Draws
+
+
+class Acquisition(Draws):
+    """Degrades cubes of 1 mm voxels whose brain has a mean near 1."""
+
+    def voxel_size(self) -> Spacing:
+        """1 mm, larger cubes, or thick slices."""
+        rng, kind = self.rng, self.rng.random()
+        sizes = [1.0] * 3
+        if kind < 0.12:
+            sizes = rng.uniform(1, 1.4, 3).tolist()
+        elif kind < 0.32:
+            sizes = [min(rng.uniform(1.3, 2.4), 2.0) if self._chance(0.9) else 3.0] * 3
+        elif kind < 0.52:
+            sizes = [max(rng.uniform(0.2, 1.7), 1)] * 3
+            sizes[rng.choice(3, p=[0.2, 0.2, 0.6])] = rng.uniform(2.5, 7)
+        return sizes[0], sizes[1], sizes[2]
+
+    def bias(self, position_mm: Tensor) -> Tensor:
+        """A field on a grid of 2 mm. A surface coil's rises towards the scalp."""
+        rng, shape = self.rng, position_mm.shape[1:]
+        field = rng.uniform(0, 0.45) ** 2 * self._smooth(shape, 2, rng.uniform(60, 160))
+        if self._chance(0.3):
+            field += rng.uniform(-0.3, 0.6) * (position_mm.square().sum(0) / 75**2).clamp_max(2)
+        return (field - field.mean()).exp()
+
+    def acquire(self, image: Tensor, voxel_mm: Spacing, blur_mm: float, noise: float) -> Tensor:
+        """Sample the cube in larger voxels, add Rician noise, and interpolate back."""
+        rng, side = self.rng, len(image)
+        profile, down, up = rng.choice(["box", "sinc", "gaussian"], p=[0.45, 0.3, 0.25]), [], []
+        for mm in voxel_mm:
+            start, count = rng.uniform(0, mm) * (mm > 1), int(side / mm)
+            down.append(self._sampling(side, count, mm, start, profile if mm < 3.5 else "box"))
+            up.append(interpolation_matrix(count, side, 1 / mm, -start / mm))
+        if blur_mm:
+            offsets = torch.arange(side) - torch.arange(side, dtype=torch.float64)[:, None]
+            blur = (-0.5 * (offsets / blur_mm) ** 2).softmax(1)
+            down = [matrix @ (blur * (blur > 1e-6)) for matrix in down]
+        if blur_mm or max(voxel_mm) > 1:
+            image = along_axes(image, down)
+        if noise:
+            floor = rng.uniform(0.3, 1.5) * noise
+            image = (image + noise * self._noise(*image.shape)).square_().add_(floor**2).sqrt_()
+        return along_axes(image.abs(), up) if max(voxel_mm) > 1 else image
+
+    def _sampling(self, side: int, count: int, mm: float, start: float, profile: str) -> Tensor:
+        """A voxel is a slice's mean, what a cut k-space leaves, or a sample of a smoothed image."""
+        if mm == 1 or profile == "box":
+            return interpolation_matrix(side, count, mm, start)
+        centres = start + mm * torch.arange(count, dtype=torch.float64)
+        offsets = (centres[:, None] - torch.arange(side)) / mm
+        if profile == "sinc":
+            weights = offsets.sinc() * (offsets / 8).clamp(-1, 1).sinc()
+        else:
+            weights = (
+                -0.5 * (offsets * mm / max(self.rng.uniform(0.2, 0.55) * mm, 0.45)) ** 2
+            ).exp()
+        weights = weights * (weights.abs() > 1e-6)
+        return weights / weights.sum(1, keepdim=True)
+
+    def contrast_curve(self, image: Tensor) -> Tensor:
+        """A random rising function of the intensities, as between two sequences of one kind."""
+        steps = (self.rng.uniform(0.1, 0.4) * self._noise(12)).exp()
+        place = (image.clamp(0, 2.99) * 4).flatten()
+        index = place.int()
+        start = (steps.cumsum(0) - steps).index_select(0, index)
+        curve = start.addcmul_(steps.index_select(0, index), place.frac_())
+        return curve.view_as(image) / steps[:4].sum()

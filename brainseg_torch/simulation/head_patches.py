@@ -1,0 +1,273 @@
+"""Cubes of 1 mm voxels out of labelled heads, synthetic or real, as any protocol may show them."""
+
+from dataclasses import dataclass
+
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import ROW
+from brainseg_torch.core.filters import (
+    Spacing,
+    along_axes,
+    gaussian_blur,
+    interpolation_matrix,
+    resize,
+)
+from brainseg_torch.core.morphology import erode
+from brainseg_torch.core.scan import one_hot
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.simulation.acquisition import Acquisition
+from brainseg_torch.simulation.brains import SIDES
+from brainseg_torch.simulation.labelled_heads import (
+    DEPTHS,
+    LabelledHead,
+    Landmarks,
+    structure_of_kinds,
+    tissue_of_structures,
+)
+from brainseg_torch.simulation.painting import Painter, look_up
+
+KNOT_MM = 4
+PARTIAL_VOLUME_MM = 0.45  # The blur that turns whole voxels of one tissue into fractions.
+STRUCTURES, TISSUES = structure_of_kinds().int(), tissue_of_structures().int()
+
+
+@dataclass(frozen=True)
+class HeadPatch:
+    """A cube (X, Y, Z) of a head.
+
+    Attributes:
+        image: With a mean near 1 in the brain.
+        fractions: (4, ...) of the background, CSF, GM and WM.
+        structures: Rows of `PARTS`.
+        sides: As in a `BrainMap`.
+        position_mm: (3, ...) from the brain's centre, on a grid of 2 mm.
+        voxel_mm: The voxel size that the scan's header would give.
+    """
+
+    image: Tensor
+    fractions: Tensor
+    structures: Tensor
+    sides: Tensor
+    position_mm: Tensor
+    voxel_mm: Spacing
+
+
+def _voxels(data: Tensor) -> Volume:
+    return Volume(data, torch.eye(4, dtype=torch.float64))
+
+
+def _interpolated(scan: Tensor, points: Tensor) -> Tensor:
+    """Only the part that is needed leaves half precision."""
+    low, high = points[:, ::4, ::4, ::4].flatten(1).aminmax(dim=1)
+    x, y, z = (
+        slice(min(max(int(a) - 8, 0), size - 2), max(int(b) + 9, 2))
+        for a, b, size in zip(low, high, scan.shape, strict=True)
+    )
+    part = _voxels(scan[None]).crop((x, y, z))
+    return part.holding(part.data.float()).sample(points)[0]
+
+
+class HeadPatches(Acquisition):
+    """Draws patches from one seeded stream.
+
+    Args:
+        atrophied: The share of painted heads whose brain shrinks away from the skull.
+        flattened: The share of real T1 scans whose white matter is normalised to one value.
+        extreme: The share with hydrocephalus. Half as many drown in noise.
+    """
+
+    def __init__(
+        self, seed: int, *, atrophied: float = 0, flattened: float = 0, extreme: float = 0
+    ) -> None:
+        super().__init__(seed)
+        self.atrophied, self.flattened, self.extreme = atrophied, flattened, extreme
+
+    def __call__(
+        self,
+        head: LabelledHead,
+        landmarks: Landmarks,
+        side: int,
+        *,
+        deep: bool = False,
+        scan: int | None = None,
+        phantom: bool = False,
+    ) -> HeadPatch:
+        """A patch by the nuclei or anywhere, from one of the head's scans or else painted."""
+        rng, mirrored, (x, y, z) = self.rng, self._chance(0.5), head.codes.shape
+        acquired_mm = (1.0, 1.0, 1.0) if scan is None else head.voxel_mm[scan]
+        # Interpolation blurs, and would turn thick slices away from the patch's axes.
+        in_place = scan is not None and self._chance(0.6 if max(acquired_mm) > 2.5 else 0.25)
+        points, position = self._place(head, landmarks, side, deep, mirrored, in_place)
+        if scan is None and self.atrophied and self._chance(self.atrophied):
+            shift = (
+                _voxels(head.codes[None])
+                .holding(landmarks.atrophy)
+                .sample(points[:, 1::4, 1::4, 1::4])
+            )
+            points -= rng.uniform(30, 110) * resize(shift, points.shape[1:])
+        i, j, k = (points + 0.5).int()
+        flat = (i.clamp_(0, x - 1) * y + j.clamp_(0, y - 1)) * z + k.clamp_(0, z - 1)
+        codes = look_up(head.codes.flatten(), flat).int()
+        kinds, depth, sides = codes // (DEPTHS * SIDES), codes // SIDES % DEPTHS, codes % SIDES
+        if scan is None:
+            image, kinds, contrast = Painter(int(rng.integers(1 << 62)))(
+                kinds, depth, phantom=phantom
+            )
+        else:
+            image, contrast = _interpolated(head.scans[scan], points), "real"
+        structures, known = look_up(STRUCTURES, kinds), image.isfinite()
+        if scan is None or head.fractions is None:
+            fractions = one_hot(look_up(TISSUES, structures), 4).float()
+        else:
+            packed = look_up(head.fractions.view(torch.int32).flatten(), flat)
+            fractions = packed[..., None].view(torch.uint8).movedim(3, 0).contiguous() / 255
+        if scan is None:
+            fractions = gaussian_blur(fractions, (PARTIAL_VOLUME_MM,) * 3)
+        image = image.nan_to_num_()
+        if scan == 0 and self.flattened and self._chance(self.flattened):
+            image = self._normalised(image, structures)
+        if self.extreme and self._chance(self.extreme):
+            self._dilate_ventricles(image, fractions, structures)
+        image = self._injured(image, structures, real=scan is not None) if not phantom else image
+        image, voxel_mm = self._scanned(image, structures, position, contrast, acquired_mm, phantom)
+        if self.extreme and self._chance(self.extreme / 2):
+            noise = self._smooth(image.shape, 1, max(min(voxel_mm), 1.2) * 0.7)
+            image = (image + rng.uniform(0.1, 0.4) * (noise + rng.uniform(0, 3))).abs_()
+        kept = self._kept(depth, position) & known
+        fractions = fractions * kept
+        fractions[0] += ~kept
+        sides = ((SIDES - sides) % SIDES if mirrored else sides) * kept
+        error_mm = (20 if self._chance(0.1) else 3) * self._noise(3, 1, 1, 1)
+        return HeadPatch(
+            image * kept, fractions, structures * kept, sides, position + error_mm, voxel_mm
+        )
+
+    def _place(
+        self,
+        head: LabelledHead,
+        landmarks: Landmarks,
+        side: int,
+        deep: bool,
+        mirrored: bool,
+        in_place: bool,
+    ) -> tuple[Tensor, Tensor]:
+        """The head's voxels (3, ...) that the patch shows, and its cells' positions."""
+        rng, centres = self.rng, landmarks.nuclei if deep else landmarks.brain
+        centre = centres[rng.integers(len(centres))] + 4 * self._noise(3)
+        centre = centre.lerp(landmarks.centre, 0.2 if deep else rng.uniform(0, 0.2)).round() + 0.5
+        linear = torch.eye(3)
+        if not in_place:
+            degrees = rng.normal(0, [12, 6, 6] if self._chance(0.7) else [20, 16, 22])
+            scales = rng.uniform(0.88, 1.14) * rng.uniform(0.93, 1.07, 3)
+            turn = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix() * scales
+            linear = torch.from_numpy(turn).float()
+        linear[0] *= -1 if mirrored else 1
+        knots = side // KNOT_MM + 1
+        axis = torch.arange(knots) * KNOT_MM - side / 2
+        offsets = torch.stack(torch.meshgrid(axis, axis, axis, indexing="ij"))
+        points = torch.tensordot(linear, offsets, 1) + centre[:, None, None, None]
+        position = offsets + (linear.inverse() @ (centre - landmarks.centre))[:, None, None, None]
+        if not in_place:
+            for scale_mm, size_mm in ((35, 2.2), (12, 0.8 if deep else 0.5)):
+                points += size_mm * torch.stack(
+                    [self._smooth(p.shape, KNOT_MM, scale_mm) for p in points]
+                )
+            swell = rng.choice([0, rng.uniform(-70, 0), rng.uniform(0, 60)], p=[0.45, 0.4, 0.15])
+            view = _voxels(head.codes[None]).holding(landmarks.swelling)
+            points += float(swell) * view.sample(points)
+
+        def on_grid(values: Tensor, mm: int) -> Tensor:
+            step = mm / KNOT_MM
+            return along_axes(values, [interpolation_matrix(knots, side // mm, step, step / 2)] * 3)
+
+        return on_grid(points, 1), on_grid(position, 2)
+
+    def _dilate_ventricles(self, image: Tensor, fractions: Tensor, structures: Tensor) -> None:
+        """In place, by far more than a warp can."""
+        ventricles = structures == ROW["lateral_ventricle"]
+        if ventricles.sum() < 1500:
+            return
+        near = gaussian_blur(ventricles.float(), (self.rng.uniform(6, 12),) * 3)
+        limit = near.max() * self.rng.uniform(0.12, 0.6)
+        grown = (near > limit) & (structures > ROW["outer_csf"])
+        share = gaussian_blur(grown.float(), (0.6,) * 3)
+        image.lerp_(image[ventricles].median(), share)
+        fractions.lerp_(torch.tensor([0.0, 1, 0, 0])[:, None, None, None], share)
+        structures.masked_fill_(grown, ROW["lateral_ventricle"])
+
+    def _normalised(self, image: Tensor, structures: Tensor) -> Tensor:
+        """As FreeSurfer does: all that is nearly as bright as white matter gets its intensity.
+
+        That takes in the pallidum and the sides of the thalamus and the putamen.
+        """
+        white = (structures == ROW["wm"]).float()
+        if white.sum() < 1000:
+            return image
+        total, weight = gaussian_blur(torch.stack([image * white, white]), (8,) * 3)
+        level = total.sum() / weight.sum()
+        image = image * (weight + 0.01) / (total + 0.01 * level)
+        bright = (image > self.rng.uniform(0.86, 0.97)) & (structures > ROW["outer_csf"])
+        anchors = erode(bright).float()
+        total, weight = gaussian_blur(torch.stack([image * anchors, anchors]), (1.5,) * 3)
+        return (image * (weight + 0.02) / (total + 0.02)).lerp_(torch.ones(()), anchors)
+
+    def _injured(self, image: Tensor, structures: Tensor, *, real: bool) -> Tensor:
+        """Lesions keep the label of the tissue that they lie in."""
+        rng, shape, brain = self.rng, image.shape, structures > ROW["outer_csf"]
+        if self._chance(0.06):  # A tumour or an infarct.
+            blob = (3 * (self._smooth(shape, 1, 30) - 1.4)).clamp_(0, 1)
+            image.lerp_(torch.tensor(rng.uniform(0.3, 1.8)), blob * brain)
+        if real and self._chance(0.15):
+            blobs = (3 * (self._smooth(shape, 1, rng.uniform(5, 12)) - 1.2)).clamp_(0, 1)
+            white = gaussian_blur((structures == ROW["wm"]).float(), (1.5,) * 3)
+            image *= 1 - rng.uniform(0.1, 0.45) * blobs * (4 * white - 3).clamp_min_(0)
+        return image
+
+    def _scanned(
+        self,
+        image: Tensor,
+        structures: Tensor,
+        position_mm: Tensor,
+        contrast: str,
+        acquired_mm: Spacing,
+        phantom: bool,
+    ) -> tuple[Tensor, Spacing]:
+        """A real scan has had some blur and noise already, and thick slices only once."""
+        rng, real = self.rng, contrast == "real"
+        brain = structures[::2, ::2, ::2] > 0
+        image = image / ((image[::2, ::2, ::2] * brain).sum() / (brain.sum() + 1) + 1e-3)
+        if real and self._chance(0.7):
+            image = self.contrast_curve(image)
+        image *= resize(self.bias(position_mm), image.shape)
+        voxel_mm = self.voxel_size() if max(acquired_mm) < 1.5 else (1.0, 1.0, 1.0)
+        blur_mm = rng.uniform(0.3, 0.9) if self._chance(0.25 if real else 0.5) else 0
+        if not real:
+            blur_mm = (PARTIAL_VOLUME_MM**2 + (0 if phantom else blur_mm) ** 2) ** 0.5
+        noise = (
+            rng.uniform(0.05, 0.33) ** 2 / max(voxel_mm) ** 0.5 * ((contrast == "PD" and 0.6) or 1)
+        )
+        image = self.acquire(image, voxel_mm, blur_mm, 0 if real and self._chance(0.3) else noise)
+        if contrast == "T1" and self._chance(0.08):  # MP2RAGE: noise wherever there is no signal.
+            static = rng.uniform(0.5, 1) + 0.35 * self._noise(*image.shape)
+            silent = (1 - image / rng.uniform(0.08, 0.2)).clamp_(0, 1) * (structures == 0)
+            image = image.lerp(static, silent).clamp_(0, 1.6)
+        if self._chance(0.12):  # Resampled to 1 mm, so the header hides the true size.
+            return image, (1, 1, 1)
+        x, y, z = map(max, voxel_mm, acquired_mm)
+        return image, (x, y, z)
+
+    def _kept(self, depth: Tensor, position_mm: Tensor) -> Tensor:
+        """The voxels that skull stripping and the field of view leave."""
+        rng, kept = self.rng, torch.ones_like(depth, dtype=torch.bool)
+        if self._chance(0.3):
+            reach = int(rng.choice(DEPTHS - 1, p=[0.1, 0.25, 0.17, 0.12, 0.14, 0.12, 0.1]))
+            kept = depth <= reach
+            if reach > 1 and self._chance(0.5):
+                kept = depth <= (reach + self._smooth(depth.shape, 1, 25)).clamp(1, DEPTHS - 2)
+        if self._chance(0.12):
+            normal = torch.eye(3)[rng.choice(3, p=[0.2, 0.15, 0.65])] + 0.1 * self._noise(3)
+            height = torch.tensordot(normal * rng.choice([-1, 1]), position_mm, 1)
+            kept &= resize(height, depth.shape) < rng.uniform(30, 70)
+        return kept

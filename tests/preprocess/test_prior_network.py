@@ -1,0 +1,76 @@
+from itertools import product
+
+import pytest
+import torch
+from helpers import toy_scan, voxels
+
+import brainseg_torch as bs
+from brainseg_torch.core.anatomy import LEFT
+from brainseg_torch.core.morphology import dilate
+from brainseg_torch.core.volume import Volume
+from brainseg_torch.nn.likelihoods.fractions import blend_fractions
+from brainseg_torch.nn.priors.local_weight import DESCRIPTORS, LearnedWeight
+from brainseg_torch.preprocess.prior_network import PriorNetwork, to_cells, to_voxels
+
+
+def test_cells_hold_their_eight_voxels_in_order():
+    values = torch.randn(3, 4, 6, 8)
+    corners = [values[:, x::2, y::2, z::2] for x, y, z in product((0, 1), repeat=3)]
+    assert torch.equal(to_cells(values), torch.stack(corners, 1))
+    assert torch.equal(to_voxels(to_cells(values)), values)
+
+
+def cube(shape, mm):
+    return Volume(torch.rand(1, *shape), torch.diag(torch.tensor([*mm, 1.0]).double()))
+
+
+@pytest.mark.parametrize(("shape", "mm"), [((17, 20, 15), (1, 1, 1)), ((20, 20, 5), (0.7, 1, 5))])
+def test_the_prediction_is_fractions_over_the_scans_view(shape, mm):
+    image = cube(shape, mm)
+    found = PriorNetwork()(image, image).over(image)
+    for maps in (found.fractions, found.anatomy.holding(found.anatomy.data[:LEFT])):
+        assert torch.allclose(maps.data.sum(0), torch.ones(()), atol=1e-5)
+        assert maps.same_grid(image.holding(maps.data))
+
+
+def test_the_network_is_told_the_voxel_size_and_not_the_intensities_unit():
+    image, network = cube((16, 16, 16), (1, 1, 1)), PriorNetwork()
+    plain = network(image, image).fractions.data
+    assert torch.allclose(network(image.holding(50 * image.data), image)[0].data, plain, atol=1e-5)
+    assert not torch.allclose(network(image, image, (1, 1, 5))[0].data, plain, atol=1e-3)
+
+
+def test_the_learned_weight_passes_gradients():
+    weight = LearnedWeight().double()
+    inputs = torch.rand(LEFT + 1, 2, 2, 2).double(), torch.randn(DESCRIPTORS).double()
+
+    def share(anatomy, descriptors):
+        return weight.share_of_fractions(weight.weight(anatomy, descriptors))
+
+    assert torch.autograd.gradcheck(share, [each.requires_grad_() for each in inputs])
+
+
+def test_blended_fractions_add_up_and_name_the_label():
+    scan, truth = toy_scan(8)
+    prior = torch.randn(3, 4, 4, 4).mul(3).softmax(0)
+    blended = blend_fractions(scan, truth, truth, prior, torch.full((2, 2, 2), 0.8))
+    assert torch.allclose(blended.sum(0), torch.ones(()), atol=1e-5) and blended.min() >= 0
+    assert torch.equal(blended.argmax(0), truth.argmax(0))
+    expected = truth.lerp(scan.on_grid(prior), 0.8)
+    agrees = (expected * truth).sum(0) > 0.51
+    assert agrees.any() and torch.allclose(blended[:, agrees], expected[:, agrees], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "change", [{"prior": torch.nn.Identity()}, {"config": {"method": {"prior": "atlas"}}}]
+)
+def test_the_weight_learned_for_the_network_is_not_given_to_another_prior(change, model):
+    assert bs.load_model(**change).method.local_weight is None
+    assert isinstance(model.method.local_weight, LearnedWeight)
+
+
+def test_a_real_heads_dura_and_sulci_are_not_cortex(data, model):
+    found = bs.segment(data / "freesurfer6/sub-01_T1.mgz", model=model)
+    theirs = torch.from_numpy(voxels(data / "freesurfer6/sub-01_aparc+aseg.mgz").astype("i4"))
+    outside = ~dilate(theirs > 0, 2)
+    assert ((found.labels == 2) & outside).sum() / 1000 < 8

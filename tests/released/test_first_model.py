@@ -1,0 +1,62 @@
+"""The default model of the release with the measures keeps its results, however it is asked for.
+
+`measures/` holds that release's default config, and part of its summary of `format1/head.nii.gz`.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+
+import brainseg_torch as bs
+from brainseg_torch.methods.em import ExpectationMaximisation
+from brainseg_torch.models.files import BUNDLED, digest
+from brainseg_torch.nn import GaussianMixture
+
+STORED = Path(__file__).parent / "measures"
+HEAD = STORED.parent / "format1/head.nii.gz"
+SUMMARY = json.loads((STORED / "summary.json").read_text())
+
+
+def test_the_first_model_gives_its_released_results():
+    found = bs.segment(HEAD, config="dmc-em-1", measure="structures,lesions").summary
+    assert (found["model_hash"], found["settings"]) == (SUMMARY["model_hash"], SUMMARY["settings"])
+    for key in ("volumes_ml", "structures_ml"):
+        assert found[key] == pytest.approx(SUMMARY[key], rel=1e-3, abs=1e-3)
+    assert found["lesions"]["volume_ml"] == pytest.approx(SUMMARY["lesions"]["volume_ml"])
+
+
+def test_a_model_saved_by_that_release_gives_its_results(tmp_path):
+    tensors = bs.load_model(config="dmc-em-1").state_dict()
+    about = {"format_version": 1, "settings": SUMMARY["settings"], "sha256": digest(tensors)}
+    safetensors.torch.save_file(tensors, tmp_path / "m", {"brainseg": json.dumps(about)})
+    found = bs.segment(HEAD, model=tmp_path / "m").volumes_ml
+    assert found == pytest.approx(SUMMARY["volumes_ml"], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [STORED / "dmc-em.yaml", {"method": {"pale_weight": 1.1}}, {"anatomist": {"log_odds": {}}}],
+)
+def test_a_config_that_names_a_hand_set_weight_gets_the_first_model(config):
+    assert bs.load_model(config=config).settings == bs.load_model(config="dmc-em-1").settings
+
+
+def test_a_copy_of_the_first_models_file_is_that_model(tmp_path):
+    copy = shutil.copy(BUNDLED / "dmc-em-1.safetensors", tmp_path / "dmc-em.safetensors")
+    assert bs.load_model(copy).settings == bs.load_model(config="dmc-em-1").settings
+
+
+def test_the_default_model_has_no_hand_set_weight(model):
+    text = json.dumps(model.settings)
+    names = "pale_weight", "nuclei_weight", "most_need", "prior_contrast", "log_odds"
+    assert [name for name in names if name in text] == []
+
+
+def test_em_still_takes_the_released_arguments():
+    em = ExpectationMaximisation(likelihood=GaussianMixture(), prior_contrast=2.1, most_need=2)
+    assert (em.local_weight.prior_contrast, em.local_weight.most_need) == (2.1, 2)
+    with pytest.raises(bs.InputError, match=r"'method.most_need' cannot be -1"):
+        bs.load_model(config={"method": {"most_need": -1}})
