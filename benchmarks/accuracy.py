@@ -15,7 +15,7 @@ from brainseg_torch.cli import fast
 from brainseg_torch.core.names import METHODS
 from brainseg_torch.io.tables import read_cohort
 
-ON_REAL_SCANS = real.tissues, real.structures, real.cortex
+ON_REAL_SCANS = real.tissues, real.structures
 
 
 @cache
@@ -127,7 +127,7 @@ def ablations(quick: bool) -> None:
     priors = {
         "none": ("hmrf-em", ("prior",)),
         "atlas": ("hmrf-em", ()),
-        "anatomist": ("dmc-em", ()),
+        "prior network": ("dmc-em", ()),
     }
     for name, (method, always) in priors.items():
         removals = [(), ("spatial",), ("bias",), ("spatial", "bias")]

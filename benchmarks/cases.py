@@ -14,6 +14,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("BRAINSEG_DATA", ROOT.parent / "shared/data"))
+CORPUS = Path(os.environ.get("BRAINSEG_CORPUS", ROOT.parent / "corpus"))
 RESULTS = ROOT / "benchmarks/results"
 BRAINSEG = [sys.executable, "-m", "brainseg_torch"]
 

@@ -20,7 +20,7 @@ def change(*visits: Any, measure: str = "") -> dict[str, Any]:
 
 
 def shrunk(percent: float) -> list[float]:
-    scan, folder = read_image(HEAD).volume, stored(HEAD, "cortex").folder
+    scan, folder = read_image(HEAD).volume, stored(HEAD, "structures").folder
     brain = sum(read_image(folder / f"pve_{n}.nii.gz").volume.data for n in ("gm", "wm"))
     shift, true = atrophy(scan.holding(brain), percent) if percent else (0, 0.0)
     return [true, change(HEAD, as_nifti(rescanned(scan, 7, shift)))[BRAIN]]

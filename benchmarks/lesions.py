@@ -7,19 +7,23 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 import torch
-from cases import DATA, RESULTS, heading, overlap, phantom, remembered, row, text, voxels
+from cases import CORPUS, DATA, RESULTS, heading, overlap, phantom, remembered, row, text, voxels
 from scipy import ndimage
 from visits import painted_balls
 
 import brainseg_torch as bs
 from brainseg_torch.evaluation.lesionwise import lesionwise_scores
 from brainseg_torch.io.configs import read_config
-from brainseg_torch.lightning.bundled.lesions import healthy_examples, patient_examples, visits_in
-from brainseg_torch.lightning.bundled.measures import HEALTHY_BRAINS, train_bundled_detector
-from brainseg_torch.lightning.bundled.sources import from_head_map
+from brainseg_torch.lightning.bundled.corpus import Corpus
+from brainseg_torch.lightning.bundled.real_lesions import (
+    healthy_examples,
+    patient_visits,
+    train_default_detector,
+)
 from brainseg_torch.lightning.loop import Loop
 
 FOLDER = DATA / "lesions"
+PEOPLE = "P18", "P14", "P39"
 
 
 def scored(name: str, contrasts: str, model: Any = None) -> list[float]:
@@ -49,20 +53,30 @@ def show(name: str, contrasts: str, model: Any = None) -> None:
 def unseen() -> None:
     """Train the bundled recipe's detector again without each person."""
     heading("Each person left out", "Visit", "Scans", "Dice", "Lesion-wise F1", "ml")
-    model, visits, path = bs.load_model(), visits_in(FOLDER), RESULTS / "lesion_examples.pt"
-    if not path.exists():
-        maps = sorted(DATA.glob("headmaps/*.nii.gz"))[:HEALTHY_BRAINS]
-        healthy = healthy_examples(model, [from_head_map(each, model) for each in maps])
-        torch.save(({v: patient_examples(model, FOLDER, v) for v in visits}, healthy), path)
-    patients, healthy = torch.load(path, weights_only=False)
-    steps = read_config("train_bundled_anatomy")["bundled"]["anatomy"]["lesion_steps"]
-    for person in dict.fromkeys(visit[:3] for visit in visits):
-        others = [each for visit in visits if visit[:3] != person for each in patients[visit]]
+    model, corpus = bs.load_model(), Corpus(DATA, CORPUS / "train")
+    if not (path := RESULTS / "lesion_examples.pt").exists():
+        visits = {name: patient_visits(model, each) for name, each in corpus.patients().items()}
+        torch.save((visits, healthy_examples(model, corpus)), path)
+    visits, healthy = torch.load(path, weights_only=False)
+    steps = read_config("train_default_model")["bundled"]["default_model"]["lesion_steps"]
+    for person in PEOPLE:
+        others = {name: each for name, each in visits.items() if name[:3] != person}
         loop = Loop(Path(RESULTS, "lesion_folds", person), progress=False)
-        model.lesions = train_bundled_detector(others, healthy, loop, steps)
-        for visit in (each for each in visits if each[:3] == person):
+        model.lesions = train_default_detector(others, healthy, corpus.lesion_masks(), loop, steps)
+        for flair in sorted(FOLDER.glob(f"{person}_*_FLAIR.nii.gz")):
             for contrasts in ("FLAIR+T1w", "FLAIR"):
-                show(visit, contrasts, model)
+                show(flair.name.removesuffix("_FLAIR.nii.gz"), contrasts, model)
+
+
+def healthy() -> None:
+    heading("Healthy heads, T1 alone", "Scan", "ml")
+    scans = [DATA / f"scans/{name}_T1w.nii.gz" for name in ("child", "adult")]
+    for scan in [*scans, *sorted(CORPUS.glob("test/ds000011/*_T1w.nii.gz"))]:
+        found = remembered(
+            f"healthy {scan.name}",
+            lambda s=scan: bs.segment(s, measure="lesions").summary["lesions"],
+        )
+        row(scan.name, found["volume_ml"])
 
 
 def clinic() -> None:
@@ -107,7 +121,7 @@ def simulated() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (clinic, simulated, unseen)}
+    parts = {part.__name__: part for part in (clinic, healthy, simulated, unseen)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for part in parser.parse_args().only:

@@ -1,4 +1,4 @@
-"""The bundled model on real scans: tissues, structures and cortex. `accuracy.py` runs these."""
+"""The bundled model on real scans: tissues and structures. `accuracy.py` runs these."""
 
 import csv
 import json
@@ -27,7 +27,6 @@ from visits import as_nifti, atrophy
 import brainseg_torch as bs
 from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.io.images import read_image
-from brainseg_torch.measures.cortex.regions import NAMES
 
 MICCAI = DATA / "miccai2012"
 # The experts' numbers, left and right.
@@ -83,7 +82,7 @@ def stored(scan: Path, measure: str, model: Path | None = None) -> Stored:
 
 
 def miccai() -> list[tuple[dict[str, str], Stored]]:
-    return [(r, stored(MICCAI / r["image"], "cortex")) for r in table(MICCAI / "test.csv")]
+    return [(r, stored(MICCAI / r["image"], "structures")) for r in table(MICCAI / "test.csv")]
 
 
 def rescans() -> list[tuple[dict[str, str], dict[str, str]]]:
@@ -92,7 +91,7 @@ def rescans() -> list[tuple[dict[str, str], dict[str, str]]]:
 
 
 def _rescan_summaries() -> list[list[dict[str, Any]]]:
-    return [[stored(MICCAI / r["image"], "cortex").summary for r in pair] for pair in rescans()]
+    return [[stored(MICCAI / r["image"], "structures").summary for r in pair] for pair in rescans()]
 
 
 def _apart_percent(key: str, names: list[str]) -> str:
@@ -107,7 +106,7 @@ def freesurfer() -> list[tuple[dict[str, str], Stored, np.ndarray]]:
     return [
         (
             r,
-            stored(folder / f"{r['subject']}_T1.mgz", "cortex"),
+            stored(folder / f"{r['subject']}_T1.mgz", "structures"),
             voxels(folder / f"{r['subject']}_aparc+aseg.mgz"),
         )
         for r in table(folder / "measures.csv")
@@ -152,7 +151,7 @@ def tissues(quick: bool) -> None:
 def _icv_after_atrophy() -> list[float]:
     """Fluid fills what the brain gives up, and the skull stays where it is."""
     path = DATA / "freesurfer6/sub-01_T1.mgz"
-    scan, result = read_image(path).volume, stored(path, "cortex")
+    scan, result = read_image(path).volume, stored(path, "structures")
     csf, gm, wm = (
         read_image(result.folder / f"pve_{n}.nii.gz").volume.data for n in ("csf", "gm", "wm")
     )
@@ -199,36 +198,6 @@ def structures(quick: bool) -> None:
         "Change of the brain; of the ICV",
         "{:+.1f}%; {:+.2f}%".format(*remembered("icv", _icv_after_atrophy)),
         "",
-    )
-
-
-def cortex(quick: bool) -> None:
-    heading("Cortex", "Case", "Figure")
-    regions = [((number,), (number,)) for number in NAMES]
-    for entry, result, theirs in freesurfer():
-        mm = result.summary["thickness_mm"]
-        named = [
-            mm[f"ctx-{s}-{n}"]
-            for s in ("lh", "rh")
-            for n in ("precentral", "postcentral", "pericalcarine")
-        ]
-        score = text(sided_dice(result["structures"], theirs, regions).mean())
-        row(
-            entry["subject"],
-            f"Dice {score}; {mm['mean']:.2f} mm against {entry['mean_thickness_mm']}; "
-            f"{np.round(named, 2)}",
-        )
-    pairs = np.array(
-        [[[*each["thickness_mm"].values()] for each in pair] for pair in _rescan_summaries()], float
-    )
-    apart = np.abs(pairs[:, 0] - pairs[:, 1])
-    row(
-        "Rescans, mm: the mean; regions",
-        f"{apart[:, 0].mean():.3f}; {np.nanmean(apart[:, 1:]):.3f}",
-    )
-    row(
-        "Age: mm",
-        ", ".join(f"{e['age']}: {r.summary['thickness_mm']['mean']:.2f}" for e, r in miccai()),
     )
 
 

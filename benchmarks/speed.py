@@ -83,10 +83,10 @@ def stages() -> None:
         return run
 
     for name, owner, attribute in (
-        ("find the brain", model.finder, "extract"),
+        ("localiser", model.finder, "locate"),
+        ("prior network", model.prior_network, "forward"),
         ("align the atlas", model.atlas, "forward"),
         ("first pass", model, "normalise"),
-        ("anatomist", model, "redrawn"),
         ("EM and labelling", model.method, "given"),
         ("partial volumes", model.partial_volume, "forward"),
     ):
