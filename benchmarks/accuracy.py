@@ -22,7 +22,7 @@ ON_REAL_SCANS = real.tissues, real.structures
 def model(method: str, without: tuple[str, ...] = ()) -> Any:
     changes: dict[str, Any] = {"method": dict.fromkeys(without)}
     if "bias" in without:
-        changes["first_pass"] = {"bias": None}
+        changes["initial_fit"] = {"bias": None}
     return bs.load_model(method=method, config=changes)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from cases import DATA, heading, remembered, row
 from real import MICCAI, rescans, stored
-from visits import as_nifti, atrophy, painted_balls, rescanned, scaling
+from visits import as_nifti, atrophy, rescanned, scaling, synthetic_balls
 
 import brainseg_torch as bs
 from brainseg_torch.io.images import read_image
@@ -22,7 +22,7 @@ def change(*visits: Any, measure: str = "") -> dict[str, Any]:
 def shrunk(percent: float) -> list[float]:
     scan, folder = read_image(HEAD).volume, stored(HEAD, "structures").folder
     brain = sum(read_image(folder / f"pve_{n}.nii.gz").volume.data for n in ("gm", "wm"))
-    shift, true = atrophy(scan.holding(brain), percent) if percent else (0, 0.0)
+    shift, true = atrophy(scan.with_data(brain), percent) if percent else (0, 0.0)
     return [true, change(HEAD, as_nifti(rescanned(scan, 7, shift)))[BRAIN]]
 
 
@@ -45,9 +45,9 @@ def cerebellar(percent: float) -> list[float]:
     scan = read_image(HEAD).volume
     labels = read_image(HEAD.with_name("sub-01_aparc+aseg.mgz")).volume.data
     whole, cortex = (torch.isin(labels, torch.tensor(n)) for n in ([7, 8, 46, 47], [8, 47]))
-    shift, _ = atrophy(scan.holding(whole.float()), percent)
+    shift, _ = atrophy(scan.with_data(whole.float()), percent)
     true = 100 * (
-        scan.holding(cortex.float()).sample(scan.points_mm() + shift).sum() / cortex.sum() - 1
+        scan.with_data(cortex.float()).sample(scan.points_mm() + shift).sum() / cortex.sum() - 1
     )
     found = change(HEAD, as_nifti(rescanned(scan, 7, shift)), measure="structures")
     return [float(true)] + [
@@ -68,9 +68,9 @@ def new_lesions(seed: int) -> list[int]:
         ).volume.data[0]
         == 3
     )
-    share, centres = painted_balls(white, torch.linspace(2, 4, 12), seed)
-    later = rescanned(scan.holding(scan.data * (1 + 0.45 * share)), seed)
-    marks = rescanned(scan.holding(share[None]), seed, plain=True)
+    fraction, centres = synthetic_balls(white, torch.linspace(2, 4, 12), seed)
+    later = rescanned(scan.with_data(scan.data * (1 + 0.45 * fraction)), seed)
+    marks = rescanned(scan.with_data(fraction[None]), seed, plain=True)
     found = change(path, as_nifti(later), measure="lesions")["lesions"]["new"]
     places = torch.tensor([each["centre_mm"] for each in found]).view(-1, 3).T
     hits = int((marks.sample(places)[0] > 0.2).sum())

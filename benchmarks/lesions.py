@@ -9,18 +9,18 @@ import numpy as np
 import torch
 from cases import CORPUS, DATA, RESULTS, heading, overlap, phantom, remembered, row, text, voxels
 from scipy import ndimage
-from visits import painted_balls
+from visits import synthetic_balls
 
 import brainseg_torch as bs
 from brainseg_torch.evaluation.lesionwise import lesionwise_scores
 from brainseg_torch.io.configs import read_config
-from brainseg_torch.lightning.bundled.corpus import Corpus
-from brainseg_torch.lightning.bundled.real_lesions import (
+from brainseg_torch.lightning.loop import Loop
+from brainseg_torch.recipes.corpus import Corpus
+from brainseg_torch.recipes.real_lesions import (
     healthy_examples,
     patient_visits,
     train_default_detector,
 )
-from brainseg_torch.lightning.loop import Loop
 
 FOLDER = DATA / "lesions"
 PEOPLE = "P18", "P14", "P39"
@@ -93,24 +93,24 @@ def _simulated(lesion_ml: float) -> list[float]:
     t1, rng = nib.load(folder / "T1w.nii.gz"), np.random.default_rng(0)
     ventricles = np.isin(bs.segment(t1, measure="structures").images["structures"], (4, 43))
     rim = (2 - ndimage.distance_transform_edt(~ventricles)).clip(0, 0.5) * 2 * wm
-    share = 0 * wm
+    fraction = 0 * wm
     if lesion_ml:
-        share = painted_balls(torch.from_numpy(wm > 0.9), torch.linspace(2.5, 7.2, 36), 0)[
+        fraction = synthetic_balls(torch.from_numpy(wm > 0.9), torch.linspace(2.5, 7.2, 36), 0)[
             0
         ].numpy()
-    flair = (0.2 * csf + 1.25 * gm + wm + 0.5 * rim + 0.75 * share) * voxels(
+    flair = (0.2 * csf + 1.25 * gm + wm + 0.5 * rim + 0.75 * fraction) * voxels(
         folder / "T2w_field.nii.gz"
     )
     flair = np.abs(flair + rng.normal(0, 0.04, flair.shape)) * (csf + gm + wm > 0.5)
     scans = [
         nib.Nifti1Image(a.astype("f4"), t1.affine)
-        for a in (t1.get_fdata() * (1 - 0.3 * share), flair)
+        for a in (t1.get_fdata() * (1 - 0.3 * fraction), flair)
     ]
     result = bs.segment(scans, measure="lesions")
     return [
         result.volumes_ml["gm"],
         result.summary["lesions"]["volume_ml"],
-        float(share.sum()) / 1000,
+        float(fraction.sum()) / 1000,
     ]
 
 

@@ -155,11 +155,11 @@ def _icv_after_atrophy() -> list[float]:
     csf, gm, wm = (
         read_image(result.folder / f"pve_{n}.nii.gz").volume.data for n in ("csf", "gm", "wm")
     )
-    brain, fluid = gm + wm, scan.data[csf > 0.95].median()
-    shift, true = atrophy(scan.holding(brain), 5, reach_mm=2)
-    added = scan.holding((scan.data - fluid * csf) * (brain > 0) - fluid * brain)
+    brain, csf_level = gm + wm, scan.data[csf > 0.95].median()
+    shift, true = atrophy(scan.with_data(brain), 5, reach_mm=2)
+    added = scan.with_data((scan.data - csf_level * csf) * (brain > 0) - csf_level * brain)
     image = scan.data - added.data + added.sample(scan.points_mm() + shift)
-    shrunk = bs.segment(as_nifti(scan.holding(image)), measure="structures")
+    shrunk = bs.segment(as_nifti(scan.with_data(image)), measure="structures")
     return [true, 100 * (shrunk.summary["icv_ml"] / result.summary["icv_ml"] - 1)]
 
 

@@ -83,11 +83,11 @@ def stages() -> None:
         return run
 
     for name, owner, attribute in (
-        ("localiser", model.finder, "locate"),
+        ("localiser", model.extractor, "localise"),
         ("prior network", model.prior_network, "forward"),
         ("align the atlas", model.atlas, "forward"),
-        ("first pass", model, "normalise"),
-        ("EM and labelling", model.method, "given"),
+        ("initial fit", model, "normalise"),
+        ("EM and labelling", model.method, "fit_with_prior"),
         ("partial volumes", model.partial_volume, "forward"),
     ):
         setattr(owner, attribute, clocked(name, getattr(owner, attribute)))

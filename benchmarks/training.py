@@ -16,12 +16,12 @@ from brainseg_torch.core.scan import most_probable
 from brainseg_torch.io.images import read_image
 from brainseg_torch.io.subjects import Subject
 from brainseg_torch.io.tables import read_cohort
-from brainseg_torch.lightning.cohorts.damage import degraded
+from brainseg_torch.lightning.cohorts.artefacts import degraded
 from brainseg_torch.lightning.cohorts.training import score
 from brainseg_torch.nn.priors.resolve import resolve_prior
 
 IBSR = DATA / "ibsr18"
-DAMAGE = {
+ARTEFACTS = {
     "As they are": (0, 0),
     "5% noise, 20% bias": (0.05, 0.2),
     "9% noise, 40% bias": (0.09, 0.4),
@@ -75,7 +75,7 @@ def _model_file(recipe: str) -> Path:
 def _ablated(model: torch.nn.Module, image: torch.Tensor, subject: Subject) -> dict[str, list]:
     """Dice as each term joins the prior. No weight is learned again."""
     scan, truth = (read_image(path).volume for path in (subject.images[0], subject.label))
-    prepared, em, scores = model.prepare([scan.holding(image)]), model.method, {}
+    prepared, em, scores = model.prepare([scan.with_data(image)]), model.method, {}
 
     def note(name: str, posterior: torch.Tensor, mask: torch.Tensor) -> None:
         labels = torch.zeros_like(truth.data[0])
@@ -83,7 +83,7 @@ def _ablated(model: torch.nn.Module, image: torch.Tensor, subject: Subject) -> d
         scores[name] = dice(labels, truth.data[0].numpy())
 
     flat = copy.deepcopy(model)
-    flat.first_pass.bias = None
+    flat.initial_fit.bias = None
     for name, each in (("Prior, with no field at all", flat), ("Prior", model)):
         normalised = each.normalise(prepared.scan)
         logits = em.prior(normalised)
@@ -93,9 +93,9 @@ def _ablated(model: torch.nn.Module, image: torch.Tensor, subject: Subject) -> d
     for name, terms in (steps | {"+ bias (the model)": (em.spatial, em.bias)}).items():
         partial = copy.deepcopy(em)
         partial.spatial, partial.bias = terms
-        # Without a field of its own, EM keeps the first pass's, as the prior does.
+        # Without a field of its own, EM keeps the initial fit's, as the prior does.
         given = normalised if partial.bias else normalised.corrected()
-        estimate = partial.given(given, logits, unlabelled=True)
+        estimate = partial.fit_with_prior(given, logits, unlabelled=True)
         note(name, estimate.posterior, estimate.mask)
     return scores
 
@@ -106,7 +106,7 @@ def ablation() -> None:
 
         def compute(recipe: str = recipe) -> list:
             model, columns = bs.load_model(_model_file(recipe)), []
-            for noise, bias in DAMAGE.values():
+            for noise, bias in ARTEFACTS.values():
                 found, rng = [], torch.Generator().manual_seed(2024)
                 for subject in read_cohort(IBSR / "test.csv"):
                     image = read_image(subject.images[0]).volume.data
@@ -116,7 +116,7 @@ def ablation() -> None:
             return columns
 
         columns = remembered(f"ablation of {recipe}", compute)
-        heading(f"Ablation of {recipe}", "Terms", *DAMAGE)
+        heading(f"Ablation of {recipe}", "Terms", *ARTEFACTS)
         for name in columns[0]:
             row(name, *(text(column[name]) for column in columns))
 

@@ -26,15 +26,15 @@ def rescanned(
     motion[:3, 3] = middle - motion[:3, :3] @ middle + torch.from_numpy(rng.normal(0, 2, 3))
     points = transform(motion, points)
     if isinstance(shift_mm, torch.Tensor):
-        points += scan.holding(shift_mm).sample(points)
+        points += scan.with_data(shift_mm).sample(points)
     image = scan.sample(points, pad="zeros")
     if plain:
-        return scan.holding(image)
+        return scan.with_data(image)
     field = resize(0.06 * torch.randn(3, 3, 3, generator=generator), scan.shape).exp()
     noise = (
         0.02 * image[image > image.mean()].mean() * torch.randn(image.shape, generator=generator)
     )
-    return scan.holding((image * field + noise).abs() * (image > 0))
+    return scan.with_data((image * field + noise).abs() * (image > 0))
 
 
 def scaling(scan: Volume, factor: float) -> torch.Tensor:
@@ -58,11 +58,15 @@ def atrophy(brain: Volume, percent: float, reach_mm: float = 3) -> tuple[torch.T
     return scale * outward, change(scale)
 
 
-def painted_balls(
+def synthetic_balls(
     region: torch.Tensor, radii_mm: torch.Tensor, seed: int
 ) -> tuple[torch.Tensor, list[torch.Tensor]]:
     """The share of each 1 mm voxel that balls fill, which lie apart and well inside a region."""
-    generator, share, centres = torch.Generator().manual_seed(seed), torch.zeros(region.shape), []
+    generator, fraction, centres = (
+        torch.Generator().manual_seed(seed),
+        torch.zeros(region.shape),
+        [],
+    )
     depth = torch.from_numpy(ndimage.distance_transform_edt(region))
     for radius in sorted(radii_mm.tolist(), reverse=True):
         if len(room := (depth > radius + 0.5).nonzero()):
@@ -71,8 +75,8 @@ def painted_balls(
                 (torch.arange(n) - c) ** 2.0 for n, c in zip(region.shape, centres[-1], strict=True)
             )
             distance = (x[:, None, None] + y[:, None] + z).sqrt()
-            share, depth = (
-                share.maximum((radius + 0.5 - distance).clamp(0, 1)),
+            fraction, depth = (
+                fraction.maximum((radius + 0.5 - distance).clamp(0, 1)),
                 depth.minimum(distance - radius - 3),
             )
-    return share, centres
+    return fraction, centres

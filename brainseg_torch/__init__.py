@@ -19,7 +19,7 @@ _HOMES = {
     "save_model": "models.files",
     "train": "lightning.cohorts.training",
     "Result": "results.result",
-    "Course": "results.course",
+    "LongitudinalResult": "results.longitudinal",
     "Scan": "core.scan",
     "InputError": "core.errors",
 }
@@ -30,4 +30,4 @@ _moved.install()
 def __getattr__(name: str) -> Any:
     if name in _moved.HOMES or name in ("nn", "lightning"):
         return import_module(f"{__name__}.{name}")
-    return load_name(__name__, _HOMES, name)
+    return load_name(__name__, _HOMES, _moved.TOP_LEVEL.get(name, name))

@@ -20,9 +20,9 @@ from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.mni.atlas import load_atlas
 from brainseg_torch.measures.registry import resolve_measures, run_measures
 from brainseg_torch.models.files import load_model
+from brainseg_torch.models.reorientation import preprocess_reoriented, segment_reoriented
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
-from brainseg_torch.models.upright import segment_upright, survey_upright
-from brainseg_torch.results.course import CHANGE, Course
+from brainseg_torch.results.longitudinal import CHANGE, LongitudinalResult
 from brainseg_torch.results.result import Result
 
 
@@ -63,7 +63,7 @@ def _head(inputs: Inputs, model: Segmenter, found: Segmentation, atlas: Atlas | 
 def find_tissues(inputs: Inputs, model: Segmenter) -> Head:
     """What a measure reads, for training one. The header's orientation is trusted."""
     with _about(inputs, model.device), _repeatable(0):
-        inputs, found = segment_upright(replace(inputs, may_turn=False), model)
+        inputs, found = segment_reoriented(replace(inputs, may_turn=False), model)
         return _head(inputs, model, found, None)
 
 
@@ -76,7 +76,7 @@ def segment_inputs(
 ) -> Result:
     """Segment what has been read. Errors name the first image."""
     with _about(inputs, model.device), _repeatable(seed):
-        inputs, found = segment_upright(inputs, model)
+        inputs, found = segment_reoriented(inputs, model)
         head = run_measures(_head(inputs, model, found, atlas), measures)
         return Result(inputs, head.segmentation, model, seed, head.findings)
 
@@ -88,7 +88,7 @@ def segment_visits(
     measures: Sequence[str] = (),
     atlas: Atlas | None = None,
     timings: Sequence[Timing | None] = (),
-) -> Course:
+) -> LongitudinalResult:
     """Segment one person's visits together, and measure each later one against the first."""
     from brainseg_torch.measures.change import changes
     from brainseg_torch.measures.change import visits as joint
@@ -97,26 +97,28 @@ def segment_visits(
         raise SettingsError(f"Change takes two visits or more, and {len(visits)} was given.")
     if model.classes != TISSUES:
         raise SettingsError(f"Change is measured in {', '.join(TISSUES)}, which the model lacks.")
-    upright, surveyed, heads = [], [], []
+    reoriented, preprocessed, heads = [], [], []
     with _repeatable(seed):
         for inputs in visits:
             with _about(inputs, model.device):
-                inputs, prepared = survey_upright(inputs, model)
-            upright.append(inputs)
-            surveyed.append(joint.Visit.of(prepared, inputs.images[0].volume))
-        flows = [joint.register_visits(surveyed[0], later) for later in surveyed[1:]]
-        for inputs, prepared in zip(upright, joint.share_anatomy(surveyed, flows), strict=True):
+                inputs, prepared = preprocess_reoriented(inputs, model)
+            reoriented.append(inputs)
+            preprocessed.append(joint.Visit.of(prepared, inputs.images[0].volume))
+        flows = [joint.register_visits(preprocessed[0], later) for later in preprocessed[1:]]
+        for inputs, prepared in zip(
+            reoriented, joint.with_common_prior(preprocessed, flows), strict=True
+        ):
             with _about(inputs, model.device):
-                found = model.label(model.passed(prepared))
+                found = model.label(model.fit_initial(prepared))
                 heads.append(run_measures(_head(inputs, model, found, atlas), measures))
         first, *later = heads
         measured = [changes.measure_change(f, first, h) for f, h in zip(flows, later, strict=True)]
         results = []
-        for inputs, head, change in zip(upright, heads, [None, *measured], strict=True):
+        for inputs, head, change in zip(reoriented, heads, [None, *measured], strict=True):
             findings = dict(head.findings) | ({} if change is None else {CHANGE: change})
             with _about(inputs, model.device):
                 results.append(Result(inputs, head.segmentation, model, seed, findings))
-    return Course(results, timings)
+    return LongitudinalResult(results, timings)
 
 
 def _loaded(
@@ -186,7 +188,7 @@ def longitudinal(
     seed: int = 0,
     measure: str | Sequence[str] = (),
     times: Sequence[Any] | None = None,
-) -> Course:
+) -> LongitudinalResult:
     """Segment one person's visits together, and measure how each differs from the first.
 
     Args:

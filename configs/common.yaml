@@ -1,6 +1,6 @@
 # What every method and every training recipe starts from.
 registration: {type: registration, nonrigid: false}
-first_pass:
+initial_fit:
   type: em
   likelihood: {type: mixels}
   bias: {type: cosine}

@@ -3,7 +3,7 @@ name: dmc-em
 prior_network: {type: prior_network}
 lesions: {type: lesion_detector}
 strong_bias: 1.7
-first_pass:
+initial_fit:
   likelihood: {unmixing: 1.0}
   bias: {stiffness_mm: 15}
 method:

@@ -1,6 +1,6 @@
 # Yi 2009. The bundled forest fixes the settings under `prior`.
 name: forest
-first_pass:
+initial_fit:
   likelihood: {type: histogram}
   bias: {type: polynomial, degree: 3}
 method:
@@ -15,4 +15,4 @@ method:
       random_boxes: 100
       random_sizes_mm: {intensity: [0, 3, 9, 20], gradient: [3], likelihood: [3], posterior: [5]}
       reach_mm: 10
-    trees: {type: forest, trees: 6, depth: 10, feature_share: 0.3}
+    trees: {type: forest, trees: 6, depth: 10, feature_fraction: 0.3}

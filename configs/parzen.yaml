@@ -1,7 +1,7 @@
 # Awate 2006.
 name: parzen
 registration: {nonrigid: true}
-first_pass:
+initial_fit:
   bias: {stiffness_mm: 25}
 method:
   type: parzen

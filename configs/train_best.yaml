@@ -4,7 +4,7 @@ classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: best
   registration: {nonrigid: true}
-  first_pass: {bias: {stiffness_mm: 30}}
+  initial_fit: {bias: {stiffness_mm: 30}}
   method:
     type: em
     unlabelled: true
@@ -18,15 +18,15 @@ model:
           resolution_mm: 1.0
           features:
             type: boxes
-            maps: [intensity, gradient, atlas, position, sketch, likelihood]
+            maps: [intensity, gradient, atlas, position, tissue_prior, likelihood]
             stars:
               intensity: [[0, 1], [0, 2], [3, 3], [6, 6], [13, 10], [27, 0]]
               likelihood: [[3, 0], [7, 0], [17, 0]]
-              sketch: [[9, 0]]
+              tissue_prior: [[9, 0]]
           trees: {type: gradient_trees, trees: 96, depth: 8, learning_rate: 0.2}
         features:
           type: boxes
-          maps: [intensity, gradient, atlas, position, sketch, previous]
+          maps: [intensity, gradient, atlas, position, tissue_prior, previous]
           stars:
             intensity: [[0, 1], [2, 0], [3, 0], [7, 0]]
             previous: [[2, 1.5], [5, 4], [11, 9]]

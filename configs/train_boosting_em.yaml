@@ -12,7 +12,7 @@ model:
         type: boxes
         maps: [intensity, gradient, atlas, position]
         haar_mm: [2, 4, 8, 15]
-      trees: {type: boosting_tree, depth: 7, stumps: 6, feature_share: 0.5}
+      trees: {type: boosting_tree, depth: 7, stumps: 6, feature_fraction: 0.5}
     likelihood: {type: gaussian, logarithmic: false}
     spatial: {type: mean_field, beta: 1.2, edge_width: 8.0}
     bias: {type: cosine}

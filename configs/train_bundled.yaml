@@ -2,8 +2,8 @@
 # and forest.yaml. Copy the three files that this writes into brainseg_torch/bundled/, and then run
 # train_bundled_anatomy.
 bundled:
-  locator_steps: 2000
-  sketcher_steps: 5000
+  localiser_steps: 2000
+  tissue_network_steps: 5000
   heads: 30
 training:
   voxels: 600000

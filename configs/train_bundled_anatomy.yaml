@@ -1,7 +1,7 @@
-# What builds on the first model's brain finder: the anatomist, the standard space and the lesion
+# What builds on the first model's brain extractor: the structure network, the standard space and the lesion
 # detector. Copy the three files that this writes into brainseg_torch/bundled/.
 bundled:
   anatomy:
-    painted_steps: 2400
+    synthetic_steps: 2400
     real_steps: 3200
     lesion_steps: 1200

@@ -4,7 +4,7 @@ classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: dmc-em
   registration: {nonrigid: true}
-  first_pass: {bias: {stiffness_mm: 30}}
+  initial_fit: {bias: {stiffness_mm: 30}}
   method:
     type: em
     unlabelled: true

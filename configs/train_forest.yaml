@@ -2,7 +2,7 @@
 classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: forest
-  first_pass:
+  initial_fit:
     likelihood: {type: histogram}
     bias: {type: polynomial, degree: 3}
   method:
@@ -18,6 +18,6 @@ model:
         random_boxes: 120
         random_sizes_mm: {intensity: [0, 3, 9, 20], gradient: [3], atlas: [3], likelihood: [3], posterior: [3, 9]}
         reach_mm: 10
-      trees: {type: forest, trees: 10, depth: 13, feature_share: 0.35}
+      trees: {type: forest, trees: 10, depth: 13, feature_fraction: 0.35}
 training:
   voxels: 1000000

@@ -11,10 +11,10 @@ PACKAGES = ("brainseg_torch", "brainseg_torch.nn", "brainseg_torch.lightning")
 # The rest of a class is for the package itself, or is Lightning's own interface.
 METHODS = {
     "Result": ["save"],
-    "Course": ["save"],
-    "Scan": ["on_grid", "corrected", "averaged", "subsampled", "crop", "first_posterior"],
+    "LongitudinalResult": ["save"],
+    "Scan": ["on_grid", "corrected", "averaged", "subsampled", "crop", "initial_posterior"],
 }
-NOT_CONSTRUCTED = ("Result", "Course", "Scan", "InputError", "TissueMaps", "MixtureFit")
+NOT_CONSTRUCTED = ("Result", "LongitudinalResult", "Scan", "InputError", "TissueMaps", "MixtureFit")
 
 
 def call(name: str, function: Any) -> str:

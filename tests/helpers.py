@@ -26,7 +26,7 @@ def toy_scan(size=16, *, noise=0.02, field=None, channels=1, dtype=torch.float32
         image=image.to(device),
         mask=torch.ones_like(labels, dtype=torch.bool).to(device),
         spacing_mm=(3.0, 3.0, 3.0),
-        sketch=torch.stack([0 * csf, csf, 0 * csf, 0.9 * gm, 0.1 * gm, wm]).to(device),
+        tissue_prior=torch.stack([0 * csf, csf, 0 * csf, 0.9 * gm, 0.1 * gm, wm]).to(device),
         atlas=torch.stack([0 * csf, csf, gm, wm]).to(device),
         position=torch.stack([x, y, z]).to(device, dtype),
         log_bias=torch.zeros(channels, 2, 2, 2, dtype=dtype, device=device),

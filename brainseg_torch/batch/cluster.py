@@ -36,17 +36,17 @@ def _working_device(requested: str, worker_name: object) -> tuple[str, list[str]
     device = device_for(requested, worker_name, torch.cuda.device_count())
     if requested != "auto":
         return device, []
-    working, doubts = first_that_works(None if device == "auto" else [torch.device(device)])
-    return str(working), doubts
+    working, flags = first_that_works(None if device == "auto" else [torch.device(device)])
+    return str(working), flags
 
 
 def _run(plan: Plan, visits: Sequence[Subject]) -> list[Outcome]:
     from distributed import get_worker
 
     with _ONE_AT_A_TIME:
-        device, doubts = _working_device(plan.device, get_worker().name)
+        device, flags = _working_device(plan.device, get_worker().name)
         outcomes = _worker(replace(plan, device=device)).run_person(visits)
-    return [replace(each, warnings=(*doubts, *each.warnings)) for each in outcomes]
+    return [replace(each, warnings=(*flags, *each.warnings)) for each in outcomes]
 
 
 def run_on_cluster(

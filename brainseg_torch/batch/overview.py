@@ -14,7 +14,7 @@ from brainseg_torch.io.subjects import Subject, folder_name
 from brainseg_torch.report.cohort_page import cohort_page
 from brainseg_torch.report.cohort_tables import Summaries, cohort_tables, mixture_warnings
 from brainseg_torch.report.methods import HEADING, METHODS_FILE, methods_markdown
-from brainseg_torch.results.course import CHANGE_FILE, listed_changes, write_changes
+from brainseg_torch.results.longitudinal import CHANGE_FILE, listed_changes, write_changes
 
 
 class Overview(NamedTuple):

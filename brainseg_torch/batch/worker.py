@@ -22,7 +22,7 @@ from brainseg_torch.measures.mni.atlas import load_atlas
 from brainseg_torch.measures.registry import resolve_measures
 from brainseg_torch.models.files import digest, load_model
 from brainseg_torch.models.segmenter import Segmenter
-from brainseg_torch.results.course import CHANGE
+from brainseg_torch.results.longitudinal import CHANGE
 from brainseg_torch.results.result import Result
 
 T = TypeVar("T")

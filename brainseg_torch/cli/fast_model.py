@@ -35,7 +35,7 @@ class SteeredEM(ExpectationMaximisation):
         if self.start is None or not self.keeps_start:
             return super().forward(scan)
         joint = torch.cat([torch.zeros_like(self.start[:1]), self.start])
-        return self.given(scan, (joint + 1e-6).log(), unlabelled=False)
+        return self.fit_with_prior(scan, (joint + 1e-6).log(), unlabelled=False)
 
     def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
         if self.start is not None:
@@ -61,12 +61,12 @@ def fast_model(arguments: Namespace, *, keeps_priors: bool) -> tuple[Segmenter, 
         "spatial": {"beta": beta * arguments.Hyper / FAST_LABEL_WEIGHT},
         **({"prior_weight": 1.0} if keeps_priors else {}),
     }
-    first_pass: Settings = {} if arguments.init is None else {"iterations": max(arguments.init, 1)}
+    initial_fit: Settings = {} if arguments.init is None else {"iterations": max(arguments.init, 1)}
     if arguments.nobias or not arguments.iter:
-        method["bias"] = first_pass["bias"] = None
+        method["bias"] = initial_fit["bias"] = None
     elif arguments.lowpass is not None:
         method["bias"] = {"type": "low_pass", "fwhm_mm": arguments.lowpass}
-    changes = {"method": method, "first_pass": first_pass}
+    changes = {"method": method, "initial_fit": initial_fit}
     if arguments.classes == 3:
         model = load_model(method=name, config=changes)
     else:  # The prior knows three tissues. Any other number are clusters of intensity, as in FAST.
@@ -75,7 +75,7 @@ def fast_model(arguments: Namespace, *, keeps_priors: bool) -> tuple[Segmenter, 
         classes = [f"class_{number}" for number in range(arguments.classes)]
         own = {"classes": classes, "name": "hmrf-em", "prior_network": None, "lesions": None}
         model = build_model(merged(bundled.settings, changes | own))
-        model.finder, model.atlas.template = bundled.finder, bundled.atlas.template
+        model.extractor, model.atlas.template = bundled.extractor, bundled.atlas.template
     assert isinstance(model.method, ExpectationMaximisation)
     model.method = steered = SteeredEM(model.method, beta * arguments.fHard / FAST_FIT_WEIGHT)
     steered.keeps_start = keeps_priors

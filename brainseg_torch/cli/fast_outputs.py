@@ -24,7 +24,7 @@ from brainseg_torch.io.atomic import write_durably
 from brainseg_torch.io.images import Grid
 from brainseg_torch.io.inputs import Inputs, read_inputs
 from brainseg_torch.io.subjects import without_extensions
-from brainseg_torch.models.segmenter import MARGIN_MM
+from brainseg_torch.models.preparation import MARGIN_MM
 from brainseg_torch.nn.spatial.mrf import add_messages
 from brainseg_torch.results.result import Result
 

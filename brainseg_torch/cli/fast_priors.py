@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.tissues import sketch_tissues
+from brainseg_torch.core.tissues import prior_tissues
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.io.images import Image, read_image
 from brainseg_torch.io.text import read_text
@@ -71,10 +71,10 @@ def read_priors(
 
     if files:
         maps = [moved(image.volume, _world_to_flirt(image)) for image in map(read_image, files)]
-        return scan.volume.holding(torch.cat(maps))
+        return scan.volume.with_data(torch.cat(maps))
     to_flirt, to_atlas = (torch.tensor(m).double() for m in (MNI_TO_FLIRT, MNI_TO_ATLAS))
-    own = in_atlas_space(sketch_tissues(template.cpu()))
-    return scan.volume.holding(moved(own, to_flirt @ to_atlas.inverse()))
+    own = in_atlas_space(prior_tissues(template.cpu()))
+    return scan.volume.with_data(moved(own, to_flirt @ to_atlas.inverse()))
 
 
 def nearest_intensities(path: Path, channels: Tensor, classes: int) -> Tensor:

@@ -9,7 +9,7 @@ from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.subjects import Subject, name_scans
 from brainseg_torch.io.tables import Cohort
 from brainseg_torch.io.visits.study import visits_as_given, visits_of_table
-from brainseg_torch.results.course import CHANGE, describe_change
+from brainseg_torch.results.longitudinal import CHANGE, describe_change
 
 
 def _visits(arguments: Namespace) -> Cohort:

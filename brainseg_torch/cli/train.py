@@ -13,12 +13,12 @@ from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.nested import Settings
 from brainseg_torch.core.threads import use_threads
 from brainseg_torch.io.configs import read_config, with_overrides
-from brainseg_torch.lightning.bundled.corpus import Corpus
-from brainseg_torch.lightning.bundled.default_model import train_default_model
-from brainseg_torch.lightning.bundled.measures import train_bundled_anatomy
-from brainseg_torch.lightning.bundled.tissues import train_bundled
 from brainseg_torch.lightning.checkpoints import Terminated
 from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
+from brainseg_torch.recipes.corpus import Corpus
+from brainseg_torch.recipes.default_model import train_default_model
+from brainseg_torch.recipes.measures import train_bundled_anatomy
+from brainseg_torch.recipes.tissues import train_bundled
 
 
 def _print_scores(title: str, scores: Scores) -> None:

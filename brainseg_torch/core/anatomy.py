@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.filters import neighbour_mean
-from brainseg_torch.core.tissues import SKETCH_CLASSES
+from brainseg_torch.core.tissues import PRIOR_CLASSES
 
 
 class Part(NamedTuple):
     """A structure. One on the midline has one number, and any other a left and a right one."""
 
     name: str
-    sketch: str
+    tissue_prior: str
     numbers: tuple[int, ...]
     colour: tuple[int, int, int]
 
@@ -44,14 +44,14 @@ LEFT = len(PARTS)  # In an anatomy, the row below the parts: how surely a voxel 
 
 
 def rows_of(*classes: str) -> slice:
-    """The rows of the parts that make up some neighbouring `SKETCH_CLASSES`."""
-    rows = [row for row, part in enumerate(PARTS.values()) if part.sketch in classes]
+    """The rows of the parts that make up some neighbouring `PRIOR_CLASSES`."""
+    rows = [row for row, part in enumerate(PARTS.values()) if part.tissue_prior in classes]
     return slice(rows[0], rows[-1] + 1)
 
 
-def as_sketch(anatomy: Tensor) -> Tensor:
-    """Sum the probabilities of the parts (P, ...) into `SKETCH_CLASSES`."""
-    return torch.stack([anatomy[rows_of(name)].sum(0) for name in SKETCH_CLASSES])
+def as_tissue_prior(anatomy: Tensor) -> Tensor:
+    """Sum the probabilities of the parts (P, ...) into `PRIOR_CLASSES`."""
+    return torch.stack([anatomy[rows_of(name)].sum(0) for name in PRIOR_CLASSES])
 
 
 def nuclei_weight(anatomy: Tensor) -> Tensor:

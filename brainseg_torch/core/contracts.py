@@ -23,10 +23,10 @@ class LocalWeight(Protocol):
 
 
 @runtime_checkable
-class Sharing(Protocol):
+class Blending(Protocol):
     """A `LocalWeight` for a prior that predicts fractions, and so has a say in the result's."""
 
-    def share_of_fractions(self, weight: Tensor, /) -> Tensor: ...
+    def blend_weight(self, weight: Tensor, /) -> Tensor: ...
 
 
 class Likelihood(Protocol):

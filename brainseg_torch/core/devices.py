@@ -56,20 +56,20 @@ def _failure(device: torch.device) -> str | None:
 
 def first_that_works(gpus: Sequence[torch.device] | None = None) -> tuple[torch.device, list[str]]:
     """One of these GPUs, by default CUDA and then MPS, or the CPU. With a warning per failure."""
-    doubts: list[str] = []
+    flags: list[str] = []
     for device in gpus or [torch.device(kind) for kind in ("cuda", "mps") if _count(kind)]:
         if (failure := _failure(device)) is None:
-            return device, doubts
-        doubts.append(f"Not using {device}, which fails: {failure}")
-    return torch.device("cpu"), doubts
+            return device, flags
+        flags.append(f"Not using {device}, which fails: {failure}")
+    return torch.device("cpu"), flags
 
 
 def find_device(name: str | torch.device) -> torch.device:
     """Resolve `auto`, `cpu`, `cuda`, `cuda:N` or `mps`. `auto` tries CUDA, MPS and then the CPU."""
     if name == "auto":
-        working, doubts = first_that_works()
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=1)
+        working, flags = first_that_works()
+        for flag in flags:
+            warnings.warn(flag, stacklevel=1)
         return working
     try:
         device = torch.device(name)

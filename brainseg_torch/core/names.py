@@ -6,6 +6,6 @@ METHODS = ("dmc-em", "hmrf-em", "forest", "hmc", "parzen", "opf")
 MEASURES = {
     "lesions": "lesions.measure.Lesions",
     "structures": "structures.measure.Structures",
-    "mni": "mni.measure.StandardSpace",
+    "mni": "mni.measure.SpatialNormalisation",
     "cortex": "cortex.measure.Cortex",
 }

@@ -31,10 +31,10 @@ class Orientation:
         change = torch.from_numpy(orientations.inv_ornt_aff(turn, volume.shape))
         return cls(axes, flipped, volume.affine @ change)
 
-    def upright(self, data: Tensor) -> Tensor:
+    def to_ras(self, data: Tensor) -> Tensor:
         """Turn (..., X, Y, Z)."""
         return data.movedim(self.axes, (-3, -2, -1)).flip(self.flipped).contiguous()
 
     def restored(self, data: Tensor) -> Tensor:
-        """Undo `upright`."""
+        """Undo `to_ras`."""
         return data.flip(self.flipped).movedim((-3, -2, -1), self.axes)

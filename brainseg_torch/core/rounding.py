@@ -11,11 +11,11 @@ def to_steps(values: Tensor, steps: int | Tensor = FRACTION_STEPS) -> Tensor:
     return (values * steps).round_().div_(steps).add_(0.0)
 
 
-def to_shares(shares: Tensor) -> Tensor:
+def to_fractions(fractions: Tensor) -> Tensor:
     """`to_steps` for a voxel's shares (K, ...). They keep their sum, and a zero stays zero."""
-    rounded, total, before = [], torch.zeros_like(shares[0]), torch.zeros_like(shares[0])
-    for share in shares:
-        rounded.append((after := to_steps(total.add_(share))) - before)
+    rounded, total, before = [], torch.zeros_like(fractions[0]), torch.zeros_like(fractions[0])
+    for fraction in fractions:
+        rounded.append((after := to_steps(total.add_(fraction))) - before)
         before = after
     return torch.stack(rounded)
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from brainseg_torch.core.filters import Spacing, coarser, pick, resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.slabs import stitched
-from brainseg_torch.core.tissues import VENTRICLE, deep_share, sketch_tissues
+from brainseg_torch.core.tissues import VENTRICLE, deep_gm_fraction, prior_tissues
 
-SKETCH_FLOOR = 0.02  # So that the sketch rules no tissue out.
+TISSUE_PRIOR_FLOOR = 0.02  # So that the tissue prior rules no tissue out.
 OPTIONAL_MAPS = "nuclei", "prior_fractions", "anatomy"
 
 
@@ -33,12 +33,12 @@ class Scan:
         image: (C, X, Y, Z) positive intensities, with a mean near 1 in the brain.
         mask: (X, Y, Z) true where a voxel is to be labelled.
         spacing_mm: The image's voxel size.
-        sketch: (6, ...) the brain finder's probabilities of `SKETCH_CLASSES`.
+        tissue_prior: (6, ...) the brain extractor's probabilities of `PRIOR_CLASSES`.
         atlas: (1 + K, ...) the aligned atlas's probabilities, background first.
         position: (3, ...) where each voxel lies in the atlas, in millimetres.
-        log_bias: (C, ...) the first pass's estimate of the log bias field.
-        levels: (3, C) the first pass's mean corrected intensity of CSF, GM and WM.
-        tissues: The first pass's model of those three tissues.
+        log_bias: (C, ...) the initial fit's estimate of the log bias field.
+        levels: (3, C) the initial fit's mean corrected intensity of CSF, GM and WM.
+        tissues: The initial fit's model of those three tissues.
         nuclei: (...) from 0 to 1, where anatomy tells GM from WM better than intensity does.
             Only the first bundled model sets it.
         prior_fractions: (4, ...) the prior network's fractions of the background, CSF, GM and WM.
@@ -48,7 +48,7 @@ class Scan:
     image: Tensor
     mask: Tensor
     spacing_mm: Spacing
-    sketch: Tensor
+    tissue_prior: Tensor
     atlas: Tensor
     position: Tensor
     log_bias: Tensor
@@ -70,7 +70,7 @@ class Scan:
         return stitched(lambda box: function(self._part(box)), self.mask, halo)
 
     def corrected(self, log_bias: Tensor | None = None) -> "Scan":
-        """The scan divided by a field: the first pass's, unless another is given."""
+        """The scan divided by a field: the initial fit's, unless another is given."""
         log_bias = self.log_bias if log_bias is None else log_bias
         image = self.image * self.on_grid((-log_bias).exp())
         return replace(self, image=image, log_bias=torch.zeros_like(self.log_bias))
@@ -79,7 +79,7 @@ class Scan:
         """A scattering of the voxels, about that far apart."""
         shape = coarser(self.mask.shape, self.spacing_mm, resolution_mm)
         scan = self._with(pick(self.image, shape), shape)
-        return replace(scan, sketch=scan.on_grid(self.sketch))
+        return replace(scan, tissue_prior=scan.on_grid(self.tissue_prior))
 
     def averaged(self, resolution_mm: float) -> "Scan":
         """The scan as it would be with larger voxels."""
@@ -89,7 +89,7 @@ class Scan:
     def crop(self, box: Box) -> "Scan":
         """The part of the scan in a box, with every map on its grid."""
 
-        names = "image", "sketch", "atlas", "position", "log_bias", *OPTIONAL_MAPS
+        names = "image", "tissue_prior", "atlas", "position", "log_bias", *OPTIONAL_MAPS
         maps: dict[str, Any] = {
             name: resize(values, self.mask.shape, box)
             for name in names
@@ -106,17 +106,17 @@ class Scan:
         image, mask = self.image[(..., *box)].contiguous(), self.mask[box].contiguous()
         return replace(self, image=image, mask=mask, _window=(self.mask.shape, box))
 
-    def deep_share(self) -> Tensor:
+    def deep_gm_fraction(self) -> Tensor:
         """How much (X, Y, Z) of the grey matter expected at each voxel is deep grey."""
-        return self.on_grid(deep_share(self.sketch))
+        return self.on_grid(deep_gm_fraction(self.tissue_prior))
 
     def in_ventricle(self) -> Tensor:
-        """A weight (X, Y, Z) that is near 1 only where the sketch is sure of a ventricle."""
-        return self.on_grid(self.sketch[VENTRICLE]) ** 4
+        """A weight (X, Y, Z) that is near 1 only where the tissue prior is sure of a ventricle."""
+        return self.on_grid(self.tissue_prior[VENTRICLE]) ** 4
 
-    def first_posterior(self) -> Tensor:
+    def initial_posterior(self) -> Tensor:
         """The probabilities (3, X, Y, Z) of CSF, GM and WM under the sketch and the first pass."""
-        logits = (self.on_grid(sketch_tissues(self.sketch)) + SKETCH_FLOOR).log()
+        logits = (self.on_grid(prior_tissues(self.tissue_prior)) + TISSUE_PRIOR_FLOOR).log()
         if self.tissues is not None:
             logits = logits + self.tissues.log_density(self.corrected())
         return logits.softmax(0) * self.mask
@@ -137,7 +137,7 @@ class Estimate:
         log_bias: (C, ...) over the scan's field of view.
         change: The share of the labels that the last iteration still moved, if it iterates.
         fractions: (K, X, Y, Z), if the method has a partial-volume model of its own.
-        prior, prior_share: The prior's fractions (K, ...), and how much (...) they should count
+        prior, blend_weight: The prior's fractions (K, ...), and how much (...) they should count
             against those that the intensities give.
     """
 
@@ -147,7 +147,7 @@ class Estimate:
     change: Tensor | None = None
     fractions: Tensor | None = None
     prior: Tensor | None = None
-    prior_share: Tensor | None = None
+    blend_weight: Tensor | None = None
 
 
 def one_hot(labels: Tensor, classes: int) -> Tensor:

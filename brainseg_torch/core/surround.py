@@ -12,7 +12,7 @@ STEP_MM, STEPS = 2.0, 4  # Enough to see brain that a mask has missed, and short
 
 def near_brain(brain: Volume, grid: Volume) -> Tensor:
     """Which voxels (X, Y, Z) of a parallel grid lie within about 8 mm of a mask."""
-    coarse = brain.holding(brain.data.float()).resampled(STEP_MM)
+    coarse = brain.with_data(brain.data.float()).resampled(STEP_MM)
     shift = torch.eye(4, dtype=torch.float64)
     shift[:3, 3] = -STEPS - 1
     grown = dilate(functional.pad(coarse.data[0], (STEPS + 1,) * 6) > 0.5, STEPS)

@@ -34,7 +34,7 @@ class Volume:
         x, y, z = (round(mm, 4) for mm in self.affine[:3, :3].norm(dim=0).tolist())
         return x, y, z
 
-    def holding(self, data: Tensor) -> "Volume":
+    def with_data(self, data: Tensor) -> "Volume":
         """Other voxels, of any shape, over the same field of view."""
         step = [old / new for old, new in zip(self.shape, data.shape[1:], strict=True)]
         return Volume(data, self._moved(step, [(s - 1) / 2 for s in step]))
@@ -50,7 +50,7 @@ class Volume:
         """The same field of view in near-cubic voxels."""
         sizes = zip(self.shape, self.spacing_mm, strict=True)
         shape = [max(round(size * mm / spacing_mm), 2) for size, mm in sizes]
-        return self.onto(self.holding(torch.empty(0, *shape)))
+        return self.onto(self.with_data(torch.empty(0, *shape)))
 
     def onto(self, other: "Volume") -> "Volume":
         """Interpolate onto a grid whose axes are parallel to this one's."""

@@ -5,7 +5,7 @@ from torch import Tensor
 from brainseg_torch.core.morphology import components
 
 
-def _share_touching(mask: Tensor, other: Tensor) -> float | None:
+def _fraction_touching(mask: Tensor, other: Tensor) -> float | None:
     pieces = components(mask)
     count = int(pieces.max())
     return len(pieces[mask & other].unique()) / count if count else None
@@ -13,7 +13,7 @@ def _share_touching(mask: Tensor, other: Tensor) -> float | None:
 
 def lesionwise_scores(prediction: Tensor, truth: Tensor) -> dict[str, float | None]:
     """Of two masks. A lesion is met if any of its voxels is. What is undefined is None."""
-    recall, precision = _share_touching(truth, prediction), _share_touching(prediction, truth)
+    recall, precision = _fraction_touching(truth, prediction), _fraction_touching(prediction, truth)
     total = (recall or 0) + (precision or 0)
     f1 = 2 * (recall or 0) * (precision or 0) / total if total else 0.0
     return {

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -24,18 +24,10 @@ from brainseg_torch.io.limits import (
     check_size,
     read_at_most,
 )
+from brainseg_torch.io.opened import LPS_TO_RAS, Opened
 from brainseg_torch.io.sources import File, is_archive, opener
 
 ITK_SUFFIXES = (".nrrd", ".nhdr", ".mha", ".mhd")
-LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-
-
-class Opened(NamedTuple):
-    """An image, with how it was chosen or put together, and with doubts about it."""
-
-    image: SpatialImage
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
 
 
 def from_itk(image: Any, name: object) -> nib.Nifti1Image:

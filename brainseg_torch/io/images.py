@@ -21,8 +21,9 @@ from brainseg_torch.core.errors import InputError, is_out_of_memory, too_large
 from brainseg_torch.core.filters import along_axes
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.formats import Opened, open_image, stored_volumes
+from brainseg_torch.io.formats import open_image, stored_volumes
 from brainseg_torch.io.limits import check_shape
+from brainseg_torch.io.opened import Opened
 from brainseg_torch.io.repairs import MOST_ECHOES, combine_echoes, mend_quaternion, undo_overflow
 
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns.

@@ -45,7 +45,7 @@ def read_mask(source: Any, scan: Volume, *, may_be_empty: bool = False) -> Tenso
         raise InputError(f"{image.name} is an empty mask.")
     if image.volume.same_grid(scan):
         return inside[0]
-    mask = image.volume.holding(inside.float()).sample(scan.points_mm(), pad="zeros")[0] > 0.5
+    mask = image.volume.with_data(inside.float()).sample(scan.points_mm(), pad="zeros")[0] > 0.5
     if not mask.any():
         raise InputError(f"{image.name} misses the scan: their headers place them apart.")
     return mask
@@ -69,7 +69,7 @@ def read_inputs(
         raise InputError("No image was given.")
     first_series = None if series is None else str(series)
     channels = [read_image(images[0], first_series), *map(read_image, images[1:])]
-    warnings = [doubt for image in channels for doubt in (*image.warnings, *screen(image))]
+    warnings = [flag for image in channels for flag in (*image.warnings, *screen(image))]
     first, brain, hole = channels[0], None, None
     if mask is not None:
         brain = read_mask(mask, first.volume)

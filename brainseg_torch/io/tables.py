@@ -146,7 +146,7 @@ def _remarks(header: Sequence[str], columns: Columns, path: Path) -> tuple[list[
 
 def read_table(path: Path) -> Cohort:
     """Read a CSV, TSV or Excel file. Its paths are relative to itself."""
-    (header, lines), doubts = _read(path)
+    (header, lines), flags = _read(path)
     for line, row in lines:
         if any(row[len(header) :]):
             raise SettingsError(f"{path}, line {line}, has more cells than there are columns.")
@@ -184,7 +184,7 @@ def read_table(path: Path) -> Cohort:
         for name, row in zip(names, rows, strict=True)
     ]
     notes, warnings = _remarks(header, columns, path)
-    return Cohort(subjects, notes, [*doubts, *warnings])
+    return Cohort(subjects, notes, [*flags, *warnings])
 
 
 def read_cohort(path: Path) -> list[Subject]:

@@ -66,7 +66,7 @@ class SegmenterModule(pl.LightningModule):
         self.learning_rate, self.patch_mm = learning_rate, patch_mm
         self.temperature, self.seed = temperature, seed
         self._frozen: list[nn.Parameter] = []
-        self._first_passes: dict[str, dict[str, Any]] = {}
+        self._initial_fits: dict[str, dict[str, Any]] = {}
         self._scores: dict[str, list[float]] = {}
 
     @property
@@ -75,7 +75,7 @@ class SegmenterModule(pl.LightningModule):
 
     def setup(self, stage: str) -> None:
         """Freeze all but the part during a fit, or DDP would wait for the rest's gradients."""
-        self._first_passes.clear()
+        self._initial_fits.clear()
         if stage == "fit":
             learned = set(self.part.parameters())
             if not any(weight.requires_grad for weight in learned):
@@ -99,12 +99,12 @@ class SegmenterModule(pl.LightningModule):
 
     @torch.no_grad()
     def _normalised(self, example: Example) -> Scan:
-        """The first pass does not learn, so each example needs it once."""
-        if example.name not in self._first_passes:
+        """The initial fit does not learn, so each example needs it once."""
+        if example.name not in self._initial_fits:
             scan = self.model.normalise(example.scan)
             found = {"log_bias": scan.log_bias, "levels": scan.levels, "tissues": scan.tissues}
-            self._first_passes[example.name] = found
-        return replace(example.scan, **self._first_passes[example.name])
+            self._initial_fits[example.name] = found
+        return replace(example.scan, **self._initial_fits[example.name])
 
     def training_step(self, batch: Example, index: int) -> Tensor:
         place = (self.seed, self.current_epoch, index, self.global_rank)
@@ -131,11 +131,11 @@ class SegmenterModule(pl.LightningModule):
         self._scores[batch.name] = dice(counts)[1:].tolist()
 
     def on_validation_epoch_end(self) -> None:
-        shares: list[Any] = [self._scores] * self.trainer.world_size
-        if len(shares) > 1:
-            distributed.all_gather_object(shares, self._scores)
+        fractions: list[Any] = [self._scores] * self.trainer.world_size
+        if len(fractions) > 1:
+            distributed.all_gather_object(fractions, self._scores)
         # By name, because the sampler repeats subjects to give each process as many.
-        scores = {name: each for share in shares for name, each in share.items()}
+        scores = {name: each for fraction in fractions for name, each in fraction.items()}
         means = torch.tensor([scores[name] for name in sorted(scores)]).nanmean(0).to(self.device)
         self._scores = {}
         for name, mean in zip(self.model.classes, means, strict=True):

@@ -16,7 +16,7 @@ class TrainingOptions:
     mirror: bool = False
     network_steps: PositiveInt = 1000
     fine_tune_steps: NonNegativeInt = 0
-    weighing_steps: NonNegativeInt = 200
+    class_weight_steps: NonNegativeInt = 200
     learning_rate: PositiveFloat = 0.003
     patch_mm: PositiveFloat = 64.0
     temperature: PositiveFloat = 0.01

@@ -16,7 +16,7 @@ from brainseg_torch.io.atlases.regions import Atlas
 from brainseg_torch.io.images import Grid
 from brainseg_torch.models.files import FIRST_MODEL, load_model
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
-from brainseg_torch.preprocess.anatomist import ANATOMY_MM, Anatomist, masked
+from brainseg_torch.preprocess.structure_network import ANATOMY_MM, StructureNetwork, masked
 
 Colour = tuple[int, int, int]
 Row = dict[str, float | None]
@@ -86,10 +86,10 @@ class Finding:
 
 
 @cache
-def _bundled_anatomist() -> Anatomist:
-    anatomist = load_model(config=FIRST_MODEL).anatomist
-    assert anatomist is not None
-    return anatomist
+def _bundled_structure_network() -> StructureNetwork:
+    structure_network = load_model(config=FIRST_MODEL).structure_network
+    assert structure_network is not None
+    return structure_network
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Head:
     def corrected(self) -> Volume:
         """The channels without their bias fields, with a mean near 1 in the brain."""
         prepared, log_bias = self.segmentation.prepared, self.segmentation.estimate.log_bias
-        return self.images[0].crop(prepared.box).holding(prepared.scan.corrected(log_bias).image)
+        return self.images[0].crop(prepared.box).with_data(prepared.scan.corrected(log_bias).image)
 
     @cached_property
     def fractions(self) -> Tensor:
@@ -136,17 +136,17 @@ class Head:
 
     @cached_property
     def anatomy(self) -> Tensor:
-        """(P + 1, ...) at 2 mm: what the anatomist makes of the brain."""
+        """(P + 1, ...) at 2 mm: what the structure network makes of the brain."""
         prepared = self.segmentation.prepared
         if prepared.anatomy is not None:
             return prepared.anatomy
         brain = masked(self.corrected, prepared.brain & ~self.excluded).resampled(ANATOMY_MM)
-        return self.anatomist(brain, prepared.alignment.matrix)
+        return self.structure_network(brain, prepared.alignment.matrix)
 
     @property
-    def anatomist(self) -> Anatomist:
+    def structure_network(self) -> StructureNetwork:
         """The model's, or else the bundled one."""
-        return self.model.anatomist or _bundled_anatomist().to(self.corrected.data)
+        return self.model.structure_network or _bundled_structure_network().to(self.corrected.data)
 
     @property
     def voxel_ml(self) -> float:

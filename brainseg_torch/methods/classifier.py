@@ -7,7 +7,7 @@ from brainseg_torch.nn.priors.resolve import resolve_prior
 
 
 class Classifier(nn.Module):
-    """The prior's probabilities are the posterior, and the first pass's field is the bias.
+    """The prior's probabilities are the posterior, and the initial fit's field is the bias.
 
     The likelihood and the neighbours enter through the prior's features. With `unlabelled`, the
     prior may give voxels to the background.

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.contracts import (
     BiasModel,
+    Blending,
     Likelihood,
     Local,
     LocalWeight,
     Prior,
-    Sharing,
     Spatial,
 )
 from brainseg_torch.core.filters import pick, resize
@@ -22,7 +22,7 @@ from brainseg_torch.core.precision import may_take_shortcuts
 from brainseg_torch.core.scan import Estimate, Scan, TissueModel
 from brainseg_torch.methods.hand_set_weight import HandSetWeight
 from brainseg_torch.nn.bias.residual import update_field
-from brainseg_torch.nn.likelihoods.noise import graininess, noise_variance
+from brainseg_torch.nn.likelihoods.noise import noise_level, noise_variance
 from brainseg_torch.nn.priors.resolve import resolve_prior
 from brainseg_torch.nn.priors.start import start_without_prior
 from brainseg_torch.nn.weights import ClassWeights, Evidence
@@ -141,21 +141,21 @@ class ExpectationMaximisation(nn.Module):
 
     def forward(self, scan: Scan) -> Estimate:
         logits = None if self.prior is None else self.prior(scan)
-        return self.given(scan, logits, unlabelled=self.unlabelled)
+        return self.fit_with_prior(scan, logits, unlabelled=self.unlabelled)
 
-    def given(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> Estimate:
+    def fit_with_prior(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> Estimate:
         """Run EM under a prior that has already been evaluated."""
         estimate = self.label(self.fit_scan(scan, logits, unlabelled=unlabelled))
-        return replace(estimate, prior=None, prior_share=None) if logits is None else estimate
+        return replace(estimate, prior=None, blend_weight=None) if logits is None else estimate
 
     def label(self, fitted: FittedScan) -> Estimate:
         """One E step on the full grid."""
         scan, fit = fitted.scan, fitted.fit
-        grain = None if self.weights is None else graininess(scan)
+        noise = None if self.weights is None else noise_level(scan)
 
         def posterior_of(part: Scan) -> Tensor:
-            if self.weights is not None and grain is not None:
-                return self.weights(self.evidence(fitted, part, grain), self.spatial)
+            if self.weights is not None and noise is not None:
+                return self.weights(self.evidence(fitted, part, noise), self.spatial)
             log_prior = self._weighted(part, fitted.weight, part.on_grid(fitted.prior))
             corrected = part.corrected(fit.log_bias)
             return self.expect(corrected, log_prior, fit.tissues, fitted.variance)
@@ -163,10 +163,10 @@ class ExpectationMaximisation(nn.Module):
         reach = _reach_voxels(fit.tissues, self.spatial)
         posterior = posterior_of(scan) if reach is None else scan.by_slab(posterior_of, reach)
         estimate = Estimate(posterior, scan.mask, fit.log_bias, fit.change)
-        if not isinstance(self.local_weight, Sharing):
+        if not isinstance(self.local_weight, Blending):
             return estimate
-        share = self.local_weight.share_of_fractions(self.prior_weight * fitted.weight)
-        return replace(estimate, prior=fitted.prior, prior_share=share)
+        fraction = self.local_weight.blend_weight(self.prior_weight * fitted.weight)
+        return replace(estimate, prior=fitted.prior, blend_weight=fraction)
 
     def fit_scan(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> FittedScan:
         """`fit` to a sample of the voxels that the prior leaves."""
@@ -181,12 +181,12 @@ class ExpectationMaximisation(nn.Module):
         variance = noise_variance(sample.corrected(fit.log_bias).image, fit.posterior)
         return FittedScan(scan, prior, weight, fit, variance)
 
-    def evidence(self, fitted: FittedScan, part: Scan, grain: Tensor) -> Evidence:
+    def evidence(self, fitted: FittedScan, part: Scan, noise: Tensor) -> Evidence:
         """The terms that `weights` weighs, in the scan or in a slab of it."""
         corrected = part.corrected(fitted.fit.log_bias)
         log_prior = self._weighted(part, fitted.weight, part.on_grid(fitted.prior))
         log_density = fitted.fit.tissues.log_density(corrected) * self.log_gains[LIKELIHOOD].exp()
-        return Evidence(corrected, log_prior, log_density, fitted.variance, grain)
+        return Evidence(corrected, log_prior, log_density, fitted.variance, noise)
 
     def _weighted(self, scan: Scan, weight: Tensor, prior: Tensor) -> Tensor:
         return (scan.on_grid(weight) if weight.ndim else weight) * self.log_prior(prior)

@@ -8,7 +8,7 @@ from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor, nn
 
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.nn.likelihoods.mixels import pallor
+from brainseg_torch.nn.likelihoods.mixels import deep_grey_contrast
 from brainseg_torch.nn.likelihoods.noise import tissue_contrast
 
 LEAST_WEIGHT = 0.05
@@ -19,33 +19,33 @@ class HandSetWeight(nn.Module):
     """Its arguments are settings of the EM that holds it.
 
     With `prior_contrast`, the weight is 1 when the closest two tissues lie that many standard
-    deviations apart. It falls with more contrast, and rises with less, up to `most_need`. Where
-    deep grey matter is paler than cortex, `pale_weight` is added, and in the nuclei
-    `nuclei_weight` too.
+    deviations apart. It falls with more contrast, and rises with less, up to
+    `max_prior_weight`. Where deep grey matter is paler than cortex, `pale_weight` is added, and in
+    the nuclei `nuclei_weight` too.
     """
 
     def __init__(
         self,
         *,
         prior_contrast: PositiveFloat | None = None,
-        most_need: PositiveFloat = 1.25,
+        max_prior_weight: PositiveFloat = 1.25,
         pale_weight: NonNegativeFloat = 0.0,
         nuclei_weight: NonNegativeFloat = 0.0,
     ) -> None:
         super().__init__()
-        self.prior_contrast, self.most_need = prior_contrast, most_need
+        self.prior_contrast, self.max_prior_weight = prior_contrast, max_prior_weight
         self.pale_weight, self.nuclei_weight = pale_weight, nuclei_weight
 
     def forward(self, scan: Scan, sample: Scan) -> Tensor:
         weight = scan.image.new_ones(())
         if self.prior_contrast is not None:
             weight = (self.prior_contrast / tissue_contrast(sample)) ** 4
-            weight = weight.clamp(LEAST_WEIGHT, self.most_need)
+            weight = weight.clamp(LEAST_WEIGHT, self.max_prior_weight)
         if scan.nuclei is None:
             return weight
         fineness = min(max((COARSE_MM - min(scan.spacing_mm)) / (COARSE_MM - FINE_MM), 0), 1)
         added = fineness * self.pale_weight + self.nuclei_weight * scan.nuclei
-        return weight + pallor(scan.tissues) * added
+        return weight + deep_grey_contrast(scan.tissues) * added
 
 
 HAND_SET = {name: p.default for name, p in inspect.signature(HandSetWeight).parameters.items()}
@@ -64,7 +64,7 @@ def as_released(settings: Mapping[str, Any]) -> dict[str, Any]:
     if written.get("prior_network") is not None:
         return written
     written.pop("prior_network", None)
-    for name in ("first_pass", "method"):
+    for name in ("initial_fit", "method"):
         if written[name].get("type") == "em" and written[name].get("local_weight") is None:
             written[name] = HAND_SET | written[name]
             written[name].pop("local_weight", None)

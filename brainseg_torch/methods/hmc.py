@@ -60,7 +60,7 @@ class HiddenMarkovChain(nn.Module):
             return tissues.log_density(part) + self.prior_weight * part.on_grid(prior).log()
 
         sample = scan.subsampled(self.sample_mm)
-        order, posterior = hilbert_scan(sample.mask), sample.first_posterior()
+        order, posterior = hilbert_scan(sample.mask), sample.initial_posterior()
         log_bias = sample.on_grid(scan.log_bias) * (self.bias is not None)
         tissues, transition = None, None
         for _ in range(self.iterations):

@@ -75,10 +75,10 @@ def _propagated(found: Clusters, features: Tensor, is_dark: Tensor, drawn: Tenso
     high = -(-brightness).masked_fill(~labels, torch.inf).kthvalue(STRAYS + 1).values
     brightness = features.mean(0)
     dark = brightness < low
-    doubtful = ((brightness >= low.minimum(high)) & (brightness <= high.maximum(low))).nonzero().T
-    if doubtful.numel():
-        points = features.gather(1, doubtful.expand(len(features), -1))
-        dark[doubtful[0]] = found.propagate(points, is_dark)
+    uncertain = ((brightness >= low.minimum(high)) & (brightness <= high.maximum(low))).nonzero().T
+    if uncertain.numel():
+        points = features.gather(1, uncertain.expand(len(features), -1))
+        dark[uncertain[0]] = found.propagate(points, is_dark)
     return dark
 
 
@@ -110,35 +110,35 @@ class OptimumPathForest(nn.Module):
         image = scan.corrected(log_bias).image[0].detach()
         subtle, smooth = voxel_features(image, scan.mask)
         smooth[0] *= self.own_weight * _trust(smooth, (levels[WM] - levels[GM]).detach())
-        # The first pass tells the order of the tissues, and how much of each to expect.
-        shares = scan.subsampled(3).first_posterior().detach().sum((1, 2, 3))
-        shares = shares / shares.sum()
+        # The initial fit tells the order of the tissues, and how much of each to expect.
+        fractions = scan.subsampled(3).initial_posterior().detach().sum((1, 2, 3))
+        fractions = fractions / fractions.sum()
         subtle *= (levels[GM] - levels[CSF]).detach().sign()
         smooth *= (levels[WM] - levels[GM]).detach().sign()
         votes = image.new_zeros(3, subtle.shape[1])
         everywhere = torch.ones_like(votes[0], dtype=torch.bool)
         for _ in range(self.votes):
             # CSF is often a thin tail of the histogram, which only an even sample resolves.
-            csf = self._split(subtle, float(shares[CSF]), among=everywhere, evenness=1)
-            grey = self._split(smooth, 1 - float(shares[WM] / (~csf).float().mean()), among=~csf)
+            csf = self._split(subtle, float(fractions[CSF]), among=everywhere, evenness=1)
+            grey = self._split(smooth, 1 - float(fractions[WM] / (~csf).float().mean()), among=~csf)
             votes += torch.stack([csf, grey, ~csf & ~grey])
         posterior = image.new_zeros(3, *image.shape).masked_scatter_(scan.mask, votes / self.votes)
         return Estimate(posterior, scan.mask, log_bias)
 
     def _field(self, scan: Scan) -> Tensor:
-        """The reference's log, for the first channel. The others keep the first pass's field."""
+        """The reference's log, for the first channel. The others keep the initial fit's field."""
         if self.reference is None:
             return torch.zeros_like(scan.log_bias)
         sign = (scan.levels[WM, 0] - scan.levels[GM, 0]).sign()
         # Section 2 asks that nothing be whiter than white matter, such as fat or vessels.
-        plausible = scan.mask & (scan.on_grid(scan.sketch[-1]) > 0.5)
+        plausible = scan.mask & (scan.on_grid(scan.tissue_prior[-1]) > 0.5)
         reference = (sign * self.reference(sign * scan.image[0], plausible, scan.spacing_mm)).log()
         reference = reference - (reference * scan.mask).sum() / scan.mask.sum()
         shape = coarser(scan.mask.shape, scan.spacing_mm, 3)
         return torch.cat([resize(reference[None], shape), resize(scan.log_bias[1:], shape)])
 
     def _split(
-        self, features: Tensor, share: float, *, among: Tensor, evenness: float = 0
+        self, features: Tensor, fraction: float, *, among: Tensor, evenness: float = 0
     ) -> Tensor:
         """Which of the voxels `among` (N,) are in the darkest clusters, to about `share` (3.3)."""
         voxels = among.nonzero()[:, 0]
@@ -160,13 +160,13 @@ class OptimumPathForest(nn.Module):
             # A larger sample than the clustered one says how the labels would spread.
             spread = found.propagate(drawn, group)
             darker = spread.bincount(minlength=len(sizes))[order].cumsum(0) / len(spread)
-            miss, last = (darker - share).abs().min(0)
+            miss, last = (darker - fraction).abs().min(0)
             patience = 1 + attempt // 20
-            if miss <= self.tolerance * max(share, 0.2) * patience**2:
+            if miss <= self.tolerance * max(fraction, 0.2) * patience**2:
                 dark = order[: int(last) + 1]
                 # A cluster that spans two tissues can have the right size and the wrong voxels.
                 brightness = drawn.mean(0)
-                by_threshold = brightness < brightness.quantile(min(max(share, 0), 1))
+                by_threshold = brightness < brightness.quantile(min(max(fraction, 0), 1))
                 if (torch.isin(spread, dark) != by_threshold).float().mean() <= 0.2 * patience:
                     return among & _propagated(found, features, torch.isin(group, dark), drawn)
             attempt += 1

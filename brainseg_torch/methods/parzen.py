@@ -17,7 +17,7 @@ def _membership(posterior: Tensor, voxels: Tensor) -> Tensor:
 class ParzenClassifier(nn.Module):
     """Relabel voxels by their neighbourhood's density in each class, while the entropy falls.
 
-    The prior gives the first labels. After that it acts with the strength `prior_share` (the
+    The prior gives the first labels. After that it acts with the strength `prior_strength` (the
     paper's v). The kernel is `width_factor` (its alpha) times the likeliest width. In a
     distance, a neighbour counts `neighbour_weight` times as much as the voxel itself.
     """
@@ -29,13 +29,13 @@ class ParzenClassifier(nn.Module):
         samples: PositiveInt = 300,
         spread_mm: PositiveFloat = 15.0,
         width_factor: PositiveFloat = 3.0,
-        prior_share: NonNegativeFloat = 0.75,
+        prior_strength: NonNegativeFloat = 0.75,
         neighbour_weight: PositiveFloat = 0.25,
         iterations: PositiveInt = 4,
         tolerance: NonNegativeFloat = 1e-3,
     ) -> None:
         super().__init__()
-        self.prior, self.prior_share = prior, min(prior_share, 1)
+        self.prior, self.prior_strength = prior, min(prior_strength, 1)
         self.density = ParzenDensity(
             samples=samples,
             spread_mm=spread_mm,
@@ -52,7 +52,9 @@ class ParzenClassifier(nn.Module):
         def relabelled(windows: Windows, posterior: Tensor) -> tuple[Tensor, Tensor]:
             tiles = windows.tiles
             density = self.density.among(windows, _membership(posterior, tiles.samples))
-            prior = (1 - self.prior_share) / 4 + self.prior_share * at_voxels(atlas, tiles.voxels)
+            prior = (1 - self.prior_strength) / 4 + self.prior_strength * at_voxels(
+                atlas, tiles.voxels
+            )
             joint = density * prior  # Eq. 18.
             return tiles.placed(joint / joint.sum(0), scan.mask.shape), density
 

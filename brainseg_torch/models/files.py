@@ -10,6 +10,7 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor, nn
 
+from brainseg_torch._moved import as_spelled_in, with_current_names, with_stored_names
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.names import METHODS
 from brainseg_torch.core.nested import Settings, merged, unknown
@@ -33,7 +34,7 @@ def method_settings(method: str) -> Settings:
 
 
 def _weights_of(method: str) -> Path:
-    """The methods that learn nothing take their brain finder and atlas from the first model."""
+    """The methods that learn nothing take their brain extractor and atlas from the first model."""
     name = method if method in (METHODS[0], "forest") else FIRST_MODEL
     return BUNDLED / f"{name}.safetensors"
 
@@ -52,9 +53,9 @@ def _asks_for_trees(changes: Settings) -> bool:
 
 def _is_for_first_model(changes: Settings) -> bool:
     """Whether a config names something that only the first bundled model has."""
-    sections = (changes.get(name) for name in ("method", "first_pass"))
+    sections = (changes.get(name) for name in ("method", "initial_fit"))
     is_hand_set = any(isinstance(each, Mapping) and hand_set_among(each) for each in sections)
-    return is_hand_set or "anatomist" in changes or _asks_for_trees(changes)
+    return is_hand_set or "structure_network" in changes or _asks_for_trees(changes)
 
 
 def _for_another_prior(settings: Settings, changes: Settings) -> Settings:
@@ -72,7 +73,9 @@ def _with_spare_trees(
     trees = {"method": {"prior": read_config(CONFIGS / "boosting_trees.yaml")["method"]["prior"]}}
     is_asked = _asks_for_trees(changes)
     is_default = settings["name"] == METHODS[0]
-    return merged(stored, trees), merged(settings, trees) if is_asked and is_default else settings
+    return merged(with_current_names(stored), trees), merged(
+        settings, trees
+    ) if is_asked and is_default else settings
 
 
 def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmenter:
@@ -81,7 +84,7 @@ def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmente
     channels = checked(settings.get("channels", 0), int, "channels")
     builder = Builder(n_classes=len(classes), n_channels=max(channels, 1), trust=trust)
     model, complete = builder.build(Segmenter, settings)
-    model.settings = as_released(complete)
+    model.settings = with_stored_names(as_released(complete))
     return model.eval()
 
 
@@ -195,7 +198,8 @@ def load_model(
         trust: Allow the file or the config to import classes from outside this package.
         prior, likelihood, spatial, bias: Your own modules, in place of the method's.
     """
-    changes = read_config(config) if isinstance(config, str | Path) else dict(config or {})
+    written = read_config(config) if isinstance(config, str | Path) else dict(config or {})
+    changes = with_current_names(written)
     own = {"prior": prior, "likelihood": likelihood, "spatial": spatial, "bias": bias}
     if own := {name: module for name, module in own.items() if module is not None}:
         changes = merged(changes, {"method": own})
@@ -210,7 +214,7 @@ def load_model(
         stored, tensors = read_model(Path(path))
         # The settings of a bundled model live in `configs/` alone, however it is loaded.
         method = _bundled_as(Path(path))
-        settings = stored if method is None else method_settings(method)
+        settings = with_current_names(stored) if method is None else method_settings(method)
     settings = _for_another_prior(settings, changes)
     if method not in (None, METHODS[0], "forest"):
         stored, settings = _with_spare_trees(stored, settings, changes)
@@ -219,8 +223,9 @@ def load_model(
             raise SettingsError(f"'{fixed}' is fixed by training. Train a model to change it.")
     try:
         model = build_model(merged(settings, changes), trust=trust)
-        _restore(model, stored, tensors, changes)
+        _restore(model, with_stored_names(stored), tensors, with_stored_names(changes))
     except InputError as error:
         sources = [str(s) for s in (path, config) if isinstance(s, str | Path)]
-        raise type(error)(f"{' with '.join(sources)}: {error}" if sources else error) from None
+        reason = as_spelled_in(written, str(error))
+        raise type(error)(f"{' with '.join(sources)}: {reason}" if sources else reason) from None
     return model

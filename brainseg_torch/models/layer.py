@@ -114,12 +114,12 @@ class Tissues(nn.Module):
         if mask is not None and not mask.any():
             raise InputError("has an empty mask.")
         turn = Orientation.of(head)
-        channels = [Volume(channel[None], turn.affine) for channel in turn.upright(head.data)]
-        found = self.model(channels, None if mask is None else turn.upright(mask), aligned=True)
+        channels = [Volume(channel[None], turn.affine) for channel in turn.to_ras(head.data)]
+        found = self.model(channels, None if mask is None else turn.to_ras(mask), aligned=True)
         grid, box, estimate = channels[0], found.prepared.box, found.estimate
         posteriors, fractions, inside = (
             turn.restored(_placed(values, box, grid.shape))
             for values in (estimate.posterior, found.fractions, estimate.mask[None])
         )
-        bias = turn.restored(grid.crop(box).holding(found.log_bias.exp()).onto(grid).data)
+        bias = turn.restored(grid.crop(box).with_data(found.log_bias.exp()).onto(grid).data)
         return TissueMaps(posteriors, fractions, bias, head.data / bias, inside)

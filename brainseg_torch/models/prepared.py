@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from brainseg_torch.core.anatomy import as_sketch, nuclei_weight
+from brainseg_torch.core.anatomy import as_tissue_prior, nuclei_weight
 from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.scan import Estimate, Scan
@@ -29,8 +29,8 @@ class Prepared:
         alignment: The atlas's.
         others: Each further channel's world-to-world rigid transform (4, 4).
         coverage: The share of the brain that each further channel covers.
-        first_sketch: The brain finder's own sketch, if an anatomist has replaced the scan's.
-        anatomy: (P + 1, ...) the structures and the left side, on the sketch's grid.
+        replaced_prior: The brain finder's own sketch, if an anatomist has replaced the scan's.
+        anatomy: (P + 1, ...) the structures and the left side, on the tissue prior's grid.
         removed_bias: (C, ...) a log field that the scan's image has already been divided by.
         matches: Whether each further channel shows the same head as the first.
     """
@@ -42,23 +42,23 @@ class Prepared:
     alignment: Alignment
     others: list[Tensor]
     coverage: list[float]
-    first_sketch: Tensor | None = None
+    replaced_prior: Tensor | None = None
     anatomy: Tensor | None = None
     removed_bias: Tensor | None = None
     matches: Sequence[str] = ()
 
-    def knowing(self, anatomy: Tensor) -> "Prepared":
-        """With an anatomy, and the sketch that follows from it."""
+    def with_prior(self, anatomy: Tensor) -> "Prepared":
+        """With an anatomy, and the tissue prior that follows from it."""
         if self.scan.prior_fractions is not None:
-            scan = replace(self.scan, sketch=as_sketch(anatomy), anatomy=anatomy)
-            return replace(self, scan=scan, first_sketch=self.finder_sketch, anatomy=anatomy)
+            scan = replace(self.scan, tissue_prior=as_tissue_prior(anatomy), anatomy=anatomy)
+            return replace(self, scan=scan, replaced_prior=self.initial_prior, anatomy=anatomy)
         # The first bundled model's anatomist reads the atlas, so a misplaced one misleads it. In a
         # lopsided brain it would draw a hemisphere into the fluid.
         trust = ((self.alignment.fit - MISPLACED_FIT) / (PLACED_FIT - MISPLACED_FIT)).clamp(0, 1)
         trust = trust * (not is_lopsided(self.scan))
-        sketch = self.finder_sketch.lerp(as_sketch(anatomy), trust)
-        scan = replace(self.scan, sketch=sketch, nuclei=trust * nuclei_weight(anatomy))
-        return replace(self, scan=scan, first_sketch=self.finder_sketch, anatomy=anatomy)
+        tissue_prior = self.initial_prior.lerp(as_tissue_prior(anatomy), trust)
+        scan = replace(self.scan, tissue_prior=tissue_prior, nuclei=trust * nuclei_weight(anatomy))
+        return replace(self, scan=scan, replaced_prior=self.initial_prior, anatomy=anatomy)
 
     def with_prediction(self, prediction: Prediction) -> "Prepared":
         """With the prior network's prediction over the scan's view."""
@@ -67,8 +67,8 @@ class Prepared:
         return replace(self, scan=scan, anatomy=anatomy)
 
     @property
-    def finder_sketch(self) -> Tensor:
-        return self.scan.sketch if self.first_sketch is None else self.first_sketch
+    def initial_prior(self) -> Tensor:
+        return self.scan.tissue_prior if self.replaced_prior is None else self.replaced_prior
 
 
 @dataclass(frozen=True)

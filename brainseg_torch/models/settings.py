@@ -9,6 +9,7 @@ from typing import Any, get_args, get_type_hints
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 from torch import nn
 
+from brainseg_torch._moved import current_name, with_current_names
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.nested import Settings, unknown
 from brainseg_torch.methods.hand_set_weight import HandSetWeight, hand_set_among
@@ -21,8 +22,8 @@ TYPES = {
     "parzen": "methods.parzen.ParzenClassifier",
     "opf": "methods.opf.OptimumPathForest",
     "atlas": "nn.priors.maps.AtlasPrior",
-    "sketch": "nn.priors.maps.SketchPrior",
-    "tuned_sketch": "nn.priors.maps.TunedSketchPrior",
+    "tissue_prior": "nn.priors.maps.TissuePrior",
+    "tuned_tissue_prior": "nn.priors.maps.TunedTissuePrior",
     "fractions": "nn.priors.maps.FractionPrior",
     "learned_weight": "nn.priors.local_weight.LearnedWeight",
     "trees": "nn.priors.learned.TreePrior",
@@ -45,7 +46,7 @@ TYPES = {
     "white_matter": "nn.bias.reference.WhiteMatterReference",
     "per_class": "nn.weights.ClassWeights",
     "prior_network": "preprocess.prior_network.PriorNetwork",
-    "anatomist": "preprocess.anatomist.Anatomist",
+    "structure_network": "preprocess.structure_network.StructureNetwork",
     "lesion_detector": "nn.lesions.LesionDetector",
     "protocol": "nn.protocol.LabProtocol",
     "registration": "preprocess.atlas.Registration",
@@ -81,6 +82,8 @@ class Builder:
         ours = make.__module__.startswith("brainseg_torch.")
         hints = get_type_hints(make.__init__, include_extras=True) if ours else {}
         open_ended = len(named) < len(parameters) and not ours
+        if getattr(make.__init__, "__module__", "").startswith("brainseg_torch."):
+            given = with_current_names(given)
         released: Settings = {}
         if ours and "released" in parameters and (earlier := hand_set_among(given)):
             released = self.build(HandSetWeight, earlier, prefix)[1]
@@ -114,7 +117,7 @@ class Builder:
         if value in (None, "none") and type(None) in options:
             return None, None
         given = dict(value) if isinstance(value, Mapping) else {"type": value}
-        kind = given.pop("type", None)
+        kind = current_name(given.pop("type", None))
         make = self._find(kind, name)
         if not (inspect.isclass(make) and issubclass(make, tuple(wanted) or nn.Module)):
             raise SettingsError(f"'{kind}' is the wrong kind of class for '{name}'.")

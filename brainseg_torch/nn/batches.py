@@ -10,7 +10,7 @@ from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import Spacing
 from brainseg_torch.core.precision import full_precision
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import SKETCH_CLASSES, TISSUES
+from brainseg_torch.core.tissues import PRIOR_CLASSES, TISSUES
 
 ISOTROPIC: Spacing = (1.0, 1.0, 1.0)
 
@@ -61,8 +61,14 @@ def bare_scans(
     def flat(rows: int, value: float) -> Tensor:
         return image.new_full((rows, 1, 1, 1), value)
 
-    sketch, atlas = (flat(rows, 1 / rows) for rows in (len(SKETCH_CLASSES), 1 + len(TISSUES)))
-    maps = sketch, atlas, flat(3, 0), flat(channels, 0), image.new_ones(len(TISSUES), channels)
+    tissue_prior, atlas = (flat(rows, 1 / rows) for rows in (len(PRIOR_CLASSES), 1 + len(TISSUES)))
+    maps = (
+        tissue_prior,
+        atlas,
+        flat(3, 0),
+        flat(channels, 0),
+        image.new_ones(len(TISSUES), channels),
+    )
     heads = zip(image, checked_masks(mask, image), strict=True)
     return [Scan(values, inside, spacing, *maps) for values, inside in heads]
 

@@ -9,19 +9,19 @@ from brainseg_torch.core.contracts import Spatial
 from brainseg_torch.core.scan import Scan
 
 LIKELIHOOD, NEIGHBOURS, OFFSET = range(3)  # The rows of the weights.
-NOISE_RANGE = 0.2  # From the cohort's `graininess` to where the `noisy` weights hold in full.
+NOISE_RANGE = 0.2  # From the cohort's `noise_level` to where the `noisy` weights hold in full.
 FAINTEST = -12.0  # The most that a voxel's intensity can say against a class.
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What labels a corrected scan: two terms (K, X, Y, Z), its noise (C,) and its graininess."""
+    """What labels a corrected scan: two terms (K, X, Y, Z), its noise (C,) and its noise level."""
 
     scan: Scan
     log_prior: Tensor
     log_density: Tensor
     variance: Tensor
-    graininess: Tensor
+    noise_level: Tensor
 
 
 class ClassWeights(nn.Module):
@@ -32,17 +32,17 @@ class ClassWeights(nn.Module):
     `noisy` ones. All start at 0, where the posterior is the prior.
     """
 
-    usual_graininess: Tensor
+    usual_noise_level: Tensor
 
     def __init__(self, *, n_classes: int) -> None:
         super().__init__()
         self.clean = nn.Parameter(torch.zeros(3, n_classes))
         self.noisy = nn.Parameter(torch.zeros(3, n_classes))
-        self.register_buffer("usual_graininess", torch.zeros(()))
+        self.register_buffer("usual_noise_level", torch.zeros(()))
 
     def forward(self, evidence: Evidence, spatial: Spatial | None) -> Tensor:
         """The posterior (K, X, Y, Z)."""
-        noisiness = ((evidence.graininess - self.usual_graininess) / NOISE_RANGE).clamp(0, 1)
+        noisiness = ((evidence.noise_level - self.usual_noise_level) / NOISE_RANGE).clamp(0, 1)
         weights = _bounded(self.clean.lerp(self.noisy, noisiness))[..., None, None, None]
         likelihood = evidence.log_density.log_softmax(0).clamp_min(FAINTEST)
         logits = torch.addcmul(

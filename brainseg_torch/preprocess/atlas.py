@@ -1,4 +1,4 @@
-"""A probabilistic atlas, and its alignment to a sketch."""
+"""A probabilistic atlas, and its alignment to a tissue prior."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from brainseg_torch.core.filters import resize
-from brainseg_torch.core.tissues import SKETCH_CLASSES
+from brainseg_torch.core.tissues import PRIOR_CLASSES
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.preprocess.registration import (
     jacobian_determinant,
@@ -22,11 +22,11 @@ TEMPLATE_SHAPE, ATLAS_SHAPE = (42, 51, 45), (56, 68, 60)  # At 4 mm and at 3 mm.
 def in_atlas_space(data: Tensor) -> Volume:
     """Maps (C, X, Y, Z) over the atlas's field of view, whose origin is its middle."""
     one_voxel = torch.diag(torch.tensor([*EXTENT_MM, 1], dtype=torch.float64))
-    return Volume(torch.empty(0, 1, 1, 1), one_voxel).holding(data)
+    return Volume(torch.empty(0, 1, 1, 1), one_voxel).with_data(data)
 
 
 class Registration(nn.Module):
-    """Affine, and optionally non-rigid, alignment of a template to a sketch."""
+    """Affine, and optionally non-rigid, alignment of a template to a tissue prior."""
 
     def __init__(
         self,
@@ -38,17 +38,21 @@ class Registration(nn.Module):
         super().__init__()
         self.nonrigid, self.smoothness_mm, self.iterations = nonrigid, smoothness_mm, iterations
 
-    def forward(self, sketch: Volume, template: Volume) -> tuple[Tensor, Tensor]:
+    def forward(self, tissue_prior: Volume, template: Volume) -> tuple[Tensor, Tensor]:
         """Each voxel's position in the template (3, ...) on a 4 mm grid, and the affine."""
-        sketch = sketch.resampled(4)
-        matrix = register_linear(sketch, template)
-        linear = transform(matrix, sketch.points_mm())
+        tissue_prior = tissue_prior.resampled(4)
+        matrix = register_linear(tissue_prior, template)
+        linear = transform(matrix, tissue_prior.points_mm())
         if not self.nonrigid:
             return linear, matrix
         warped = register_nonrigid(
-            sketch, template, matrix, smoothness_mm=self.smoothness_mm, iterations=self.iterations
+            tissue_prior,
+            template,
+            matrix,
+            smoothness_mm=self.smoothness_mm,
+            iterations=self.iterations,
         )
-        unfolded = jacobian_determinant(sketch.holding(warped)).min() > 0
+        unfolded = jacobian_determinant(tissue_prior.with_data(warped)).min() > 0
         return torch.where(unfolded, warped, linear), matrix
 
 
@@ -70,14 +74,14 @@ class Atlas(nn.Module):
 
     def __init__(self, classes: int) -> None:
         super().__init__()
-        self.register_buffer("template", torch.zeros(len(SKETCH_CLASSES), *TEMPLATE_SHAPE))
+        self.register_buffer("template", torch.zeros(len(PRIOR_CLASSES), *TEMPLATE_SHAPE))
         self.register_buffer("probabilities", torch.zeros(1 + classes, *ATLAS_SHAPE))
 
-    def forward(self, sketch: Volume, registration: nn.Module) -> Alignment:
+    def forward(self, tissue_prior: Volume, registration: nn.Module) -> Alignment:
         template = in_atlas_space(self.template)
-        position, matrix = registration(sketch, template)
+        position, matrix = registration(tissue_prior, template)
         # The fit is judged on the affine alone: a warp could hide a wrong orientation.
-        coarse = sketch.resampled(6)
+        coarse = tissue_prior.resampled(6)
         expected = template.resampled(6).sample(transform(matrix, coarse.points_mm()))
         # Ventricles differ too much between people, and outer CSF between skull strippers.
         fit = nn.functional.cosine_similarity(coarse.data[3:].flatten(1), expected[3:].flatten(1))

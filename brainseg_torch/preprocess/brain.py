@@ -8,23 +8,23 @@ from torch import Tensor, nn
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import pick
 from brainseg_torch.core.morphology import Box, bounding_box, dilate, largest_component
-from brainseg_torch.core.tissues import SKETCH_CLASSES
+from brainseg_torch.core.tissues import PRIOR_CLASSES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.intensity import network_input
 
-LOCATOR_MM, SKETCH_MM = 6.0, 2.0
+LOCALISER_MM, TISSUE_PRIOR_MM = 6.0, 2.0
 SMALLEST_BRAIN_ML = 50
 # Thicker slices blur the skull away, and a finer network then strays into the scalp and the orbits.
-# There it may find brain only so many times as likely as the locator does, which sees more.
+# There it may find brain only so many times as likely as the localiser does, which sees more.
 THICK_MM, LEEWAY = 5.0, 2.0
 
 
 def one_piece(brain: Volume, rough: Volume) -> tuple[Tensor, Tensor]:
     """A probability (X, Y, Z) at 2 mm without islands or holes, and where it is over a half."""
-    allowed = rough.holding(dilate(rough.data[0] > 0, 2)[None].float()).onto(brain).data[0]
+    allowed = rough.with_data(dilate(rough.data[0] > 0, 2)[None].float()).onto(brain).data[0]
     core = largest_component((brain.data[0] > 0.5) & (allowed > 0.3))
-    if core.sum() * SKETCH_MM**3 / 1000 < SMALLEST_BRAIN_ML:
+    if core.sum() * TISSUE_PRIOR_MM**3 / 1000 < SMALLEST_BRAIN_ML:
         raise InputError("shows no brain. Check that it is a head MRI, and its orientation.")
     holes = core & ~dilate(~core)
     return torch.maximum(brain.data[0] * dilate(core), holes.float()), core
@@ -36,42 +36,42 @@ def is_stripped(image: Volume, core: Tensor) -> bool:
     return not (pick(image.data[0] > 0, core.shape) * shell).sum() > 0.3 * shell.sum()
 
 
-class BrainFinder(nn.Module):
+class BrainExtractor(nn.Module):
     """Finds the brain with its CSF in any contrast, with or without a skull around it."""
 
     def __init__(self) -> None:
         super().__init__()
         network = partial(ResidualUNet, inputs=2, fill=-1.5)  # What a dark voxel becomes.
-        self.locator = network(widths=(8, 16, 32, 48), classes=2)
-        self.sketcher = network(widths=(16, 32, 48, 80), classes=len(SKETCH_CLASSES))
+        self.localiser = network(widths=(8, 16, 32, 48), classes=2)
+        self.tissue_network = network(widths=(16, 32, 48, 80), classes=len(PRIOR_CLASSES))
 
     def forward(self, image: Volume, region: Volume) -> Volume:
-        """Probabilities of `SKETCH_CLASSES` at 2 mm, given roughly where the brain is."""
-        coarse = image.resampled(SKETCH_MM)
+        """Probabilities of `PRIOR_CLASSES` at 2 mm, given roughly where the brain is."""
+        coarse = image.resampled(TISSUE_PRIOR_MM)
         views = network_input(coarse.data[0], region.onto(coarse).data[0])
-        return coarse.holding(self.sketcher(views[None])[0].contiguous().softmax(0))
+        return coarse.with_data(self.tissue_network(views[None])[0].contiguous().softmax(0))
 
-    def locate(self, image: Volume) -> Volume:
+    def localise(self, image: Volume) -> Volume:
         """A rough mask at 6 mm, as zeros and ones."""
-        coarse = image.resampled(LOCATOR_MM)
-        logits = self._locate(coarse)
+        coarse = image.resampled(LOCALISER_MM)
+        logits = self._localise(coarse)
         brain = logits[1] > logits[0]
-        if brain.sum() * LOCATOR_MM**3 / 1000 < SMALLEST_BRAIN_ML:
+        if brain.sum() * LOCALISER_MM**3 / 1000 < SMALLEST_BRAIN_ML:
             raise InputError("shows no brain. Check that it is a head MRI, and its voxel size.")
-        return coarse.holding(largest_component(brain)[None].float())
+        return coarse.with_data(largest_component(brain)[None].float())
 
-    def _locate(self, coarse: Volume) -> Tensor:
+    def _localise(self, coarse: Volume) -> Tensor:
         values = coarse.data[0]
-        return self.locator(network_input(values, values > values.mean())[None])[0]
+        return self.localiser(network_input(values, values > values.mean())[None])[0]
 
-    def doubt(self, coarse: Volume) -> float:
-        """How unsure the locator is of a 6 mm image. It is surest of a head that lies upright."""
-        brain = self._locate(coarse).softmax(0)[1]
+    def uncertainty(self, coarse: Volume) -> float:
+        """How unsure the localiser is of a 6 mm image. It is surest of a head that lies upright."""
+        brain = self._localise(coarse).softmax(0)[1]
         return float((brain * (1 - brain)).sum() / brain.sum())
 
     def surround(self, image: Volume) -> tuple[Volume, Box]:
         """The rough mask, and the box of the image that holds it with a margin."""
-        rough = self.locate(image)
+        rough = self.localise(image)
         cells = zip(bounding_box(rough.data[0] > 0), image.shape, rough.shape, strict=True)
         x, y, z = (
             slice(
@@ -84,20 +84,22 @@ class BrainFinder(nn.Module):
     def ceiling(self, image: Volume) -> Volume:
         """The highest probability of brain that a finer network may give. In thin slices, any."""
         if max(image.spacing_mm) <= THICK_MM:
-            return image.holding(image.data.new_full((1, 2, 2, 2), LEEWAY))
-        coarse = image.resampled(LOCATOR_MM)
-        return coarse.holding(LEEWAY * self._locate(coarse).detach().softmax(0)[1:])
+            return image.with_data(image.data.new_full((1, 2, 2, 2), LEEWAY))
+        coarse = image.resampled(LOCALISER_MM)
+        return coarse.with_data(LEEWAY * self._localise(coarse).detach().softmax(0)[1:])
 
     def extract(self, image: Volume) -> tuple[Tensor, Volume]:
-        """The brain's mask (X, Y, Z) on the image's grid, and its sketch."""
+        """The brain's mask (X, Y, Z) on the image's grid, and its tissue prior."""
         rough, box = self.surround(image)
         near = image.crop(box)
-        sketch = self(near, rough)
-        brain = (1 - sketch.data[:1].detach()).minimum(self.ceiling(image).onto(sketch).data)
-        brain, core = one_piece(sketch.holding(brain), rough)
+        tissue_prior = self(near, rough)
+        brain = (1 - tissue_prior.data[:1].detach()).minimum(
+            self.ceiling(image).onto(tissue_prior).data
+        )
+        brain, core = one_piece(tissue_prior.with_data(brain), rough)
         mask = torch.zeros_like(image.data[0], dtype=torch.bool)
-        mask[box] = self._outline(near, sketch.holding(brain[None]), core)
-        return mask, sketch
+        mask[box] = self._outline(near, tissue_prior.with_data(brain[None]), core)
+        return mask, tissue_prior
 
     def _outline(self, image: Volume, brain: Volume, core: Tensor) -> Tensor:
         """Threshold the probability. A stripped scan keeps its own edge where that is near."""

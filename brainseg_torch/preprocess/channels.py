@@ -7,9 +7,9 @@ from torch import Tensor
 
 from brainseg_torch.core.filters import pick
 from brainseg_torch.core.morphology import dilate, erode, seeded_pieces
-from brainseg_torch.core.tissues import GM, merge_sketch, sketch_tissues
+from brainseg_torch.core.tissues import GM, merge_prior_classes, prior_tissues
 from brainseg_torch.core.volume import Volume, transform
-from brainseg_torch.preprocess.brain import BrainFinder
+from brainseg_torch.preprocess.brain import BrainExtractor
 from brainseg_torch.preprocess.matching import GRID_MM, Fixed, Moving, Verdict, intensity_basis
 
 BLANK_SPREAD = 1e-3  # Of a standardised image.
@@ -40,7 +40,7 @@ def _padding(image: Volume) -> Tensor:
     repeated = some[lag:][(some[lag:] == some[:-lag]) & (some[lag:] < some[-lag] / 4)]
     # The filler is above 0 if interpolation has left negative values in the scan.
     is_blank = values <= (repeated[0] if len(repeated) else some[0]) + BLANK_SPREAD
-    solid = image.holding(is_blank[None].to(values)).resampled(GRID_MM).data[0] > 0.9
+    solid = image.with_data(is_blank[None].to(values)).resampled(GRID_MM).data[0] > 0.9
     edge = torch.ones_like(solid)
     edge[1:-1, 1:-1, 1:-1] = False  # A FLAIR's ventricles can be 0 too, but they are enclosed.
     outer = pick(dilate(seeded_pieces(erode(solid), edge, 1), 2), values.shape)
@@ -63,25 +63,27 @@ def _gaps(padding: Tensor, coarse: Volume, tissue: Volume) -> Tensor:
 
 
 def align_channel(
-    finder: BrainFinder, first: Volume, mask: Tensor, sketch: Volume, other: Volume
+    extractor: BrainExtractor, first: Volume, mask: Tensor, tissue_prior: Volume, other: Volume
 ) -> Channel:
     """Resample `other` onto `first`'s grid.
 
-    The two sketches give a rigid start in any pair of contrasts. It is refined until `first`
+    The two tissue priors give a rigid start in any pair of contrasts. It is refined until `first`
     best predicts `other`. That prediction also fills what `other` lacks: beyond its field of view,
     and where it is padded with zeros.
     """
-    own, padding = finder.extract(other)[1], _padding(other)
-    fixed = Fixed(first, mask, sketch.holding(merge_sketch(sketch.data)))
-    coarse = other.holding(padding[None].to(other.data)).resampled(GRID_MM)
-    valid = coarse.holding(erode(coarse.data[0] < 0.1)[None].to(other.data))  # After blurring too.
-    moving = Moving(other, own.holding(merge_sketch(own.data)), valid)
+    own, padding = extractor.extract(other)[1], _padding(other)
+    fixed = Fixed(first, mask, tissue_prior.with_data(merge_prior_classes(tissue_prior.data)))
+    coarse = other.with_data(padding[None].to(other.data)).resampled(GRID_MM)
+    valid = coarse.with_data(
+        erode(coarse.data[0] < 0.1)[None].to(other.data)
+    )  # After blurring too.
+    moving = Moving(other, own.with_data(merge_prior_classes(own.data)), valid)
     (matrix, curve, _), verdict = fixed.compare(moving)
     if (transform(matrix, fixed.points) - fixed.points).norm(dim=0).mean() < 0.4:
         matrix = torch.eye(4)  # Interpolation would blur more than this motion does.
-    tissue = sketch.holding(sketch_tissues(sketch.data.detach())[GM:].sum(0)[None])
+    tissue = tissue_prior.with_data(prior_tissues(tissue_prior.data.detach())[GM:].sum(0)[None])
     carried = Volume(tissue.data, matrix.detach().cpu().double() @ tissue.affine)
-    states = other.holding(1 + (~_gaps(padding, coarse, carried))[None].to(other.data))
+    states = other.with_data(1 + (~_gaps(padding, coarse, carried))[None].to(other.data))
     moved = transform(matrix, first.points_mm())
     state = states.sample(moved, mode="nearest", pad="zeros")[0]  # Out of view, padding or data.
     aligned, missing = other.sample(moved)[0], (state == 0) | ((state == 1) & mask)

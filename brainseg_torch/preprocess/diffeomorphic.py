@@ -47,32 +47,32 @@ class Warp:
 
 def composed(first: Volume, second: Volume) -> Volume:
     """The displacement of moving by `first` and then by `second`, on the first's grid."""
-    return first.holding(first.data + second.sample(first.points_mm() + first.data))
+    return first.with_data(first.data + second.sample(first.points_mm() + first.data))
 
 
 def exponential(velocity: Volume, squarings: int) -> Volume:
     """The displacement after flowing for unit time, by scaling and squaring."""
     points, shift = velocity.points_mm(), velocity.data / 2**squarings
     for _ in range(squarings):
-        shift = shift + velocity.holding(shift).sample(points + shift)
-    return velocity.holding(shift)
+        shift = shift + velocity.with_data(shift).sample(points + shift)
+    return velocity.with_data(shift)
 
 
 def _fit_velocity(fixed: Volume, moving: Volume, level: Level) -> Volume:
     """`moving` is on the same grid, and its last channel says where it counts."""
     points, coarse = fixed.points_mm(), fixed.resampled(1.5 * level.spacing_mm)
-    velocity, seen = coarse.holding(coarse.data.new_zeros(3, *coarse.shape)), moving.data
+    velocity, seen = coarse.with_data(coarse.data.new_zeros(3, *coarse.shape)), moving.data
     for iteration in range(level.iterations):
         if iteration:
             seen = moving.sample(points + exponential(velocity, 3).onto(fixed).data)
         error = (fixed.data - seen[:-1]) * seen[-1]
-        slope = world_gradient(fixed.holding((fixed.data + seen[:-1]) / 2))
+        slope = world_gradient(fixed.with_data((fixed.data + seen[:-1]) / 2))
         # The second term keeps a step under about a voxel.
         stiffness = slope.square().sum((0, 1)) + error.square().sum(0) / level.spacing_mm**2
-        terms = fixed.holding(torch.cat([(error[:, None] * slope).sum(0), stiffness[None]]))
+        terms = fixed.with_data(torch.cat([(error[:, None] * slope).sum(0), stiffness[None]]))
         pull = blurred(terms.onto(coarse), level.step_mm).data
         step = 2 * pull[:3] / (pull[3] + 0.01 / level.spacing_mm**2)
-        velocity = blurred(coarse.holding(velocity.data + step), level.field_mm)
+        velocity = blurred(coarse.with_data(velocity.data + step), level.field_mm)
     return velocity
 
 
@@ -83,16 +83,16 @@ def register_diffeomorphic(
 
     `weight` (X, Y, Z), on `moving`'s grid, is 0 where its maps are not to be matched.
     """
-    moving = moving.holding(torch.cat([moving.data, weight[None]]))
-    ahead = back = fixed.holding(fixed.data.new_zeros(3, *fixed.shape))
+    moving = moving.with_data(torch.cat([moving.data, weight[None]]))
+    ahead = back = fixed.with_data(fixed.data.new_zeros(3, *fixed.shape))
     for level in levels:
-        seen = fixed.holding(moving.sample(Warp(matrix, ahead, back).to_moving(fixed)))
+        seen = fixed.with_data(moving.sample(Warp(matrix, ahead, back).to_moving(fixed)))
         pair = (each.resampled(level.spacing_mm) for each in (fixed, seen))
         velocity = _fit_velocity(*pair, level)  # type: ignore[call-arg,arg-type]
         flow, reverse = (
-            exponential(velocity.holding(sign * velocity.data), 5).onto(fixed) for sign in (1, -1)
+            exponential(velocity.with_data(sign * velocity.data), 5).onto(fixed) for sign in (1, -1)
         )
         ahead, back = composed(flow, ahead), composed(back, reverse)
     for _ in range(2):  # Interpolation has left the two a little apart.
-        back = back.holding(back.data - composed(back, ahead).data / 2)
+        back = back.with_data(back.data - composed(back, ahead).data / 2)
     return Warp(matrix, ahead, back)

@@ -50,10 +50,10 @@ def intensity_basis(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Moving:
-    """A standardised `image`, its merged `sketch`, and where it is `valid`, on any grid."""
+    """A standardised `image`, its merged `tissue_prior`, and where it is `valid`, on any grid."""
 
     image: Volume
-    sketch: Volume
+    tissue_prior: Volume
     valid: Volume
 
     @cached_property
@@ -64,16 +64,16 @@ class Moving:
         return self.valid.sample(points_mm, mode="nearest", pad="zeros")[0] > 0.99
 
     def mirrored(self) -> "Moving":
-        parts = self.image, self.sketch, self.valid
+        parts = self.image, self.tissue_prior, self.valid
         return Moving(*(Volume(part.data, FLIP @ part.affine) for part in parts))
 
 
 class Fixed:
     """The scan that others are aligned to: a standardised image, its mask and its merged sketch."""
 
-    def __init__(self, image: Volume, mask: Tensor, sketch: Volume) -> None:
-        self.sketch, self.grid = sketch, blurred(image.resampled(GRID_MM), 1)
-        self.inside = image.holding(mask[None].float()).onto(self.grid).data[0] > 0.5
+    def __init__(self, image: Volume, mask: Tensor, tissue_prior: Volume) -> None:
+        self.tissue_prior, self.grid = tissue_prior, blurred(image.resampled(GRID_MM), 1)
+        self.inside = image.with_data(mask[None].float()).onto(self.grid).data[0] > 0.5
         self.points, values = self.grid.points_mm()[:, self.inside], self.grid.data[0, self.inside]
         self.basis = intensity_basis(values)
         # Products with position absorb the difference between the two bias fields.
@@ -82,8 +82,12 @@ class Fixed:
         self.design = torch.cat([self.basis, trend, arm])
 
     def align(self, moving: Moving, start: Tensor | None = None) -> Match:
-        """Refine `start`, or the sketches' alignment, by the correlation ratio."""
-        matrix = register_linear(self.sketch, moving.sketch, rigid=True) if start is None else start
+        """Refine `start`, or the tissue priors' alignment, by the correlation ratio."""
+        matrix = (
+            register_linear(self.tissue_prior, moving.tissue_prior, rigid=True)
+            if start is None
+            else start
+        )
         points, design = (each[:, ::STRIDE].contiguous() for each in (self.points, self.design))
         for _ in range(12):
             moved = transform(matrix, points)
@@ -96,7 +100,7 @@ class Fixed:
         curve = regress(self.basis[:, ::STRIDE], sampled[:1], seen, 0.01)[0]
         with torch.no_grad():
             moved = transform(matrix, self.points)
-            values = moving.source.holding(moving.source.data[:1]).sample(moved)[0]
+            values = moving.source.with_data(moving.source.data[:1]).sample(moved)[0]
             pair, seen = torch.stack([fit @ self.design, values]), moving.is_valid(moved).to(moved)
             return Match(matrix, curve, self._likeness(pair, seen))
 
@@ -116,6 +120,6 @@ class Fixed:
         """Of values (2, N) at the points. The brain's outline, which all share, is left out."""
         maps = pair.new_zeros(3, *self.grid.shape)
         maps[:, self.inside] = torch.cat([pair * seen, seen[None]])
-        smooth = blurred(self.grid.holding(maps), DETAIL_MM).data
+        smooth = blurred(self.grid.with_data(maps), DETAIL_MM).data
         detail = (maps[:2] - smooth[:2] / (smooth[2] + 1e-6)) * erode(maps[2] > 0, 2)
         return float(torch.cosine_similarity(detail[0].flatten(), detail[1].flatten(), 0))

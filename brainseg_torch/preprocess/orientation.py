@@ -11,7 +11,7 @@ from torch import Tensor
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.preprocess.atlas import Alignment
-from brainseg_torch.preprocess.brain import LOCATOR_MM, SKETCH_MM, BrainFinder
+from brainseg_torch.preprocess.brain import LOCALISER_MM, TISSUE_PRIOR_MM, BrainExtractor
 from brainseg_torch.preprocess.intensity import standardise
 
 LEAST_FIT, SURE_FIT, MOST_DEGREES, MOST_STRETCH = 0.82, 0.9, 50, 1.45
@@ -51,25 +51,25 @@ def rotation_and_stretch(alignment: Alignment) -> tuple[float, float]:
     return float(angle.rad2deg()), float(scales.max() / scales.min())
 
 
-def upright_fit(alignment: Alignment) -> float:
+def orientation_fit(alignment: Alignment) -> float:
     """The atlas's fit, or 0 if it took more turning or stretching than a head ever needs."""
     degrees, stretch = rotation_and_stretch(alignment)
     return float(alignment.fit) * (degrees <= MOST_DEGREES and stretch <= MOST_STRETCH)
 
 
 def find_turn(
-    image: Volume, finder: BrainFinder, align: Callable[[Volume], Alignment]
+    image: Volume, extractor: BrainExtractor, align: Callable[[Volume], Alignment]
 ) -> Turn | None:
     """The turn after which the atlas fits, and clearly better than without it. Else None.
 
     The small locating network ranks all turns. Its favourites and the plain flips are sketched.
     """
-    image = image.holding(standardise(image.data[0])[None]).resampled(SKETCH_MM)
-    rough, fits = image.resampled(LOCATOR_MM), dict[Turn, float]()
-    ranked = sorted(TURNS, key=lambda turn: finder.doubt(turn(rough)))
+    image = image.with_data(standardise(image.data[0])[None]).resampled(TISSUE_PRIOR_MM)
+    rough, fits = image.resampled(LOCALISER_MM), dict[Turn, float]()
+    ranked = sorted(TURNS, key=lambda turn: extractor.uncertainty(turn(rough)))
     for turn in dict.fromkeys([*ranked[:FINALISTS], *TURNS[:4]]):
         with suppress(InputError):
-            fits[turn] = upright_fit(align(finder.extract(turn(image))[1]))
+            fits[turn] = orientation_fit(align(extractor.extract(turn(image))[1]))
             if fits[turn] > SURE_FIT:
                 break
     best = max(fits, key=fits.__getitem__, default=Turn())

@@ -5,14 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.anatomy import LEFT, as_sketch
+from brainseg_torch.core.anatomy import LEFT, as_tissue_prior
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import bounding_box, dilate
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import BACKGROUND, DARKEST
 from brainseg_torch.core.volume import Volume, transform
-from brainseg_torch.preprocess.brain import BrainFinder, is_stripped, one_piece
+from brainseg_torch.preprocess.brain import BrainExtractor, is_stripped, one_piece
 from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
 
 MARGIN_MM = 8
@@ -25,8 +25,8 @@ SIDE_PER_MM, SIDE_SAY = 0.5, 6.0
 REACH_CELLS = 2  # How far around changed voxels `updated` replaces the prior.
 
 
-def _as_share(image: Volume, mask: Tensor) -> Volume:
-    return image.holding(mask[None].to(image.data))
+def _as_fraction(image: Volume, mask: Tensor) -> Volume:
+    return image.with_data(mask[None].to(image.data))
 
 
 def _without_lesion(image: Volume, brain: Tensor, lesion: Tensor | None) -> Volume:
@@ -35,25 +35,27 @@ def _without_lesion(image: Volume, brain: Tensor, lesion: Tensor | None) -> Volu
         return image
     healthy = brain * ~lesion
     mean = (image.data * healthy).sum() / healthy.sum().clamp_min(1)
-    return image.holding(torch.where(lesion, mean, image.data))
+    return image.with_data(torch.where(lesion, mean, image.data))
 
 
 def extract_brain(
-    finder: BrainFinder, network: PriorNetwork, image: Volume, lesion: Tensor | None = None
+    extractor: BrainExtractor, network: PriorNetwork, image: Volume, lesion: Tensor | None = None
 ) -> tuple[Tensor, Prediction]:
     """The brain's mask (X, Y, Z) on the image's grid, and the prediction that it comes from."""
-    rough, box = finder.surround(image)
+    rough, box = extractor.surround(image)
     near = image.crop(box)
     if lesion is not None:
         near = _without_lesion(near, rough.onto(near).data[0], lesion[box])
     prediction = network(near, rough)
     anatomy, fractions = prediction.anatomy, prediction.fractions
     coarse = 1 - anatomy.data[BACKGROUND, None].detach()
-    coarse = (coarse * (0.5 / LEAST_PROBABILITY)).minimum(finder.ceiling(image).onto(anatomy).data)
-    core = one_piece(anatomy.holding(coarse), rough)[1]
+    coarse = (coarse * (0.5 / LEAST_PROBABILITY)).minimum(
+        extractor.ceiling(image).onto(anatomy).data
+    )
+    core = one_piece(anatomy.with_data(coarse), rough)[1]
     # The coarse piece decides within and without, and the fine fractions along its border.
-    vote = anatomy.holding((dilate(core).to(coarse) + (~dilate(~core)).to(coarse) - 1)[None])
-    brain = 1 - fractions.holding(fractions.data[BACKGROUND, None].detach()).onto(near).data[0]
+    vote = anatomy.with_data((dilate(core).to(coarse) + (~dilate(~core)).to(coarse) - 1)[None])
+    brain = 1 - fractions.with_data(fractions.data[BACKGROUND, None].detach()).onto(near).data[0]
     mask = torch.zeros_like(image.data[0], dtype=torch.bool)
     brain = brain + vote.onto(near).data[0]
     mask[box] = brain > LEAST_PROBABILITY
@@ -72,7 +74,7 @@ def predict_masked(
     box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in image.spacing_mm))
     near, mask = image.crop(box), mask[box]
     near = _without_lesion(near, mask, None if lesion is None else lesion[box])
-    return network(near.holding(near.data * mask), _as_share(near, mask).resampled(4))
+    return network(near.with_data(near.data * mask), _as_fraction(near, mask).resampled(4))
 
 
 def with_sides(anatomy: Volume, to_atlas: Tensor) -> Tensor:
@@ -85,14 +87,18 @@ def with_sides(anatomy: Volume, to_atlas: Tensor) -> Tensor:
 def updated(network: PriorNetwork, scan: Scan, image: Volume, to_atlas: Tensor) -> Scan:
     """A scan with other channels, and a new prior around the voxels in which the first differs."""
     assert scan.prior_fractions is not None and scan.anatomy is not None
-    first = image.holding(image.data[:1] * (image.data[:1] > DARKEST))
-    found = network(first, _as_share(image, scan.mask).resampled(4)).over(image)
+    first = image.with_data(image.data[:1] * (image.data[:1] > DARKEST))
+    found = network(first, _as_fraction(image, scan.mask).resampled(4)).over(image)
     changed = resize((image.data[0] != scan.image[0]).to(image.data), scan.anatomy.shape[1:])
     near = dilate(changed > 0, REACH_CELLS).to(changed)
     anatomy = scan.anatomy.lerp(with_sides(found.anatomy, to_atlas), near)
     fractions = found.fractions.data
     fractions = scan.prior_fractions.lerp(fractions, resize(near, fractions.shape[1:]))
-    sketch = as_sketch(anatomy)
+    tissue_prior = as_tissue_prior(anatomy)
     return replace(
-        scan, image=image.data, sketch=sketch, anatomy=anatomy, prior_fractions=fractions
+        scan,
+        image=image.data,
+        tissue_prior=tissue_prior,
+        anatomy=anatomy,
+        prior_fractions=fractions,
     )

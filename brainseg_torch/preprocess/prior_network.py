@@ -81,8 +81,8 @@ class Prediction(NamedTuple):
 
     def over(self, image: Volume) -> "Prediction":
         """Over the view of an image whose axes are parallel, and no finer than its voxels."""
-        grid = image.holding(image.data[:0])
-        fine = grid.holding(torch.empty(0, *coarser(grid.shape, grid.spacing_mm, FINE_MM)))
+        grid = image.with_data(image.data[:0])
+        fine = grid.with_data(torch.empty(0, *coarser(grid.shape, grid.spacing_mm, FINE_MM)))
         return Prediction(self.fractions.onto(fine), self.anatomy.onto(grid.resampled(2 * FINE_MM)))
 
 
@@ -112,13 +112,13 @@ class PriorNetwork(nn.Module):
         # Half millimetres are common, and a header's last digit must not decide how they round.
         sizes = zip(image.shape, image.spacing_mm, strict=True)
         shape = [max(int(size * mm / FINE_MM + 0.57), 2) for size, mm in sizes]
-        fine = image.onto(image.holding(torch.empty(0, *shape)))
+        fine = image.onto(image.with_data(torch.empty(0, *shape)))
         unit = 2 * 2 ** len(self.unet.down)
         ends = [n for size in reversed(fine.shape) for n in (0, -size % unit)]
         padded = Volume(functional.pad(fine.data, ends, "replicate"), fine.affine)
         x, y, z = (size // 2 for size in padded.shape)
-        cells = padded.holding(fine.data.new_empty(0, x, y, z))
-        brain = brain.holding(brain.data.to(fine.data))
+        cells = padded.with_data(fine.data.new_empty(0, x, y, z))
+        brain = brain.with_data(brain.data.to(fine.data))
         offset = cells.points_mm() - centroid(brain, brain.data[0])[:, None, None, None]
         # Along the grid's own axes, which are those that the convolutions see.
         axes = functional.normalize(fine.affine[:3, :3], dim=0).inverse().to(offset)
@@ -130,7 +130,7 @@ class PriorNetwork(nn.Module):
         )
         structures, left, tissues = self.logits(inputs[None])
         x, y, z = fine.shape
-        fractions = fine.holding(to_voxels(tissues[0].softmax(0))[:, :x, :y, :z])
-        anatomy = cells.holding(torch.cat([structures[0].softmax(0), left]))
+        fractions = fine.with_data(to_voxels(tissues[0].softmax(0))[:, :x, :y, :z])
+        anatomy = cells.with_data(torch.cat([structures[0].softmax(0), left]))
         box = slice(0, (x + 1) // 2), slice(0, (y + 1) // 2), slice(0, (z + 1) // 2)
         return Prediction(fractions, anatomy.crop(box))

@@ -9,7 +9,7 @@ from brainseg_torch.core.volume import Volume, transform
 
 
 def blurred(volume: Volume, sigma_mm: float) -> Volume:
-    return volume.holding(gaussian_blur(volume.data, [sigma_mm / mm for mm in volume.spacing_mm]))
+    return volume.with_data(gaussian_blur(volume.data, [sigma_mm / mm for mm in volume.spacing_mm]))
 
 
 def world_gradient(volume: Volume) -> Tensor:
@@ -20,7 +20,7 @@ def world_gradient(volume: Volume) -> Tensor:
 
 def with_gradient(volume: Volume) -> Volume:
     """The C maps followed by their 3 C derivatives, so that one look-up reads both."""
-    return volume.holding(torch.cat([volume.data, world_gradient(volume).flatten(0, 1)]))
+    return volume.with_data(torch.cat([volume.data, world_gradient(volume).flatten(0, 1)]))
 
 
 def centroid(volume: Volume, weight: Tensor) -> Tensor:
@@ -82,13 +82,13 @@ def register_nonrigid(
     """
     fixed, moving = blurred(fixed, 1.5), blurred(moving, 1.5)
     points, limit_mm = fixed.points_mm(), smoothness_mm / 2
-    shift = fixed.holding(torch.zeros_like(points))
+    shift = fixed.with_data(torch.zeros_like(points))
     for _ in range(iterations):
-        warped = fixed.holding(moving.sample(transform(matrix, points + shift.data)))
+        warped = fixed.with_data(moving.sample(transform(matrix, points + shift.data)))
         error, slope = fixed.data - warped.data, world_gradient(warped)
         scale = slope.square().sum((0, 1)) + error.square().sum(0) / (2 * limit_mm) ** 2 + 1e-4
-        step = blurred(fixed.holding((error[:, None] * slope).sum(0) / scale), smoothness_mm).data
-        shift = blurred(fixed.holding(step + shift.sample(points + step)), smoothness_mm / 3)
+        step = blurred(fixed.with_data((error[:, None] * slope).sum(0) / scale), smoothness_mm).data
+        shift = blurred(fixed.with_data(step + shift.sample(points + step)), smoothness_mm / 3)
     return transform(matrix, points + shift.data)
 
 

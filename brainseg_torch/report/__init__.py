@@ -1,1 +1,1 @@
-"""Quality figures, pictures and pages."""
+"""The HTML pages and the tables, with their pictures."""

@@ -6,6 +6,8 @@ from urllib.parse import quote
 
 import numpy as np
 
+from brainseg_torch.qc.limits import excesses
+from brainseg_torch.qc.outliers import TISSUE_SPREADS, flag_measures, spreads_from_median
 from brainseg_torch.report.cohort_plot import plot_columns
 from brainseg_torch.report.cohort_tables import (
     Rows,
@@ -16,9 +18,7 @@ from brainseg_torch.report.cohort_tables import (
     mixture_warnings,
 )
 from brainseg_torch.report.colours import colour
-from brainseg_torch.report.limits import excesses
 from brainseg_torch.report.methods import describe_methods
-from brainseg_torch.report.outliers import TISSUE_SPREADS, flag_measures, spreads_from_median
 from brainseg_torch.report.render import render
 
 
@@ -36,8 +36,8 @@ def _plot(summaries: Summaries, name: str, label: int) -> dict[str, Any]:
 
 def _gravity(row: Mapping[str, Any]) -> tuple[float, float]:
     """The number of doubts, and then how near the worst quality figure is to its limit."""
-    doubts = len(row["warnings"]) + 1.5 * bool(row["outlier"]) + min(len(row["flags"]), 4) / 2
-    return doubts, max(excesses(row["quality"]).values(), default=-1)
+    flags = len(row["warnings"]) + 1.5 * bool(row["outlier"]) + min(len(row["flags"]), 4) / 2
+    return flags, max(excesses(row["quality"]).values(), default=-1)
 
 
 def cohort_page(
@@ -75,7 +75,7 @@ def cohort_page(
         rows=rows,
         plots=plots,
         failures=failures,
-        doubts=mixture_warnings(summaries),
+        flags=mixture_warnings(summaries),
         columns=plot_columns(summaries, covariates or {}),
         methods=methods,
         references=references,

@@ -9,8 +9,9 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+from brainseg_torch.qc.outliers import Rows
+
 Summaries = Mapping[str, dict[str, Any]]
-Rows = Mapping[str, Mapping[str, Any]]  # By subject, and then by column.
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from brainseg_torch._moved import with_current_names
 from brainseg_torch.report.cohort_tables import Summaries, provenance
 
 METHODS_FILE, HEADING = "CITATION.md", "# Methods, as written by brainseg-torch"
@@ -33,8 +34,8 @@ PARTS = {
     "atlas": "a probabilistic atlas as the tissue prior",
     "fractions": "a U-Net's prior on the tissue fractions",
     "learned_weight": "a learned voxel-wise weight for that prior",
-    "sketch": "a U-Net's tissue prior",
-    "tuned_sketch": "a U-Net's tissue prior",
+    "tissue_prior": "a U-Net's tissue prior",
+    "tuned_tissue_prior": "a U-Net's tissue prior",
     "trees": "a tissue prior from decision trees",
     "average": "the average of two tissue priors",
     "unet": "a U-Net's tissue prior",
@@ -70,7 +71,8 @@ def _in_which(count: int, total: int, things: str) -> str:
 
 def _tissues(summaries: Sequence[Summary]) -> Iterator[str]:
     summary, total = summaries[0], len(summaries)
-    marks, settings = provenance(summary), (summary.get("settings") or {}).get("method") or {}
+    marks = provenance(summary)
+    settings = with_current_names(summary.get("settings") or {}).get("method") or {}
     yield (
         f"{total} scan{' was' if total == 1 else 's were'} processed with brainseg-torch "
         f"{marks['version']} (method {marks['method']}, model {marks['model_hash']}, settings "

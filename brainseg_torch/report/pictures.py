@@ -30,12 +30,12 @@ class Cut:
     """One plane through (X, Y, Z) volumes, at a share of the way along its axis."""
 
     axis: int
-    share: float
+    fraction: float
     spacing_mm: Spacing
     pixels_per_mm: float = 2
 
     def _picture(self, volume: Tensor, resampling: Image.Resampling) -> np.ndarray:
-        plane = volume.select(self.axis, int(self.share * volume.shape[self.axis]))
+        plane = volume.select(self.axis, int(self.fraction * volume.shape[self.axis]))
         spacing = [mm for axis, mm in enumerate(self.spacing_mm) if axis != self.axis]
         wide, high = (
             round(n * mm * self.pixels_per_mm) for n, mm in zip(plane.shape, spacing, strict=True)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from brainseg_torch.core.filters import Spacing
 from brainseg_torch.measures.contract import Figure
+from brainseg_torch.qc.limits import COVERAGE, LIMITS
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.figures import draw_figure
-from brainseg_torch.report.limits import COVERAGE, LIMITS
 from brainseg_torch.report.pictures import EDGES, Cut, data_url, encode
 from brainseg_torch.report.render import render
 from brainseg_torch.report.stacks import Layers, pack
@@ -63,11 +63,11 @@ def _quality_rows(quality: dict[str, Any]) -> list[tuple[str, str, str, bool]]:
     rows += [
         (
             f"Brain covered by channel {number}",
-            COVERAGE.form.format(share),
+            COVERAGE.form.format(fraction),
             COVERAGE.normal,
-            share < COVERAGE.low,
+            fraction < COVERAGE.low,
         )
-        for number, share in enumerate(quality["channel_coverage"], 2)
+        for number, fraction in enumerate(quality["channel_coverage"], 2)
     ]
     return sorted(rows, key=lambda row: not row[3])
 
@@ -87,7 +87,7 @@ def scan_page(
     window, brain = _window(corrected, labels), labels > 0
     limit = max(float((log_bias[::2, ::2, ::2] * brain[::2, ::2, ::2]).abs().max()), 0.05)
     colours = [colour(label) for label in range(1, len(posterior) + 2)]
-    middle = [int(share * size) for share, size in zip(MIDDLES, scan.shape, strict=True)]
+    middle = [int(fraction * size) for fraction, size in zip(MIDDLES, scan.shape, strict=True)]
     layers = Layers(corrected, window, labels, colours, spacing_mm, [middle])
     field = log_bias * brain
     planes = [
@@ -97,7 +97,7 @@ def scan_page(
             "after": data_url(cut.grey(corrected, *window), "jpeg"),
             "field": data_url(cut.field(field, limit), "jpeg"),
         }
-        for cut in (Cut(axis, share, spacing_mm, 1) for axis, share in enumerate(MIDDLES))
+        for cut in (Cut(axis, fraction, spacing_mm, 1) for axis, fraction in enumerate(MIDDLES))
     ]
     allowance = (SLICE_BYTES - TISSUE_BYTES) // max(len(figures), 1)
     return render(
@@ -118,8 +118,8 @@ def thumbnail(scan: Tensor, labels: Tensor, spacing_mm: Spacing) -> bytes:
     """One JPEG of six slices with outlines, by which a cohort's page is reviewed."""
     sheet, window = Image.new("RGB", (3 * TILE, 2 * TILE)), _window(scan, labels)
     scale = TILE / max(n * mm for n, mm in zip(scan.shape, spacing_mm, strict=True))
-    for place, (axis, share) in enumerate(THUMBNAIL_CUTS):
-        cut = Cut(axis, share, spacing_mm, scale)
+    for place, (axis, fraction) in enumerate(THUMBNAIL_CUTS):
+        cut = Cut(axis, fraction, spacing_mm, scale)
         grey, lines = cut.grey(scan, *window), cut.labels(labels, outline=True)
         corner = (
             place % 3 * TILE + (TILE - grey.width) // 2,

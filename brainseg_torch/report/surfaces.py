@@ -37,15 +37,15 @@ def on_slices(image: Volume, hemispheres: Mapping[str, Hemisphere]) -> list[Pict
         for positions, line in ((h.pial, PIAL_LINE), (h.white, WHITE_LINE))
     ]
     pictures: list[Picture] = []
-    for axis, share in CUTS:
-        cut = Cut(axis, share, image.spacing_mm, SLICE_PIXELS_PER_MM)
+    for axis, fraction in CUTS:
+        cut = Cut(axis, fraction, image.spacing_mm, SLICE_PIXELS_PER_MM)
         picture = cut.grey(image.data[0].detach(), 0, white).convert("RGB")
         pen, shown = ImageDraw.Draw(picture), [other for other in range(3) if other != axis]
         for voxels, faces, line in meshes:
-            segments = section(voxels, faces, axis, int(share * image.shape[axis]))
-            shares = ((segments + 0.5) / torch.tensor(image.shape))[..., shown]
-            shares[..., 1] = 1 - shares[..., 1]
-            for ends in (shares * torch.tensor(picture.size)).flatten(1).tolist():
+            segments = section(voxels, faces, axis, int(fraction * image.shape[axis]))
+            fractions = ((segments + 0.5) / torch.tensor(image.shape))[..., shown]
+            fractions[..., 1] = 1 - fractions[..., 1]
+            for ends in (fractions * torch.tensor(picture.size)).flatten(1).tolist():
                 pen.line(ends, line)
         url = data_url(picture, "jpeg", 75)
         pictures.append({"url": url, "edges": EDGES[axis], "caption": PLANES[axis]})

@@ -43,11 +43,11 @@ class Maps:
 
     def log_bias(self, channel: int) -> Volume:
         field = self.found.log_bias[channel : channel + 1]
-        return self.images[0].volume.crop(self.box).holding(field)
+        return self.images[0].volume.crop(self.box).with_data(field)
 
     def bias(self, channel: int) -> Tensor:
         field = self.log_bias(channel)
-        return self.grid.interpolate(field.holding(field.data.exp()), self.images[0].volume)
+        return self.grid.interpolate(field.with_data(field.data.exp()), self.images[0].volume)
 
     def corrected(self, channel: int) -> Tensor:
         bias = self.bias(channel)

@@ -10,8 +10,8 @@ from brainseg_torch.io.inputs import Inputs
 from brainseg_torch.measures.contract import Finding
 from brainseg_torch.models.files import digest
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
-from brainseg_torch.report.quality import measure_quality
-from brainseg_torch.report.warnings import refuse_unless_brain, warnings_from
+from brainseg_torch.qc.metrics import measure_quality
+from brainseg_torch.qc.warnings import refuse_unless_brain, warnings_from
 
 
 def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) -> dict[str, Any]:

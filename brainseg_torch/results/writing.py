@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.rounding import to_digits, to_shares, to_steps
+from brainseg_torch.core.rounding import to_digits, to_fractions, to_steps
 from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.folders import MEASURE_FILES, NO_IMAGES, SUMMARY, would_replace, write_folder
@@ -41,9 +41,9 @@ def _tissue_files(maps: Maps, summary: Mapping[str, Any]) -> Files:
                 encoded, make, channel
             )
     boxed = {"labels": maps.boxed_labels, "mask": maps.boxed_labels.clamp_max(1)}
-    for kind, shares in (("prob", maps.found.estimate.posterior), ("pve", maps.found.fractions)):
-        named = zip(summary["volumes_ml"], to_shares(shares), strict=True)
-        boxed |= {f"{kind}_{name}": share for name, share in named}
+    for kind, fractions in (("prob", maps.found.estimate.posterior), ("pve", maps.found.fractions)):
+        named = zip(summary["volumes_ml"], to_fractions(fractions), strict=True)
+        boxed |= {f"{kind}_{name}": fraction for name, fraction in named}
     files |= {f"{name}.nii.gz": partial(maps.grid.encode, v, maps.box) for name, v in boxed.items()}
     names = {number: (name, colour(number)) for name, number in summary["labels"].items()}
     return files | {"labels.txt": partial(lookup_table, names)}
@@ -55,9 +55,9 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
     def encoded(name: str, volume: Volume) -> bytes:
         may_copy_scan = volume.same_grid(maps.images[0].volume)  # A copy keeps every digit.
         if name.startswith("prob_"):
-            volume = volume.holding(to_steps(volume.data))
+            volume = volume.with_data(to_steps(volume.data))
         elif volume.data.is_floating_point() and maps.is_boxed(volume) and not may_copy_scan:
-            volume = volume.holding(to_digits(volume.data))
+            volume = volume.with_data(to_digits(volume.data))
         voxels = maps.in_file_grid(volume)
         return encode_volume(volume) if voxels is None else maps.grid.encode(voxels)
 
@@ -72,7 +72,7 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
 def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Finding]) -> Files:
     from brainseg_torch.report.scan_page import scan_page, thumbnail
 
-    brain = maps.boxed_scan().holding(maps.boxed_labels[None] > 0)
+    brain = maps.boxed_scan().with_data(maps.boxed_labels[None] > 0)
     scan = without_face(maps.boxed_scan(), brain)
 
     def faceless(figure: Figure) -> Figure:

@@ -57,12 +57,12 @@ class BrainPatches(Draws):
         mirrored = self._chance(0.5)
         flat, position = self._place(brain, side, spacing_mm, deep, mirrored, scan is None)
         codes = brain.codes.flatten().index_select(0, flat.flatten()).int().view_as(flat)
-        table = self._varied(painted=scan is None)
+        table = self._varied(synthetic=scan is None)
         kinds = table.index_select(0, (codes // SIDES).flatten()).view_as(codes)
         part = torch.tensor(PART_OF).repeat_interleave(SHADES)[kinds]
         inside, known = part > 0, torch.ones(part.shape)
         if scan is None:
-            image, inside = self._painted(kinds, inside, spacing_mm)
+            image, inside = self._synthetic(kinds, inside, spacing_mm)
         else:
             image = scan.flatten().index_select(0, flat.flatten()).view_as(flat)
             inside, known = inside & image.isfinite(), (image.isfinite() | ~inside).float()
@@ -109,7 +109,7 @@ class BrainPatches(Draws):
         if swell:
             view = Volume(brain.codes[None], torch.eye(4, dtype=torch.float64))
             strength = rng.choice([0, rng.uniform(-55, 0), rng.uniform(0, 70)], p=[0.4, 0.45, 0.15])
-            points = points + float(strength) * view.holding(brain.swelling).sample(points)
+            points = points + float(strength) * view.with_data(brain.swelling).sample(points)
 
         def enlarged(values: Tensor, factor: int) -> Tensor:
             matrix = interpolation_matrix(knots + 2, knots * factor, 1 / factor, 0.5 + 0.5 / factor)
@@ -119,17 +119,17 @@ class BrainPatches(Draws):
         flat = (i.clamp_(0, x - 1) * y + j.clamp_(0, y - 1)) * z + k.clamp_(0, z - 1)
         return flat, enlarged(position, 2)
 
-    def _varied(self, *, painted: bool) -> Tensor:
+    def _varied(self, *, synthetic: bool) -> Tensor:
         """A table over substances and shades that narrows the sulci and strips the brain."""
         table = torch.arange(len(SUBSTANCE) * SHADES, dtype=torch.int32).view(-1, SHADES)
-        fluid = table[SUBSTANCE["outer_csf"]]
-        if painted and self._chance(0.45):
-            fluid[3] = SUBSTANCE["cortex"] * SHADES
+        csf = table[SUBSTANCE["outer_csf"]]
+        if synthetic and self._chance(0.45):
+            csf[3] = SUBSTANCE["cortex"] * SHADES
         if self._chance(0.4):
-            fluid[: self.rng.integers(1, 4)] = 0
+            csf[: self.rng.integers(1, 4)] = 0
         return table.flatten()
 
-    def _painted(self, kinds: Tensor, inside: Tensor, mm: float) -> tuple[Tensor, Tensor]:
+    def _synthetic(self, kinds: Tensor, inside: Tensor, mm: float) -> tuple[Tensor, Tensor]:
         rng, shape = self.rng, kinds.shape
         contrast = str(rng.choice(["T1", "T2", "PD", "FLAIR"], p=[0.5, 0.2, 0.08, 0.22]))
         levels, roughness = (torch.from_numpy(t).flatten() for t in draw_substances(contrast, rng))
@@ -154,14 +154,14 @@ class BrainPatches(Draws):
 
     def _acquired(self, image: Tensor, mm: float, *, real: bool) -> Tensor:
         """Add the scanner: bias, blur, thick slices and noise. A real scan has had some of each."""
-        rng, shape, share = self.rng, image.shape, 0.4 if real else 1.0
+        rng, shape, fraction = self.rng, image.shape, 0.4 if real else 1.0
         strength = rng.uniform(0, 0.42) ** 2
         image = image * (strength * self._smooth(shape, mm, rng.uniform(60, 160))).exp()
-        if self._chance(0.5 * share):
+        if self._chance(0.5 * fraction):
             image = gaussian_blur(image, (rng.uniform(0.5, 1.3) / mm,) * 3)
-        sigma = share * rng.uniform(0.05, 0.27) ** 2 * 1.4 / mm
+        sigma = fraction * rng.uniform(0.05, 0.27) ** 2 * 1.4 / mm
         image = (image + sigma * self._noise(*shape)).abs()
-        if self._chance(0.25 * share):
+        if self._chance(0.25 * fraction):
             sliced, axis = list(shape), rng.choice(3, p=[0.25, 0.2, 0.55])
             sliced[axis] = round(shape[axis] * min(1, mm / rng.uniform(2.5, 7)))
             image = resize(resize(image, sliced), shape)

@@ -82,10 +82,10 @@ def encode_in_place(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] =
     def nearness(mask: Tensor, sigma_mm: float) -> Tensor:
         return gaussian_blur(mask.float(), (sigma_mm,) * 3)
 
-    def shades(share: Tensor) -> Tensor:
-        return (share * 2 * SHADES).clamp(0, SHADES - 1).byte()
+    def shades(fraction: Tensor) -> Tensor:
+        return (fraction * 2 * SHADES).clamp(0, SHADES - 1).byte()
 
-    white, cortex, fluid = (
+    white, cortex, csf = (
         among("wm", "cerebellar_wm", "ventral_dc"),
         among("cortex"),
         among("outer_csf"),
@@ -94,7 +94,7 @@ def encode_in_place(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] =
     envelope, lining = erode(dilate(tissue, 4), 4), dilate(ventricles)
     shade = torch.where(white, shades(nearness(cortex, 2)), shades(nearness(white, 2.5)))
     in_sulcus = erode(envelope) & dilate(cortex)
-    shade = torch.where(fluid, dilate(envelope).byte() + envelope.byte() + in_sulcus.byte(), shade)
+    shade = torch.where(csf, dilate(envelope).byte() + envelope.byte() + in_sulcus.byte(), shade)
     putamen, cerebral = dilate(among("putamen")), among("wm")
     inner = dilate(among("pallidum", "caudate", "accumbens", "amygdala"), 5)
     claustrum = cerebral & dilate(putamen, 2) & ~putamen & dilate(cortex, 4) & ~inner

@@ -71,7 +71,7 @@ def substances_among(
     level = dict(zip(MATERIAL, materials.tolist(), strict=True))
     if contrast == "FLAIR":  # Real ones have less contrast than the heads are given.
         level["cortex"] = rng.uniform(1.1, 1.4)
-    grey, fluid, between = level["cortex"], level["csf"], rng.uniform
+    grey, csf, between = level["cortex"], level["csf"], rng.uniform
     iron = 0.0 if contrast == "T1" else between(0, 1)
     limbic = between(-0.2, 0.15) if contrast != "FLAIR" else between(-0.5, 0.1)
     caudate = between(0, 0.35)
@@ -95,20 +95,20 @@ def substances_among(
     }
     shade = np.linspace(0, 1, SHADES)
     levels, roughness = np.zeros((2, len(SUBSTANCE), SHADES), np.float32)
-    for name, (share, slope, rough) in towards_white.items():
-        levels[SUBSTANCE[name]] = grey + (1 - grey) * (share + slope * shade)
+    for name, (fraction, slope, rough) in towards_white.items():
+        levels[SUBSTANCE[name]] = grey + (1 - grey) * (fraction + slope * shade)
         roughness[SUBSTANCE[name]] = rough * abs(1 - grey)
     for name in ("lateral", "inferior", "third", "fourth"):
         blend = between(0, 0.35) if name == "inferior" else between(0, 0.08)
-        levels[SUBSTANCE[f"{name}_ventricle"]] = fluid + blend * (grey - fluid)
+        levels[SUBSTANCE[f"{name}_ventricle"]] = csf + blend * (grey - csf)
     # Vessels and membranes share the sulci.
-    levels[SUBSTANCE["outer_csf"]] = fluid + (grey - fluid) * (
+    levels[SUBSTANCE["outer_csf"]] = csf + (grey - csf) * (
         between(0, 0.2) + between(0, 0.3) * shade
     )
-    roughness[SUBSTANCE["outer_csf"]] = between(0, 0.25) * abs(grey - fluid)
-    levels[SUBSTANCE["plexus"]] = grey + (fluid - grey) * between(0, 0.9)
-    roughness[SUBSTANCE["plexus"]] = 0.2 * abs(grey - fluid)
-    levels[SUBSTANCE["perivascular"]] = grey + (fluid - grey) * between(0, 0.7)
+    roughness[SUBSTANCE["outer_csf"]] = between(0, 0.25) * abs(grey - csf)
+    levels[SUBSTANCE["plexus"]] = grey + (csf - grey) * between(0, 0.9)
+    roughness[SUBSTANCE["plexus"]] = 0.2 * abs(grey - csf)
+    levels[SUBSTANCE["perivascular"]] = grey + (csf - grey) * between(0, 0.7)
     levels[SUBSTANCE["wm_lesion"]] = level["wm_lesion"]
     levels[SUBSTANCE["rim"]] = 1 + (level["wm_lesion"] - 1) * between(0, 1) ** 2 * shade**2
     roughness[SUBSTANCE["rim"]] = 0.4 * np.abs(levels[SUBSTANCE["rim"]] - 1)

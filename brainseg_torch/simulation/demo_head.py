@@ -5,7 +5,7 @@ import numpy as np
 import torch
 
 from brainseg_torch.core.scan import most_probable
-from brainseg_torch.core.tissues import merge_sketch
+from brainseg_torch.core.tissues import merge_prior_classes
 from brainseg_torch.models.files import BUNDLED
 from brainseg_torch.simulation.headmaps import encode_head
 from brainseg_torch.simulation.simulator import HeadSimulator
@@ -22,7 +22,7 @@ def simulate_demo(
         encode_head(torch.from_numpy(materials)), (x, y, z), spacing_mm, contrast=contrast
     )
     affine = np.diag([spacing_mm] * 3 + [1.0])
-    truth = most_probable(merge_sketch(head.fractions))
+    truth = most_probable(merge_prior_classes(head.fractions))
     return nib.Nifti1Image(1000 * head.image.numpy(), affine), nib.Nifti1Image(
         truth.numpy(), affine
     )

@@ -26,7 +26,7 @@ from brainseg_torch.simulation.labelled_heads import (
     structure_of_kinds,
     tissue_of_structures,
 )
-from brainseg_torch.simulation.painting import Painter, look_up
+from brainseg_torch.simulation.synthesis import Synthesiser, look_up
 
 KNOT_MM = 4
 PARTIAL_VOLUME_MM = 0.45  # The blur that turns whole voxels of one tissue into fractions.
@@ -66,7 +66,7 @@ def _interpolated(scan: Tensor, points: Tensor) -> Tensor:
         for a, b, size in zip(low, high, scan.shape, strict=True)
     )
     part = _voxels(scan[None]).crop((x, y, z))
-    return part.holding(part.data.float()).sample(points)[0]
+    return part.with_data(part.data.float()).sample(points)[0]
 
 
 class HeadPatches(Acquisition):
@@ -103,7 +103,7 @@ class HeadPatches(Acquisition):
         if scan is None and self.atrophied and self._chance(self.atrophied):
             shift = (
                 _voxels(head.codes[None])
-                .holding(landmarks.atrophy)
+                .with_data(landmarks.atrophy)
                 .sample(points[:, 1::4, 1::4, 1::4])
             )
             points -= rng.uniform(30, 110) * resize(shift, points.shape[1:])
@@ -112,7 +112,7 @@ class HeadPatches(Acquisition):
         codes = look_up(head.codes.flatten(), flat).int()
         kinds, depth, sides = codes // (DEPTHS * SIDES), codes // SIDES % DEPTHS, codes % SIDES
         if scan is None:
-            image, kinds, contrast = Painter(int(rng.integers(1 << 62)))(
+            image, kinds, contrast = Synthesiser(int(rng.integers(1 << 62)))(
                 kinds, depth, phantom=phantom
             )
         else:
@@ -130,7 +130,9 @@ class HeadPatches(Acquisition):
             image = self._normalised(image, structures)
         if self.extreme and self._chance(self.extreme):
             self._dilate_ventricles(image, fractions, structures)
-        image = self._injured(image, structures, real=scan is not None) if not phantom else image
+        image = (
+            self._with_pathology(image, structures, real=scan is not None) if not phantom else image
+        )
         image, voxel_mm = self._scanned(image, structures, position, contrast, acquired_mm, phantom)
         if self.extreme and self._chance(self.extreme / 2):
             noise = self._smooth(image.shape, 1, max(min(voxel_mm), 1.2) * 0.7)
@@ -175,7 +177,7 @@ class HeadPatches(Acquisition):
                     [self._smooth(p.shape, KNOT_MM, scale_mm) for p in points]
                 )
             swell = rng.choice([0, rng.uniform(-70, 0), rng.uniform(0, 60)], p=[0.45, 0.4, 0.15])
-            view = _voxels(head.codes[None]).holding(landmarks.swelling)
+            view = _voxels(head.codes[None]).with_data(landmarks.swelling)
             points += float(swell) * view.sample(points)
 
         def on_grid(values: Tensor, mm: int) -> Tensor:
@@ -192,9 +194,9 @@ class HeadPatches(Acquisition):
         near = gaussian_blur(ventricles.float(), (self.rng.uniform(6, 12),) * 3)
         limit = near.max() * self.rng.uniform(0.12, 0.6)
         grown = (near > limit) & (structures > ROW["outer_csf"])
-        share = gaussian_blur(grown.float(), (0.6,) * 3)
-        image.lerp_(image[ventricles].median(), share)
-        fractions.lerp_(torch.tensor([0.0, 1, 0, 0])[:, None, None, None], share)
+        fraction = gaussian_blur(grown.float(), (0.6,) * 3)
+        image.lerp_(image[ventricles].median(), fraction)
+        fractions.lerp_(torch.tensor([0.0, 1, 0, 0])[:, None, None, None], fraction)
         structures.masked_fill_(grown, ROW["lateral_ventricle"])
 
     def _normalised(self, image: Tensor, structures: Tensor) -> Tensor:
@@ -213,7 +215,7 @@ class HeadPatches(Acquisition):
         total, weight = gaussian_blur(torch.stack([image * anchors, anchors]), (1.5,) * 3)
         return (image * (weight + 0.02) / (total + 0.02)).lerp_(torch.ones(()), anchors)
 
-    def _injured(self, image: Tensor, structures: Tensor, *, real: bool) -> Tensor:
+    def _with_pathology(self, image: Tensor, structures: Tensor, *, real: bool) -> Tensor:
         """Lesions keep the label of the tissue that they lie in."""
         rng, shape, brain = self.rng, image.shape, structures > ROW["outer_csf"]
         if self._chance(0.06):  # A tumour or an infarct.

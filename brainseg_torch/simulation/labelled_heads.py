@@ -94,8 +94,8 @@ class Landmarks:
         rows = structure_of_kinds()[head.codes[1::3, 1::3, 1::3].long() // (DEPTHS * SIDES)]
         brain = 3 * (rows > 0).nonzero() + 1
         nuclei = 3 * torch.isin(rows, torch.tensor([ROW[key] for key in NUCLEI])).nonzero() + 1
-        fluid = torch.stack([rows == ROW[key] for key in ("lateral_ventricle", "outer_csf")])
-        slopes = torch.gradient(gaussian_blur(fluid.float(), (1.7,) * 3), spacing=3, dim=(1, 2, 3))
+        csf = torch.stack([rows == ROW[key] for key in ("lateral_ventricle", "outer_csf")])
+        slopes = torch.gradient(gaussian_blur(csf.float(), (1.7,) * 3), spacing=3, dim=(1, 2, 3))
         swelling, atrophy = torch.stack(slopes, 1)
         return cls(brain.float().mean(0), brain, nuclei, swelling, atrophy)
 
@@ -155,4 +155,4 @@ def encode_labels(numbers: Tensor, *, meninges: bool) -> Tensor:
 def tissue_of_structures() -> Tensor:
     """(P,) 0 for the background, and 1 to 3 for CSF, GM and WM."""
     tissue = {"background": 0, "outer_csf": 1, "ventricle": 1, "cortex": 2, "deep_gm": 2, "wm": 3}
-    return torch.tensor([tissue[part.sketch] for part in PARTS.values()])
+    return torch.tensor([tissue[part.tissue_prior] for part in PARTS.values()])

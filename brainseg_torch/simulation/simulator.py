@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from brainseg_torch.core.filters import gaussian_blur, resize
-from brainseg_torch.core.tissues import SKETCH_CLASSES
+from brainseg_torch.core.tissues import PRIOR_CLASSES
 from brainseg_torch.simulation.contrasts import CONTRASTS, draw_levels
 from brainseg_torch.simulation.draws import Draws
 from brainseg_torch.simulation.headmaps import DISTANCES, LAYERS, MATERIAL, HeadMap
@@ -25,7 +25,7 @@ CLASS_MATERIALS = {
 
 @dataclass(frozen=True)
 class SimulatedHead:
-    """A scan (X, Y, Z) and the fractions (6, X, Y, Z) of `SKETCH_CLASSES` in it."""
+    """A scan (X, Y, Z) and the fractions (6, X, Y, Z) of `PRIOR_CLASSES` in it."""
 
     image: Tensor
     fractions: Tensor
@@ -50,7 +50,7 @@ class HeadSimulator(Draws):
         contrast = contrast or str(self.rng.choice(list(CONTRASTS), p=[0.46, 0.2, 0.17, 0.17]))
         offset = self.rng.uniform(-shift_mm, shift_mm, 3)
         materials = self._sample(head, shape, spacing_mm, offset)
-        image = self._paint(materials, contrast, spacing_mm)
+        image = self._synthesise(materials, contrast, spacing_mm)
         fractions = class_fractions(materials)
         image = self._acquire(image, contrast, spacing_mm)
         kept = (materials[MATERIAL["stripped"]] <= 0.5) & self._view(shape, spacing_mm, offset)
@@ -106,7 +106,7 @@ class HeadSimulator(Draws):
             fractions.scatter_add_(0, table.index_select(0, codes)[None], eighth)
         return fractions.unflatten(1, shape)
 
-    def _paint(self, materials: Tensor, contrast: str, spacing_mm: float) -> Tensor:
+    def _synthesise(self, materials: Tensor, contrast: str, spacing_mm: float) -> Tensor:
         """The ideal image, with texture in the tissues that the maps lump together."""
         rng, m, shape = self.rng, MATERIAL, materials.shape[1:]
         levels = torch.from_numpy(draw_levels(contrast, rng))
@@ -174,9 +174,9 @@ class HeadSimulator(Draws):
 
 
 def class_fractions(materials: Tensor) -> Tensor:
-    """Sum material fractions (M, ...) into `SKETCH_CLASSES`."""
-    table = torch.zeros(len(SKETCH_CLASSES), len(MATERIAL))
+    """Sum material fractions (M, ...) into `PRIOR_CLASSES`."""
+    table = torch.zeros(len(PRIOR_CLASSES), len(MATERIAL))
     for name, members in CLASS_MATERIALS.items():
-        table[SKETCH_CLASSES.index(name), [MATERIAL[member] for member in members]] = 1
+        table[PRIOR_CLASSES.index(name), [MATERIAL[member] for member in members]] = 1
     table[0] = 1 - table.sum(0)
     return torch.tensordot(table, materials, 1)

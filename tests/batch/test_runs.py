@@ -93,7 +93,7 @@ def test_a_disk_that_takes_no_more_fails_clearly_and_leaves_no_folder(scan_file,
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
 
 
-@pytest.mark.parametrize("step", ["io.images._voxels", "api.segment_upright"])
+@pytest.mark.parametrize("step", ["io.images._voxels", "api.segment_reoriented"])
 def test_a_subject_that_runs_out_of_memory_fails_alone(step, words, tmp_path, monkeypatch, capsys):
     module, _, name = f"brainseg_torch.{step}".rpartition(".")
     works, sizes = getattr(sys.modules[module], name), [1 << 60]

@@ -105,8 +105,8 @@ def test_the_own_priors_lie_on_the_standard_brain(data, model, tmp_path):
 
 def test_initial_intensities_decide_which_clusters_are_found(brain):
     values, darkest = voxels("brain.nii.gz")[brain], []
-    for shares in ([5, 30], [60, 90]):
-        np.savetxt("means.txt", np.percentile(values, shares))
+    for fractions in ([5, 30], [60, 90]):
+        np.savetxt("means.txt", np.percentile(values, fractions))
         assert main(["-n", "2", "-s", "means.txt", "-I", "0", "-O", "1", "--nopve", "brain"]) == 0
         darkest.append((voxels("brain_seg.nii.gz")[brain] == 1).mean())
     assert darkest[0] < 0.3 < 0.55 < darkest[1]

@@ -55,7 +55,7 @@ def test_cropping_and_resampling_keep_world_positions():
         affine = torch.eye(4, dtype=torch.float64)
         affine[:3] = torch.randn(3, 4) * 0.3 + torch.eye(3, 4) * 2
         grid = Volume(torch.zeros(1, 12, 14, 16), affine)
-        world = grid.holding(grid.points_mm())
+        world = grid.with_data(grid.points_mm())
         part = world.crop((slice(2, 10), slice(2, 12), slice(4, 14)))
         for each in (part, world.onto(part.resampled(1))):
             torch.testing.assert_close(each.data, each.points_mm(), atol=1e-4, rtol=0)

@@ -36,7 +36,7 @@ def grids(draw, shapes=shapes):
 @given(grids())
 def test_turning_upright_moves_no_voxel_in_the_world_and_can_be_undone(grid):
     turn = Orientation.of(grid)
-    upright = Volume(turn.upright(grid.data), turn.affine)
+    upright = Volume(turn.to_ras(grid.data), turn.affine)
     assert nib.aff2axcodes(upright.affine.numpy()) == ("R", "A", "S")
     torch.testing.assert_close(upright.data, upright.points_mm())
     assert torch.equal(turn.restored(upright.data), grid.data)
@@ -50,7 +50,7 @@ def test_a_file_is_turned_as_a_tensor_is_and_goes_back_to_its_own_grid(grid):
         read_image(nib.Nifti1Image(values.numpy(), grid.affine.numpy())),
         Orientation.of(grid),
     )
-    assert torch.equal(image.volume.data[0], turn.upright(values))
+    assert torch.equal(image.volume.data[0], turn.to_ras(values))
     torch.testing.assert_close(image.volume.affine, turn.affine, atol=1e-3, rtol=0)
     assert torch.equal(image.grid.to_file(image.volume.data[0]), values)
 
@@ -69,11 +69,11 @@ def test_a_crop_keeps_its_place_and_sampling_finds_it(grid, data):
 @seeded
 @given(grids(), shapes)
 def test_resizing_keeps_the_field_of_view(grid, shape):
-    other = grid.holding(resize(grid.data, shape))
+    other = grid.with_data(resize(grid.data, shape))
     torch.testing.assert_close(
         other.points_mm().mean((1, 2, 3)), grid.data.mean((1, 2, 3)), atol=1e-5, rtol=0
     )
-    torch.testing.assert_close(other.holding(grid.data).affine, grid.affine, atol=1e-5, rtol=0)
+    torch.testing.assert_close(other.with_data(grid.data).affine, grid.affine, atol=1e-5, rtol=0)
     half_voxel = grid.affine[:3, :3].abs().sum(1)[:, None, None, None] / 2 + 1e-5
     assert ((pick(grid.data, shape) - other.points_mm()).abs() <= half_voxel).all()
     assert ((other.data - other.points_mm()).abs() <= half_voxel).all()

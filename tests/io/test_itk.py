@@ -6,7 +6,7 @@ import pytest
 from brainseg_torch.io.formats import LPS_TO_RAS
 from brainseg_torch.io.images import read_image
 from brainseg_torch.io.itk import to_itk_world
-from brainseg_torch.models.upright import _turned
+from brainseg_torch.models.reorientation import _turned
 from brainseg_torch.preprocess.orientation import Turn
 
 QFORM = np.array([[0, 0, -3, 40], [2, 0, 0, -7], [0, 1, 0, 9], [0, 0, 0, 1.0]])

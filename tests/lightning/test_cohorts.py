@@ -37,7 +37,7 @@ SMALL = {
 
 
 def small(name, *more):
-    few = ["training.voxels=20000", "training.weighing_steps=20"]
+    few = ["training.voxels=20000", "training.class_weight_steps=20"]
     return with_overrides(read_config(name), [*few, *SMALL[name], *more])
 
 
@@ -55,7 +55,7 @@ def test_a_sided_class_is_not_mirrored_and_em_helps_a_weak_prior(cohort, head, t
     left[left == 3] = 4
     nib.save(nib.Nifti1Image(sided, label.affine), tmp_path / "sided.nii")
     (table := tmp_path / "t.csv").write_text(f"image,label\n{cohort.parent}/scan1.nii,sided.nii")
-    changes = [f"{PRIOR}={{type: atlas}}", "training.weighing_steps=30", "classes.left_wm=4"]
+    changes = [f"{PRIOR}={{type: atlas}}", "training.class_weight_steps=30", "classes.left_wm=4"]
     recipe = with_overrides(read_config("train_dmc_em"), changes)
     model = bs.train(recipe, table, tmp_path / "m.safetensors", progress=False)
     here, there = (half.sum() for half in model.atlas.probabilities[4].chunk(2))

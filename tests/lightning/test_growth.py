@@ -14,9 +14,9 @@ from brainseg_torch.lightning.trees.training import TreeTraining, table_reader
 from brainseg_torch.nn.priors.trees import BoostingTree, Forest, GradientTrees
 
 KINDS = {
-    "boosting": lambda: BoostingTree(n_classes=2, depth=3, stumps=3, feature_share=1),
-    "forest": lambda: Forest(n_classes=2, trees=3, depth=5, feature_share=1),
-    "gradient": lambda: GradientTrees(n_classes=2, trees=6, depth=4, feature_share=1),
+    "boosting": lambda: BoostingTree(n_classes=2, depth=3, stumps=3, feature_fraction=1),
+    "forest": lambda: Forest(n_classes=2, trees=3, depth=5, feature_fraction=1),
+    "gradient": lambda: GradientTrees(n_classes=2, trees=6, depth=4, feature_fraction=1),
 }
 
 

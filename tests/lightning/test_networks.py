@@ -11,7 +11,7 @@ from brainseg_torch.io.images import read_image
 from brainseg_torch.lightning.cohorts.examples import Example
 from brainseg_torch.lightning.gradients.patches import Patches, PatchTraining, save_inputs
 from brainseg_torch.nn.priors.learned import AveragePrior
-from brainseg_torch.nn.priors.maps import AtlasPrior, SketchPrior
+from brainseg_torch.nn.priors.maps import AtlasPrior, TissuePrior
 from brainseg_torch.nn.priors.networks import ResidualPrior, UNetPrior
 
 
@@ -44,10 +44,12 @@ def test_a_network_keeps_any_shape_and_its_device(kind):
 
 
 def test_an_average_mixes_probabilities_across_grids(scan):
-    found = AveragePrior(first=SketchPrior(), second=AtlasPrior())(scan).softmax(0)
-    sketch = SketchPrior()(scan).softmax(0)
-    atlas = torch.nn.functional.interpolate(scan.atlas[None], sketch.shape[1:], mode="trilinear")
-    torch.testing.assert_close(found, (sketch + atlas[0]) / 2, atol=2e-3, rtol=0)
+    found = AveragePrior(first=TissuePrior(), second=AtlasPrior())(scan).softmax(0)
+    tissue_prior = TissuePrior()(scan).softmax(0)
+    atlas = torch.nn.functional.interpolate(
+        scan.atlas[None], tissue_prior.shape[1:], mode="trilinear"
+    )
+    torch.testing.assert_close(found, (tissue_prior + atlas[0]) / 2, atol=2e-3, rtol=0)
 
 
 def test_patches_keep_inputs_on_their_labels_and_find_a_tiny_class(scan, tmp_path):

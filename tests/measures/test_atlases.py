@@ -9,7 +9,7 @@ from scipy import ndimage
 import brainseg_torch as bs
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.mni.atlas import _on_grid, load_atlas
-from brainseg_torch.measures.mni.measure import StandardSpace
+from brainseg_torch.measures.mni.measure import SpatialNormalisation
 
 FSL = np.array([[-2, 0, 0, 90], [0, 2, 0, -126], [0, 0, 2, -72], [0, 0, 0, 1.0]])
 NAMES = ["Left back", "Right back", "Left front", "Right front"]
@@ -19,8 +19,8 @@ POINTS = 30 * torch.randn(3, 5000, generator=torch.Generator().manual_seed(0))
 @pytest.fixture(scope="module")
 def labels():
     points = Volume(torch.empty(0, 91, 109, 91), torch.tensor(FSL)).points_mm()
-    brain = StandardSpace().template.brain()
-    inside = brain.holding(brain.data.float()).sample(points, pad="zeros")[0] > 0.5
+    brain = SpatialNormalisation().template.brain()
+    inside = brain.with_data(brain.data.float()).sample(points, pad="zeros")[0] > 0.5
     return (inside * (1 + (points[0] > 0) + 2 * (points[1] > -10))).numpy().astype("i2")
 
 
@@ -92,7 +92,7 @@ REFUSED = {
     "negative": lambda path, v: saved(path, blurred(v) - 0.2),
     "is empty": lambda path, v: saved(path, 0 * v),
 }
-DOUBTED = {
+FLAGGED = {
     "10 mm off the template": lambda path, v: saved(path, v, moved(0, 10, 0)),
     "misses the brain": lambda path, v: saved(path, v * (v == 4), moved(0, 0, 30)),
     "interpolated": lambda path, v: saved(
@@ -107,9 +107,9 @@ def test_a_useless_atlas_is_refused_by_its_name(cause, labels, tmp_path):
         load_atlas(REFUSED[cause](tmp_path / "odd.nii", labels))
 
 
-@pytest.mark.parametrize("cause", DOUBTED)
+@pytest.mark.parametrize("cause", FLAGGED)
 def test_a_doubtful_atlas_is_warned_about_by_its_name(cause, labels, tmp_path):
-    (warning,) = load_atlas(DOUBTED[cause](tmp_path / "odd.nii", labels)).warnings
+    (warning,) = load_atlas(FLAGGED[cause](tmp_path / "odd.nii", labels)).warnings
     assert "odd.nii" in warning and cause in warning
 
 

@@ -24,10 +24,10 @@ def shrunk(image, percent):
 def atrophied(head, percent):
     """The brain alone made smaller, inside a skull that stays."""
     brain = voxels(head[1]) > 1
-    share = np.clip(2.5 - ndimage.distance_transform_edt(~brain), 0, 1)
+    fraction = np.clip(2.5 - ndimage.distance_transform_edt(~brain), 0, 1)
     places = np.indices(brain.shape, dtype=float)
     arms = places - np.argwhere(brain).mean(0)[:, None, None, None]
-    places += share * arms * ((1 - percent / 100) ** (-1 / 3) - 1)
+    places += fraction * arms * ((1 - percent / 100) ** (-1 / 3) - 1)
     return nib.Nifti1Image(ndimage.map_coordinates(voxels(head[0]), places), head[0].affine)
 
 

@@ -71,7 +71,7 @@ def test_a_scan_too_coarse_for_surfaces_is_told_why(measured):
 def segmented(fine_head, model, measured):
     """A head whose tissues pass gradients to its image, and that image."""
     volume = read_image(fine_head[0]).volume
-    image = volume.holding(volume.data.clone().requires_grad_())
+    image = volume.with_data(volume.data.clone().requires_grad_())
     found = model([image])
     head = Head(model, [image], found, found.prepared.lesion)
     with torch.no_grad():

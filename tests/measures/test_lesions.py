@@ -12,7 +12,7 @@ from brainseg_torch.cli.main import main
 from brainseg_torch.core.anatomy import LEFT, ROW
 from brainseg_torch.core.morphology import seeded_pieces
 from brainseg_torch.evaluation.lesionwise import lesionwise_scores
-from brainseg_torch.measures.lesions.census import LOCATIONS, take_census
+from brainseg_torch.measures.lesions.counts import LOCATIONS, count_lesions
 from brainseg_torch.measures.lesions.evidence import gather_evidence
 from brainseg_torch.nn.lesions import NUCLEI, ROWS, WHITE, LesionDetector
 from brainseg_torch.simulation.demo_head import simulate_demo
@@ -93,9 +93,9 @@ def test_a_lesion_is_named_after_what_it_touches():
     parts[:2], parts[18:20], parts[24:] = ROW["lateral_ventricle"], ROW["cortex"], ROW["stem"]
     lesions = torch.zeros(30, 4, 4, dtype=torch.bool)
     lesions[2:6, 1, 1] = lesions[9:12, 1, 1] = lesions[17:19, 1, 1] = lesions[26, 1, 1] = True
-    census = take_census(lesions, torch.eye(LEFT + 1)[parts].movedim(3, 0))
-    assert census.voxels.tolist() == [4, 3, 2, 1]
-    names = [LOCATIONS[number] for number in census.locations]
+    counted = count_lesions(lesions, torch.eye(LEFT + 1)[parts].movedim(3, 0))
+    assert counted.voxels.tolist() == [4, 3, 2, 1]
+    names = [LOCATIONS[number] for number in counted.locations]
     assert names == ["periventricular", "deep", "juxtacortical", "infratentorial"]
 
 
@@ -155,5 +155,5 @@ def test_a_lab_teaches_the_detector_its_own_masks(patient, found, tmp_path):
         )
         == 0
     )
-    taught = bs.segment(patient[0], model=out, measure="lesions").images["lesions"]
-    assert taught[wider].float().mean() > 1.3 * found.images["lesions"][wider].float().mean()
+    trained = bs.segment(patient[0], model=out, measure="lesions").images["lesions"]
+    assert trained[wider].float().mean() > 1.3 * found.images["lesions"][wider].float().mean()

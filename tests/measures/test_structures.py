@@ -13,8 +13,8 @@ from brainseg_torch.core.anatomy import LEFT
 from brainseg_torch.core.filters import gaussian_blur, resize
 from brainseg_torch.io.images import read_image
 from brainseg_torch.measures.contract import Head
+from brainseg_torch.measures.structures.fractions import largest_fraction, sharpened_fractions
 from brainseg_torch.measures.structures.measure import Structures
-from brainseg_torch.measures.structures.shares import largest_share, shares_of
 
 
 def volumes_of(array, affine, model, **options):
@@ -63,7 +63,7 @@ def test_volumes_add_up_to_the_tissues_and_pass_gradcheck():
     tissues = torch.rand(3, 4, 6, 4, dtype=torch.float64).requires_grad_()
 
     def volumes(anatomy, tissues):
-        return torch.stack([*shares_of(anatomy).volumes_ml(tissues, 0.5).values()])
+        return torch.stack([*sharpened_fractions(anatomy).volumes_ml(tissues, 0.5).values()])
 
     torch.testing.assert_close(volumes(anatomy, tissues).sum(), tissues.sum() / 2)
     assert torch.autograd.gradcheck(volumes, (anatomy, tissues), fast_mode=True)
@@ -71,7 +71,7 @@ def test_volumes_add_up_to_the_tissues_and_pass_gradcheck():
 
 def test_a_volumes_gradient_reaches_the_image_near_the_structure(head, model):
     volume = read_image(head[0]).volume
-    image = volume.holding(volume.data.clone().requires_grad_())
+    image = volume.with_data(volume.data.clone().requires_grad_())
     found = model([image])
     volumes = Structures().volumes_ml(Head(model, [image], found, found.prepared.lesion))
     left, right = (
@@ -120,7 +120,7 @@ def test_an_unknown_measure_is_wrong_usage(scan_file, tmp_path, capsys):
 
 @pytest.mark.parametrize("shape", [(19, 23, 17), (30, 9, 4)])
 def test_the_largest_share_is_that_of_the_whole_interpolation(shape):
-    shares = (60 * gaussian_blur(torch.randn(9, 10, 12, 9), (2, 2, 2))).softmax(0)
+    fractions = (60 * gaussian_blur(torch.randn(9, 10, 12, 9), (2, 2, 2))).softmax(0)
     region = gaussian_blur(torch.randn(shape), (3, 3, 3)) > 0
-    expected = resize(shares, shape).argmax(0)
-    assert torch.equal(largest_share(shares, region)[region].long(), expected[region])
+    expected = resize(fractions, shape).argmax(0)
+    assert torch.equal(largest_fraction(fractions, region)[region].long(), expected[region])

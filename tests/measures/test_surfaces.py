@@ -23,7 +23,7 @@ from brainseg_torch.report.surfaces import section
 
 
 def surfaces_of(fractions):
-    white = place_white(fractions.holding(fractions.data[1:]))
+    white = place_white(fractions.with_data(fractions.data[1:]))
     lengths, _ = cast_rays(fractions, white.positions.T, white.normals.T)
     pial = place_pial(white, white.mesh.smoothed(lengths[:, None], 2)[:, 0])
     return white, pial, thickness_between(white.positions, pial)
@@ -138,7 +138,7 @@ def test_positions_and_thickness_pass_gradcheck():
     soft = gaussian_blur(ball.data.double(), [0.6] * 3) + 0.01 * torch.rand(ball.data.shape)
 
     def measured(fractions):
-        white, pial, thickness = surfaces_of(ball.holding(fractions))
+        white, pial, thickness = surfaces_of(ball.with_data(fractions))
         return white.positions, pial, thickness
 
     assert torch.autograd.gradcheck(measured, soft.requires_grad_(), eps=1e-7, fast_mode=True)

@@ -69,7 +69,7 @@ def test_a_lesion_is_label_4_and_what_it_holds_moves_nothing(head, model):
 def test_gradients_reach_the_image_through_the_whole_model(head, model):
     volume = read_image(head[0]).volume
     image = volume.data.clone().requires_grad_()
-    gradient = torch.autograd.grad(model([volume.holding(image)]).fractions[1].sum(), image)[0]
+    gradient = torch.autograd.grad(model([volume.with_data(image)]).fractions[1].sum(), image)[0]
     assert gradient.isfinite().all() and gradient.abs().sum() > 0
 
 

@@ -4,10 +4,10 @@ import pytest
 import torch
 from helpers import toy_scan
 
-from brainseg_torch.lightning.cohorts.damage import degraded
+from brainseg_torch.lightning.cohorts.artefacts import degraded
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.nn import GaussianMixture, MeanField
-from brainseg_torch.nn.likelihoods.noise import graininess
+from brainseg_torch.nn.likelihoods.noise import noise_level
 from brainseg_torch.nn.priors.maps import AtlasPrior
 from brainseg_torch.nn.weights import ClassWeights
 
@@ -20,7 +20,7 @@ def weighed():
 def test_noisy_weights_leave_a_scan_like_the_cohorts_to_the_prior():
     method, (scan, _) = weighed(), toy_scan(noise=0.05)
     method.weights.noisy.data.fill_(0.7)
-    method.weights.usual_graininess.copy_(graininess(scan))
+    method.weights.usual_noise_level.copy_(noise_level(scan))
     prior = method.prior(scan)[1:].softmax(0)
     torch.testing.assert_close(method(scan).posterior, prior)
     noisier = method(replace(scan, image=toy_scan(noise=0.15)[0].image)).posterior
@@ -29,7 +29,7 @@ def test_noisy_weights_leave_a_scan_like_the_cohorts_to_the_prior():
 
 def test_weights_pass_gradcheck():
     method, (scan, _) = weighed().double(), toy_scan(5, noise=0.05, dtype=torch.float64)
-    method.weights.usual_graininess.copy_(graininess(scan) - 0.1)
+    method.weights.usual_noise_level.copy_(noise_level(scan) - 0.1)
     method.tolerance, method.iterations = 0, 1
 
     def run(image, clean, noisy):

@@ -10,14 +10,14 @@ from brainseg_torch.simulation.demo_head import simulate_demo
 
 def standardised(source, mm=2.5):
     volume = read_image(source).volume.resampled(mm)
-    return volume.holding(standardise(volume.data[0])[None])
+    return volume.with_data(standardise(volume.data[0])[None])
 
 
 def aligner(model, first):
     with torch.no_grad():
-        found = model.finder.extract(first)
+        found = model.extractor.extract(first)
     return found[0], torch.no_grad()(
-        lambda other: align_channel(model.finder, first, *found, other)
+        lambda other: align_channel(model.extractor, first, *found, other)
     )
 
 
@@ -28,13 +28,13 @@ def test_zeros_where_a_slab_ended_are_missing_data(head, model):
     cropped = align(flair.crop((slice(0, None), slice(0, None), slice(0, top))))
     beyond = torch.arange(flair.shape[2]) >= top
     for filler in (0, 0.03):  # The second is a 0 above the negative values that a spline leaves.
-        padded = align(flair.holding(flair.data.masked_fill(beyond, filler)))
+        padded = align(flair.with_data(flair.data.masked_fill(beyond, filler)))
         assert padded.match == "same" and padded.coverage < 0.8
         assert padded.coverage == pytest.approx(cropped.coverage, abs=0.04)
         assert (padded.values - cropped.values)[mask].abs().mean() < 0.01
     _, y, z = torch.meshgrid(*map(torch.arange, flair.shape), indexing="ij")
     oblique = z + 0.4 * (y - y.float().mean()) >= top
-    filled = align(flair.holding(flair.data * ~oblique)).values
+    filled = align(flair.with_data(flair.data * ~oblique)).values
     assert 0.8 < filled[mask & oblique].median() / flair.data[0, mask].median() < 1.2
 
 

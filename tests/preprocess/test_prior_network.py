@@ -28,15 +28,17 @@ def cube(shape, mm):
 def test_the_prediction_is_fractions_over_the_scans_view(shape, mm):
     image = cube(shape, mm)
     found = PriorNetwork()(image, image).over(image)
-    for maps in (found.fractions, found.anatomy.holding(found.anatomy.data[:LEFT])):
+    for maps in (found.fractions, found.anatomy.with_data(found.anatomy.data[:LEFT])):
         assert torch.allclose(maps.data.sum(0), torch.ones(()), atol=1e-5)
-        assert maps.same_grid(image.holding(maps.data))
+        assert maps.same_grid(image.with_data(maps.data))
 
 
 def test_the_network_is_told_the_voxel_size_and_not_the_intensities_unit():
     image, network = cube((16, 16, 16), (1, 1, 1)), PriorNetwork()
     plain = network(image, image).fractions.data
-    assert torch.allclose(network(image.holding(50 * image.data), image)[0].data, plain, atol=1e-5)
+    assert torch.allclose(
+        network(image.with_data(50 * image.data), image)[0].data, plain, atol=1e-5
+    )
     assert not torch.allclose(network(image, image, (1, 1, 5))[0].data, plain, atol=1e-3)
 
 
@@ -44,10 +46,10 @@ def test_the_learned_weight_passes_gradients():
     weight = LearnedWeight().double()
     inputs = torch.rand(LEFT + 1, 2, 2, 2).double(), torch.randn(DESCRIPTORS).double()
 
-    def share(anatomy, descriptors):
-        return weight.share_of_fractions(weight.weight(anatomy, descriptors))
+    def fraction(anatomy, descriptors):
+        return weight.blend_weight(weight.weight(anatomy, descriptors))
 
-    assert torch.autograd.gradcheck(share, [each.requires_grad_() for each in inputs])
+    assert torch.autograd.gradcheck(fraction, [each.requires_grad_() for each in inputs])
 
 
 def test_blended_fractions_add_up_and_name_the_label():

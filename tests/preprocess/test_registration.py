@@ -32,18 +32,18 @@ def test_a_known_affine_is_recovered_wherever_the_origin_is(template, scale):
 def test_the_warp_lowers_the_error_without_folds_and_has_a_gradient(template):
     points = template.points_mm()
     true = points + 4 * torch.sin(points.roll(1, 0) / 25)
-    fixed = template.holding(template.sample(true).requires_grad_())
+    fixed = template.with_data(template.sample(true).requires_grad_())
     found = register_nonrigid(fixed, template, torch.eye(4), smoothness_mm=6, iterations=20)
     brain = fixed.data[0] < 0.5
     before, after = ((each - true).norm(dim=0)[brain].mean() for each in (points, found))
     assert after < 0.6 * before
-    assert jacobian_determinant(template.holding(found)).min() > 0
+    assert jacobian_determinant(template.with_data(found)).min() > 0
     assert torch.autograd.grad(after, fixed.data)[0].abs().sum() > 0
 
 
 def test_the_jacobian_finds_a_fold(template):
     mirrored = template.points_mm() * torch.tensor([-1, 1, 1])[:, None, None, None]
-    assert jacobian_determinant(template.holding(mirrored)).max() < 0
+    assert jacobian_determinant(template.with_data(mirrored)).max() < 0
 
 
 def test_the_networks_matrix_product_is_a_transposed_convolution():

@@ -3,9 +3,9 @@ import torch
 
 from brainseg_torch.core.anatomy import ROW
 from brainseg_torch.core.filters import gaussian_blur
-from brainseg_torch.lightning.bundled.prior import Source, Stage, train_prior
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.preprocess.prior_network import PriorNetwork
+from brainseg_torch.recipes.prior import Source, Stage, train_prior
 from brainseg_torch.simulation.acquisition import Acquisition
 from brainseg_torch.simulation.brains import LEFT_SIDE, RIGHT_SIDE, SIDES
 from brainseg_torch.simulation.head_patches import HeadPatches

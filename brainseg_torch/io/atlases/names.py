@@ -81,7 +81,7 @@ def name_regions(
     atlas: Path | None, numbers: Sequence[int], *, are_volumes: bool
 ) -> tuple[list[str], Path | None, list[str]]:
     """A name for each label, or each volume from 1, with the table that gave them, and doubts."""
-    doubts = []
+    flags = []
     for path in _candidates(atlas) if atlas else ():
         try:
             table = _read(path)
@@ -92,10 +92,8 @@ def name_regions(
         unnamed = [number for number in numbers if number not in table]
         is_misfit = are_volumes and table.keys() - {0} != set(numbers)
         if is_misfit or len(unnamed) == len(numbers):
-            doubts.append(f"{path} does not list the regions of {atlas}, and was not used.")
+            flags.append(f"{path} does not list the regions of {atlas}, and was not used.")
             continue
-        doubts = [f"{path} has no name for {len(unnamed)} of the labels of {atlas}."] * bool(
-            unnamed
-        )
-        return _distinct(numbers, table), path, doubts
-    return [str(number) for number in numbers], None, doubts[:1]
+        flags = [f"{path} has no name for {len(unnamed)} of the labels of {atlas}."] * bool(unnamed)
+        return _distinct(numbers, table), path, flags
+    return [str(number) for number in numbers], None, flags[:1]

@@ -23,21 +23,21 @@ KNOWN_GRIDS: dict[tuple[float, ...], tuple[int, int, int]] = {
 
 def placed(image: Image) -> tuple[Volume, list[str]]:
     """The image in MNI space, with doubts. Readers centre a grid that has no origin, as Analyze."""
-    volume, doubts = image.volume, list(image.warnings)
+    volume, flags = image.volume, list(image.warnings)
     linear, corner = volume.affine[:3, :3], volume.affine[:3, 3]
     centre = linear @ (torch.tensor(volume.shape).double() - 1) / 2 + corner
     if (centre.abs() > 0.51 * linear.diagonal()).any():
-        return volume, doubts
+        return volume, flags
     known = KNOWN_GRIDS.get((*volume.shape, volume.spacing_mm[0]))
     if known is not None and torch.allclose(linear, linear[0, 0] * torch.eye(3).double()):
         affine = volume.affine.clone()
         affine[:3, 3] = torch.tensor(known)
         size = " x ".join(map(str, volume.shape))
-        doubts.append(f"{image.name} records no origin. That of the usual {size} grid was taken.")
-        return Volume(volume.data, affine), doubts
-    if UNPLACED.format(image.name) in doubts:
+        flags.append(f"{image.name} records no origin. That of the usual {size} grid was taken.")
+        return Volume(volume.data, affine), flags
+    if UNPLACED.format(image.name) in flags:
         raise InputError(
             f"{image.name} records no origin, so its place in MNI space is unknown. Save it as "
             "NIfTI with the affine of its template."
         )
-    return volume, doubts
+    return volume, flags

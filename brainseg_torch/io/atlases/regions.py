@@ -37,7 +37,7 @@ class Weights(NamedTuple):
 
     voxels: Tensor
     regions: Tensor
-    shares: Tensor
+    fractions: Tensor
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Atlas:
 
     def sums(self, values: Tensor) -> Tensor:
         """Each region's weighted sum of values on the flattened grid."""
-        voxels, regions, shares = self.weights
-        return values.new_zeros(len(self.names)).index_add_(0, regions, values[voxels] * shares)
+        voxels, regions, fractions = self.weights
+        return values.new_zeros(len(self.names)).index_add_(0, regions, values[voxels] * fractions)
 
 
 def _labels(labels: Tensor) -> tuple[Weights, list[int]]:
@@ -72,22 +72,22 @@ def _probabilities(maps: Iterator[Tensor], step: float, name: str) -> tuple[Weig
         voxels = (values.flatten() > rounding).nonzero()[:, 0]
         if (count := count + len(voxels)) > MOST_WEIGHTS:
             raise InputError(f"{name} has over {MOST_WEIGHTS:,} values above 0, the limit.")
-        shares = values.flatten()[voxels]
-        if len(voxels) and shares.min() == shares.max() and shares[0] > 1:
-            shares = torch.full_like(shares, torch.inf)  # A mask, whatever value marks it.
+        fractions = values.flatten()[voxels]
+        if len(voxels) and fractions.min() == fractions.max() and fractions[0] > 1:
+            fractions = torch.full_like(fractions, torch.inf)  # A mask, whatever value marks it.
         elif len(voxels):
-            highest = max(highest, float(shares.max()))
-            if shares.max() > 1.01 and texture(values).plateaus > MOST_PLATEAUS:
+            highest = max(highest, float(fractions.max()))
+            if fractions.max() > 1.01 and texture(values).plateaus > MOST_PLATEAUS:
                 raise InputError(
                     f"{name} has the flat patches of labels, but is not one volume of whole "
                     f"numbers. Pass one label map. {NEAREST}"
                 )
-        parts.append((voxels, torch.full_like(voxels, region, dtype=torch.int32), shares))
-    voxels, regions, shares = map(torch.cat, zip(*parts, strict=True))
+        parts.append((voxels, torch.full_like(voxels, region, dtype=torch.int32), fractions))
+    voxels, regions, fractions = map(torch.cat, zip(*parts, strict=True))
     scale = full_scale(highest, name)
     is_unclear = scale > 1 and (len(parts) == 1 or highest < 0.5 * scale)
-    doubt = f"{name} was taken for probabilities, with {scale} for certain. It reaches {highest:g}."
-    return Weights(voxels, regions, shares.div_(scale).clamp_(max=1)), [doubt] * is_unclear
+    flag = f"{name} was taken for probabilities, with {scale} for certain. It reaches {highest:g}."
+    return Weights(voxels, regions, fractions.div_(scale).clamp_(max=1)), [flag] * is_unclear
 
 
 def _maps(image: SpatialImage, name: str) -> Iterator[Tensor]:
@@ -103,7 +103,7 @@ def _maps(image: SpatialImage, name: str) -> Iterator[Tensor]:
 def _read(image: SpatialImage, name: str, path: Path | None) -> Atlas:
     maps = _maps(image, name)
     first: Image = oriented(image, next(maps), name)
-    volume, doubts = placed(first)
+    volume, flags = placed(first)
     values, count = volume.data[0], math.prod(image.shape[3:])
     step = abs(float(getattr(image.dataobj, "slope", 1)))
     labels = whole_numbers(values, step) if count == 1 else None
@@ -114,7 +114,7 @@ def _read(image: SpatialImage, name: str, path: Path | None) -> Atlas:
         if strays > MOST_STRAYS and plateaus <= MOST_PLATEAUS and labels.max() <= 100:
             labels = None  # One region, in percent.
         elif strays > MOST_STRAYS:
-            doubts.append(
+            flags.append(
                 f"{name} seems to have been interpolated: {strays:.0%} of its voxels have a label "
                 f"that no neighbour shares, and count for the wrong region. {NEAREST}"
             )
@@ -122,14 +122,14 @@ def _read(image: SpatialImage, name: str, path: Path | None) -> Atlas:
         weights, unclear = _probabilities(
             chain([values], map(first.grid.from_file, maps)), step, name
         )
-        numbers, doubts = list(range(1, count + 1)), doubts + unclear
+        numbers, flags = list(range(1, count + 1)), flags + unclear
     else:
         weights, numbers = _labels(labels)
     if not len(weights.voxels):
         raise InputError(f"{name} is empty: it has no region.")
     names, table, unnamed = name_regions(path, numbers, are_volumes=labels is None)
-    grid = volume.holding(torch.empty(0, *volume.shape))
-    return Atlas(name, grid, weights, names, table, doubts + unnamed)
+    grid = volume.with_data(torch.empty(0, *volume.shape))
+    return Atlas(name, grid, weights, names, table, flags + unnamed)
 
 
 def read_atlas(source: Any) -> Atlas:

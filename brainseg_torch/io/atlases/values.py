@@ -34,8 +34,11 @@ def texture(values: Tensor) -> Texture:
             neighbour = padded[(*inner[:axis], part, *inner[axis + 1 :])]
             equal += neighbour == values
             touches |= neighbour > 0
-    inside, share = values > 0, values / values.max()
-    strays, plateaus = inside & touches & (equal == 0), (equal == 6) & (share > 0.1) & (share < 0.9)
+    inside, fraction = values > 0, values / values.max()
+    strays, plateaus = (
+        inside & touches & (equal == 0),
+        (equal == 6) & (fraction > 0.1) & (fraction < 0.9),
+    )
     return Texture(*(float(each.sum() / inside.sum()) for each in (strays, plateaus)))
 
 

@@ -109,7 +109,7 @@ class Stack:
             )
         return np.r_[0, steps.cumsum()]
 
-    def doubts(self) -> list[str]:
+    def flags(self) -> list[str]:
         return [
             f"The series is missing a slice{self._instance(gap)}. It was filled in with the mean "
             "of its two neighbours."

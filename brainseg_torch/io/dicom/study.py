@@ -15,12 +15,12 @@ from brainseg_torch.io.dicom.frames import Frame, frames_of
 from brainseg_torch.io.dicom.pixels import read_frames
 from brainseg_torch.io.dicom.stacks import Places, Stack, sort_frames
 from brainseg_torch.io.dicom.weighting import is_enhanced_by_agent
-from brainseg_torch.io.formats import LPS_TO_RAS, Opened
 from brainseg_torch.io.limits import MAX_VOXELS
+from brainseg_torch.io.opened import LPS_TO_RAS, Opened
 from brainseg_torch.io.sources import File, is_archive, study_files, study_root
 
 
-def _survey(files: Sequence[File]) -> list[Frame]:
+def _read_headers(files: Sequence[File]) -> list[Frame]:
     """The frames of every image, each once."""
     frames: dict[object, Frame] = {}
     too_large = None
@@ -61,7 +61,7 @@ def _volume(places: Places, indices: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _assemble(stack: Stack) -> Opened:
-    notes, doubts = [f"Took DICOM {describe(stack)}."], stack.doubts()
+    notes, flags = [f"Took DICOM {describe(stack)}."], stack.flags()
     affine = LPS_TO_RAS @ stack.affine_lps()
     voxels, is_repeated = _volume(stack.echoes[0], stack.indices)
     if len(stack.echoes) > 1:
@@ -70,20 +70,20 @@ def _assemble(stack: Stack) -> Opened:
         voxels = np.sqrt(squares / len(stack.echoes))
         notes.append(f"Combined its {len(stack.echoes)} echoes by their root mean square.")
     if is_repeated:
-        doubts.append("The series has several different images per slice. The first was used.")
+        flags.append("The series has several different images per slice. The first was used.")
     if stack.weighting not in RANKS:
-        doubts.append(f"By its tags the series is no structural scan ({stack.weighting}).")
+        flags.append(f"By its tags the series is no structural scan ({stack.weighting}).")
     if stack.weighting == "T1" and is_enhanced_by_agent(stack.first):
-        doubts.append(
+        flags.append(
             "By its tags the scan was taken after a contrast agent such as gadolinium. Bright "
             "vessels and meninges may be labelled as tissue."
         )
-    return Opened(nib.Nifti1Image(voxels.T, affine), tuple(notes), tuple(doubts))
+    return Opened(nib.Nifti1Image(voxels.T, affine), tuple(notes), tuple(flags))
 
 
 def _read(path: Path, series: str | None) -> Opened:
     with study_files(study_root(path)) as files:
-        frames = _survey(files)
+        frames = _read_headers(files)
         if not frames and any(is_archive(Path(file.name)) for file in files):
             raise InputError("holds no DICOM images, but an archive. Pass the archive itself.")
         if not frames:
@@ -112,5 +112,5 @@ def read_study(path: Path, series: str | None = None) -> Opened:
 def study_date(path: Path, series: str | None = None) -> str:
     """The date, as YYYYMMDD, of the series that `read_study` takes. It may be empty."""
     with warnings.catch_warnings(action="ignore"), study_files(study_root(path)) as files:
-        frames = _survey(files)
+        frames = _read_headers(files)
         return choose(sort_frames(frames), series).first.date if frames else ""

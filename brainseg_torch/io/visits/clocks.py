@@ -39,13 +39,13 @@ class Clock:
         source: Where the times come from, in words.
         readings: The times, in each way that they can be read: day first or month first.
         is_in_years: If not, they give an order and no interval.
-        doubt: What its user should be warned of.
+        flag: What its user should be warned of.
     """
 
     source: str
     readings: Sequence[Sequence[float | None]]
     is_in_years: bool = True
-    doubt: str | None = None
+    flag: str | None = None
 
     def of(self, scans: Sequence[int]) -> "Clock":
         readings = dict.fromkeys(tuple(times[n] for n in scans) for times in self.readings)
@@ -83,15 +83,15 @@ def _clock(column: str, cells: Sequence[str], place: str) -> tuple[int, Clock] |
     filled = [cell for cell in cells if cell]
     if filled and not re.search(f"(?<!im)age|{_UNIT}", name) and (readings := read_dates(filled)):
         clock = Clock(source, [list(map(reading.get, cells)) for reading in readings])
-        doubt = f"{source} was taken for the dates of the scans. If it is, name it 'date'."
-        return (0, clock) if is_ours else (2, replace(clock, doubt=doubt))
+        flag = f"{source} was taken for the dates of the scans. If it is, name it 'date'."
+        return (0, clock) if is_ours else (2, replace(clock, flag=flag))
     if is_ours and re.search(f"date|time|(?<!im)age|delay|interval|elapsed|{_UNIT}", name):
         if numbers := _numbers(name, cells, source):
             return 1, numbers
         if filled and re.search("date|acq", name):
             bad = next((cell for cell in filled if not read_dates([cell])), filled[-1])
-            doubt = f"{source} was not used, since '{bad}' is not a date. Write YYYY-MM-DD."
-            return 3, Clock(source, [], doubt=doubt)
+            flag = f"{source} was not used, since '{bad}' is not a date. Write YYYY-MM-DD."
+            return 3, Clock(source, [], flag=flag)
     return None
 
 

@@ -36,17 +36,17 @@ def _untimed(
             return order, BY_LABEL, None
         if not is_listed:
             listed = ", ".join(labels[n] for n in order)
-            doubt = (
+            flag = (
                 f"The order of the sessions ({listed}) is a guess. Give acq_time in sessions.tsv."
             )
-            return order, BY_LABEL, doubt
+            return order, BY_LABEL, flag
     if (suggested := order_in_names(names)) in (None, given):
         return given, AS_GIVEN, None
-    doubt = (
+    flag = (
         "The visits were taken in the order given, but their names suggest "
         f"{', '.join(names[n] for n in suggested or ())}. If so, loss shows as growth."
     )
-    return given, AS_GIVEN, doubt
+    return given, AS_GIVEN, flag
 
 
 def _distinct_times(clock: Clock) -> int:
@@ -66,33 +66,33 @@ def order_visits(
     sessions' `labels`, or else by the order given, where a user listed them.
     """
     order, source, guess = _untimed(names, labels, is_listed)
-    doubts = [clock.doubt for clock in clocks if not clock.readings]
+    flags = [clock.flag for clock in clocks if not clock.readings]
     usable = [clock for clock in clocks if _distinct_times(clock) > 1]
     clock = max(usable, key=_distinct_times, default=None)
     years: Sequence[float | None] = [None] * len(names)
     if clock is not None:
         orders = [_by_time(order, times) for times in clock.readings]
-        doubts = [clock.doubt, *doubts]
+        flags = [clock.flag, *flags]
         if all(each == orders[0] for each in orders):
             is_whole = _distinct_times(clock) == len(names)
             source = clock.source if is_whole else f"{clock.source}, and else {source}"
             order, guess = orders[0], None if is_whole else guess
-        doubts += [
+        flags += [
             f"{other.source} gives another order of the visits than {clock.source}."
             for other in usable
             if other.is_in_years
             and all(_by_time(orders[0], t) != orders[0] for t in other.readings)
         ]
         if len(orders) > 1:
-            doubts.append(
+            flags.append(
                 f"{clock.source} can be read with the day or the month first, so it gives no "
                 "yearly rates. Write YYYY-MM-DD."
             )
         elif clock.is_in_years:
             years = clock.readings[0]
         if unknown := [names[n] for n in order if clock.readings[0][n] is None]:
-            doubts.append(f"{clock.source} has no time for {', '.join(unknown)}. Check the order.")
-    start, warnings = years[order[0]], tuple(filter(None, [*doubts, guess]))
+            flags.append(f"{clock.source} has no time for {', '.join(unknown)}. Check the order.")
+    start, warnings = years[order[0]], tuple(filter(None, [*flags, guess]))
     since = [None if start is None or time is None else time - start for time in years]
     return [(n, Timing(since[n], source, warnings)) for n in order]
 

@@ -44,14 +44,14 @@ def _unlike(first: Subject, later: Subject) -> list[str]:
     before, after = (entities(scan.images[0]) for scan in (first, later))
     if not all("sub" in names for names in (before, after)):
         return []
-    doubts = []
+    flags = []
     if keys := sorted({key for key, _ in _kind(first) ^ _kind(later)}):
-        doubts.append(
+        flags.append(
             f"By their names the visits differ in {' and '.join(keys)}, which can pass for change."
         )
     if "ses" in before and all(before[key] == after.get(key) for key in ("sub", "ses")):
-        doubts.append("By their names these are scans of one session, and not two visits.")
-    return doubts
+        flags.append("By their names these are scans of one session, and not two visits.")
+    return flags
 
 
 def _in_order(
@@ -66,8 +66,8 @@ def _in_order(
     timed = order_visits(names, [*clocks, *files], labels, is_listed=is_listed)
     first, visits, listed = scans[timed[0][0]], list[Subject](), []
     for number, timing in timed:
-        doubts = (*timing.warnings, *_unlike(first, scans[number])) if visits else ()
-        visits.append(replace(scans[number], timing=replace(timing, warnings=doubts)))
+        flags = (*timing.warnings, *_unlike(first, scans[number])) if visits else ()
+        visits.append(replace(scans[number], timing=replace(timing, warnings=flags)))
         listed.append(names[number] + (f" (+{timing.years:.2f} years)" if timing.years else ""))
     return Cohort(visits, [f"Visits by {timed[0][1].ordered_by}: {', then '.join(listed)}."])
 

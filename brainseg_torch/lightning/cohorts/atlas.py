@@ -22,7 +22,7 @@ def build_template(maps: Sequence[Volume]) -> Tensor:
         mean = torch.stack([each.sample(transform(m, points)) for each, m in pairs]).mean(0)
         mean = (mean + mean.flip(1)) / 2
         if aligning:
-            matrices = [register_linear(grid.holding(mean), each) for each in maps]
+            matrices = [register_linear(grid.with_data(mean), each) for each in maps]
     return mean
 
 

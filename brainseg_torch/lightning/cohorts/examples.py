@@ -17,7 +17,16 @@ from brainseg_torch.lightning.trees.histograms import Samples, bin_edges, to_bin
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.priors.learned import TreePrior
 
-_FIELDS = ("image", "mask", "sketch", "atlas", "position", "log_bias", "levels", *OPTIONAL_MAPS)
+_FIELDS = (
+    "image",
+    "mask",
+    "tissue_prior",
+    "atlas",
+    "position",
+    "log_bias",
+    "levels",
+    *OPTIONAL_MAPS,
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +82,7 @@ class Examples(Dataset[Example]):
 
 @torch.no_grad()
 def normalised(model: Segmenter, path: Path) -> Example:
-    """An example after the model's first pass, on the model's device."""
+    """An example after the model's initial fit, on the model's device."""
     example = load_example(path, model.device)
     return Example(model.normalise(example.scan), example.labels, example.name)
 

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from brainseg_torch.core.devices import WITHOUT_FLOAT64
 from brainseg_torch.lightning.cohorts.examples import Examples, binned, feature_tables, normalised
+from brainseg_torch.lightning.gradients.class_weights import learn_weights
 from brainseg_torch.lightning.gradients.descent import prior_of
 from brainseg_torch.lightning.gradients.patches import (
     BATCH,
@@ -18,7 +19,6 @@ from brainseg_torch.lightning.gradients.patches import (
     PatchTraining,
     save_inputs,
 )
-from brainseg_torch.lightning.gradients.weighing import learn_weights
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.module import SegmenterModule
 from brainseg_torch.lightning.options import TrainingOptions
@@ -60,7 +60,7 @@ class Fitting:
                 self._train_on_patches(f"network{number}", part)
             else:
                 self._descend(f"network{number}", part, self.options.network_steps)
-        method, steps = self.model.method, self.options.weighing_steps
+        method, steps = self.model.method, self.options.class_weight_steps
         if isinstance(method, ExpectationMaximisation) and method.weights is not None and steps:
             originals = self.paths[:: 1 + self.options.augmented_copies]
             learn_weights(self.model, method, originals, steps, self.options.seed)

@@ -27,7 +27,7 @@ def read_labels(subject: Subject, recipe: Recipe) -> Volume:
     numbers = torch.tensor([numbering[value] for value in values.tolist()], dtype=torch.uint8)
     if not numbers.any():
         raise InputError(f"{subject.label} holds only background.")
-    return volume.holding(numbers[index].repeat_interleave(lengths).view_as(volume.data))
+    return volume.with_data(numbers[index].repeat_interleave(lengths).view_as(volume.data))
 
 
 def check_cohort(subjects: Sequence[Subject], recipe: Recipe, table: object) -> None:

@@ -26,7 +26,7 @@ from brainseg_torch.lightning.cohorts.preparation import (
 from brainseg_torch.lightning.cohorts.subjects import check_cohort, read_labels
 from brainseg_torch.lightning.data import CohortDataModule
 from brainseg_torch.lightning.loop import Loop
-from brainseg_torch.lightning.measures.training import MeasureTeacher, measure_teacher
+from brainseg_torch.lightning.measures.training import MeasureTrainer, measure_trainer
 from brainseg_torch.lightning.recipe import Recipe, loop_for, read_recipe
 from brainseg_torch.models.files import build_model, load_model, save_model
 from brainseg_torch.models.segmenter import Segmenter
@@ -36,10 +36,10 @@ Config = str | Path | Mapping[str, Any]
 
 
 def untrained_model(recipe: Recipe, channels: int, trust: bool) -> Segmenter:
-    """The recipe's model, with the bundled brain finder and template."""
+    """The recipe's model, with the bundled brain extractor and template."""
     torch.manual_seed(recipe.options.seed)
     model, bundled = build_model(recipe.model | {"channels": channels}, trust=trust), load_model()
-    model.finder, model.atlas.template = bundled.finder, bundled.atlas.template
+    model.extractor, model.atlas.template = bundled.extractor, bundled.atlas.template
     return model
 
 
@@ -82,7 +82,7 @@ def prepare_examples(
 
 
 @dataclass(frozen=True)
-class TissueTeacher:
+class TissueTrainer:
     """Runs a recipe for a model's own classes."""
 
     recipe: Recipe
@@ -138,9 +138,9 @@ class TissueTeacher:
         return scores
 
 
-def _teacher(config: Config, trust: bool = False) -> TissueTeacher | MeasureTeacher:
+def _trainer(config: Config, trust: bool = False) -> TissueTrainer | MeasureTrainer:
     settings = read_config(config) if isinstance(config, str | Path) else config
-    return measure_teacher(settings) or TissueTeacher(read_recipe(settings), trust)
+    return measure_trainer(settings) or TissueTrainer(read_recipe(settings), trust)
 
 
 def train(
@@ -164,33 +164,33 @@ def train(
         trust: Allow the recipe to import classes from outside this package.
         progress: Show progress bars.
     """
-    teacher, out, where = _teacher(config, trust), Path(out), find_device(device)
+    trainer, out, where = _trainer(config, trust), Path(out), find_device(device)
     if out.suffix != ".safetensors" or out.is_dir():
         raise SettingsError(f"{out} must name a file that ends in .safetensors.")
-    subjects = teacher.checked_cohort(cohort)
-    held_out = teacher.checked_cohort(validation) if validation else []
-    model = teacher.fit(subjects, held_out, out, where, progress)
+    subjects = trainer.checked_cohort(cohort)
+    held_out = trainer.checked_cohort(validation) if validation else []
+    model = trainer.fit(subjects, held_out, out, where, progress)
     save_model(model, out)
     return model
 
 
 def score(model: Segmenter, config: Config, cohort: str | Path) -> Scores:
     """Each subject's Dice per class."""
-    return _teacher(config).score(model, read_cohort(Path(cohort)))
+    return _trainer(config).score(model, read_cohort(Path(cohort)))
 
 
 def cross_validate(
     config: Config, cohort: Path, folds: int, out: Path, *, device: str, trust: bool, progress: bool
 ) -> Scores:
     """Score every subject with a model that was trained without it. Logs go beside `out`."""
-    teacher, where, scores = _teacher(config, trust), find_device(device), Scores()
-    subjects = teacher.checked_cohort(cohort)
+    trainer, where, scores = _trainer(config, trust), find_device(device), Scores()
+    subjects = trainer.checked_cohort(cohort)
     scans = list(dict.fromkeys(subject.images[0].resolve() for subject in subjects))
     if folds > len(scans):
         raise SettingsError(f"{cohort} has {len(scans)} scans, too few for {folds} folds.")
     for fold in range(folds):  # A scan that is listed twice stays on one side.
         tested = [s for s in subjects if s.images[0].resolve() in scans[fold::folds]]
         rest = [subject for subject in subjects if subject not in tested]
-        found = teacher.score(teacher.fit(rest, [], out, where, progress), tested)
+        found = trainer.score(trainer.fit(rest, [], out, where, progress), tested)
         scores |= {f"fold {fold + 1}: {name}": each for name, each in found.items()}
     return scores

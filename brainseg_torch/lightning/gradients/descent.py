@@ -39,7 +39,7 @@ def unrolled(method: Any, scan: Scan, logits: Tensor) -> Tensor:
     if not isinstance(method, ExpectationMaximisation):
         return joint
     # The hard choice of the background has no gradient, so its probability stands in for it.
-    posterior = method.given(scan, logits, unlabelled=False).posterior
+    posterior = method.fit_with_prior(scan, logits, unlabelled=False).posterior
     background = joint[:1] * method.unlabelled
     return torch.cat([background, (1 - background) * posterior])
 

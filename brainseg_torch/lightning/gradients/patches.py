@@ -21,7 +21,10 @@ from brainseg_torch.lightning.module import SegmenterModule
 from brainseg_torch.nn.priors.networks import NetworkPrior
 
 SIDE_VOXELS, BATCH, MUON_RATE = 32, 4, 0.01
-CENTRES, EVEN_SHARE = 4096, 0.3  # So many patches lie on each class equally, however small it is.
+CENTRES, EVEN_FRACTION = (
+    4096,
+    0.3,
+)  # So many patches lie on each class equally, however small it is.
 
 
 @torch.no_grad()
@@ -34,7 +37,7 @@ def save_inputs(prior: NetworkPrior, example: Example, path: Path) -> Path:
     voxels = inputs[0].nonzero()
     classes = labels[*voxels.T].long()
     rarity = 1 / classes.bincount()[classes] * (classes > 0)
-    chance = (1 - EVEN_SHARE) / len(voxels) + EVEN_SHARE * rarity / (rarity.sum() + 1e-9)
+    chance = (1 - EVEN_FRACTION) / len(voxels) + EVEN_FRACTION * rarity / (rarity.sum() + 1e-9)
     quantiles = (torch.arange(CENTRES) + 0.5) / CENTRES * chance.sum()
     centres = voxels[torch.searchsorted(chance.double().cumsum(0), quantiles.double())]
     tensors = {"inputs": inputs.half().movedim(0, 3), "labels": labels, "centres": centres}

@@ -57,11 +57,11 @@ def lesion_example(head: Head, lesions: Tensor) -> LesionExample | None:
 
 
 class _SliceDraws(Draws):
-    def __call__(self, example: LesionExample, painted_share: float) -> Tensor:
+    def __call__(self, example: LesionExample, synthetic_fraction: float) -> Tensor:
         """(ROWS + 1, SIDE, SIDE)."""
         maps = self._cut(example)
-        if self._chance(painted_share):
-            self._paint(maps)
+        if self._chance(synthetic_fraction):
+            self._synthesise(maps)
         if self._chance(0.3):
             maps[: rows.HAS_FLAIR] = gaussian_blur(
                 maps[: rows.HAS_FLAIR, None], (0, *[self.rng.uniform(0.4, 0.9)] * 2)
@@ -96,7 +96,7 @@ class _SliceDraws(Draws):
             maps[-1] = (3 * maps[-1] - 0.6).clamp(0, 1)
         return functional.pad(maps, (0, SIDE - maps.shape[2], 0, SIDE - maps.shape[1]))
 
-    def _paint(self, maps: Tensor) -> None:
+    def _synthesise(self, maps: Tensor) -> None:
         """Add round, long and confluent lesions to the white matter."""
         rng, shape = self.rng, (1, SIDE, SIDE)
         axis = torch.arange(SIDE).float()
@@ -111,7 +111,7 @@ class _SliceDraws(Draws):
             field = field.maximum(1.3 * float(rng.lognormal(0.7, 0.65)) - distance)
         field += 0.5 * self._smooth(shape, 1, 5)[0]
         white = (3 * maps[rows.WHITE] - 1).clamp(0, 1) * (maps[rows.T1] > -0.8)
-        share = (field * rng.uniform(1.2, 4)).sigmoid() * white
+        fraction = (field * rng.uniform(1.2, 4)).sigmoid() * white
         strength = rng.uniform(0.8, 2.2) * (1 + 0.12 * self._smooth(shape, 1, 6)[0])
         wanted = (
             strength * rng.uniform(0.65, 1.1),
@@ -121,11 +121,13 @@ class _SliceDraws(Draws):
         for row, present, level in zip(
             (*FLAIR_ROWS, *T1_ROWS), (rows.HAS_FLAIR,) * 2 + (rows.HAS_T1,), wanted, strict=True
         ):
-            maps[row] += share * maps[present] * (level.clamp_max(4) - 0.6 * maps[row])
-        maps[-1] = maps[-1].maximum((4 * share - 1.3).clamp(0, 1))
+            maps[row] += fraction * maps[present] * (level.clamp_max(4) - 0.6 * maps[row])
+        maps[-1] = maps[-1].maximum((4 * fraction - 1.3).clamp(0, 1))
         if wanted[1].mean() > OUTSHINING and maps[rows.HAS_FLAIR].any() and self._chance(0.6):
-            # The anatomist often takes a lesion for grey matter, or for fluid as in a T2.
-            taken = (rng.uniform(0.7, 1.4) * gaussian_blur(share[None], (0, 1, 1))[0]).clamp_max(1)
+            # The structure network often takes a lesion for grey matter, or for fluid as in a T2.
+            taken = (rng.uniform(0.7, 1.4) * gaussian_blur(fraction[None], (0, 1, 1))[0]).clamp_max(
+                1
+            )
             maps[int(rng.choice(MISTAKEN_ROWS))] += taken * maps[rows.WHITE]
             maps[rows.WHITE] *= 1 - taken
 
@@ -133,12 +135,14 @@ class _SliceDraws(Draws):
 class Slices(Dataset[Tensor]):
     """Item `i` is always the same slice. An example that is listed twice counts double."""
 
-    def __init__(self, examples: Sequence[LesionExample], painted_share: float, seed: int) -> None:
-        self.examples, self.painted_share, self.seed = examples, painted_share, seed
+    def __init__(
+        self, examples: Sequence[LesionExample], synthetic_fraction: float, seed: int
+    ) -> None:
+        self.examples, self.synthetic_fraction, self.seed = examples, synthetic_fraction, seed
 
     def __getitem__(self, index: int) -> Tensor:
         draw = _SliceDraws(self.seed * 10**8 + index)
-        return draw(self.examples[index % len(self.examples)], self.painted_share)
+        return draw(self.examples[index % len(self.examples)], self.synthetic_fraction)
 
 
 class LesionTraining(pl.LightningModule):

@@ -16,7 +16,7 @@ from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.measures.contract import Head
-from brainseg_torch.measures.mni.measure import StandardSpace
+from brainseg_torch.measures.mni.measure import SpatialNormalisation
 from brainseg_torch.measures.mni.template import in_brain_box
 from brainseg_torch.measures.structures.protocol import atlas_voxels, candidates_on, fine_inputs
 from brainseg_torch.nn.protocol import ATLAS_SHAPE, CANDIDATES, SIDE_ROW, LabProtocol
@@ -33,10 +33,10 @@ def _save(tensors: dict[str, Tensor], path: Path) -> None:
     )
 
 
-def save_example(head: Head, labels: Tensor, space: StandardSpace, path: Path) -> None:
+def save_example(head: Head, labels: Tensor, space: SpatialNormalisation, path: Path) -> None:
     """Store the network's inputs with `labels` on the scan's grid and in standard space."""
     warp, inputs = space.register(head)[0], fine_inputs(head)
-    boxed = head.corrected.holding(labels[head.segmentation.prepared.box][None].to(inputs.data))
+    boxed = head.corrected.with_data(labels[head.segmentation.prepared.box][None].to(inputs.data))
     fine = in_brain_box(inputs.data.new_empty(0, *(2 * size for size in ATLAS_SHAPE)))
     tensors = {
         "inputs": inputs.data.half(),

@@ -12,27 +12,27 @@ from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.nested import unknown
 from brainseg_torch.io.subjects import Subject
 from brainseg_torch.io.tables import read_cohort
-from brainseg_torch.lightning.measures.lessons import LesionLesson, StructureLesson
+from brainseg_torch.lightning.measures.tasks import LesionTask, StructureTask
 from brainseg_torch.lightning.options import TrainingOptions
 from brainseg_torch.lightning.recipe import loop_for, read_recipe
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder, checked
 
-LESSONS = {"lesions": LesionLesson, "structures": StructureLesson}
+TASKS = {"lesions": LesionTask, "structures": StructureTask}
 
 
 @dataclass(frozen=True)
-class MeasureTeacher:
+class MeasureTrainer:
     """A lesson, and the way to train it."""
 
-    lesson: LesionLesson | StructureLesson
+    task: LesionTask | StructureTask
     options: TrainingOptions
 
     def checked_cohort(self, table: str | Path) -> list[Subject]:
         subjects, problems = read_cohort(Path(table)), []
         for subject in subjects:
             try:
-                self.lesson.truth(subject)
+                self.task.truth(subject)
             except InputError as error:
                 problems.append(str(error))
         if problems:
@@ -51,19 +51,19 @@ class MeasureTeacher:
         loop = loop_for(out, self.options, self, files, device, progress)
         torch.manual_seed(self.options.seed)
         with FileLock(loop.folder / "lock"):
-            return self.lesson.teach(subjects, self.options, loop, device).eval()
+            return self.task.fit(subjects, self.options, loop, device).eval()
 
     def score(self, model: Segmenter, subjects: Sequence[Subject]) -> dict[str, dict[str, float]]:
-        return {subject.name: self.lesson.score(model, subject) for subject in subjects}
+        return {subject.name: self.task.score(model, subject) for subject in subjects}
 
 
-def measure_teacher(settings: Mapping[str, Any]) -> MeasureTeacher | None:
+def measure_trainer(settings: Mapping[str, Any]) -> MeasureTrainer | None:
     """None for a recipe that teaches no measure."""
-    name = next((key for key in settings if key in LESSONS), None)
+    name = next((key for key in settings if key in TASKS), None)
     if name is None:
         return None
     for key in settings.keys() - {name, "training"}:
         raise unknown(f"section beside '{name}':", key, ["training"])
     section = checked(settings[name] or {}, dict[str, Any], name)
-    lesson = Builder().build(LESSONS[name], section, f"{name}.")[0]
-    return MeasureTeacher(lesson, read_recipe({"training": settings.get("training")}).options)
+    task = Builder().build(TASKS[name], section, f"{name}.")[0]
+    return MeasureTrainer(task, read_recipe({"training": settings.get("training")}).options)

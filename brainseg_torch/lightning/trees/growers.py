@@ -71,7 +71,7 @@ def grow_forest_tree(forest: Forest, tree: int, samples: Samples, rng: torch.Gen
     """Yi 2009, section 2.3, on a random half of the voxels. Returns the tree's probabilities."""
     truth = functional.one_hot(samples.labels, len(forest.leaves)).T
     chosen = (samples.lottery(rng) < 0.5).nonzero()[:, 0]
-    features = samples.some_features(forest.feature_share, rng)
+    features = samples.some_features(forest.feature_fraction, rng)
     counts = truth[:, chosen].float()  # Whole numbers, so their sums are exact.
     leaf = _grow_decisions(forest, tree, samples, chosen, counts, _negative_entropy, features)
     counts = _per_node(samples, leaf, 2**forest.depth, truth) + 0.02
@@ -97,7 +97,7 @@ def grow_gradient_tree(
     chosen = (samples.lottery(rng) < chance).nonzero()[:, 0]
     statistics = torch.cat([curvature[:, chosen].sum(0, keepdim=True), gradient[:, chosen]])
     statistics = (statistics / chance[chosen]).double()
-    features = samples.some_features(trees.feature_share, rng)
+    features = samples.some_features(trees.feature_fraction, rng)
     leaf = _grow_decisions(trees, tree, samples, chosen, statistics, _newton_gain, features)
     pull, resistance = (_per_node(samples, leaf, 2**trees.depth, s) for s in (gradient, curvature))
     trees.leaves[:, tree] = trees.learning_rate * (pull / (resistance + 2)).clamp(-4, 4)
@@ -126,7 +126,7 @@ def grow_boosting_tree(
         start, cut = strong.clone(), strong.new_zeros(nodes)
         for stump in range(len(trees.vote)):
             weights = sides * (-sign * strong).exp()
-            features = samples.some_features(trees.feature_share, rng)
+            features = samples.some_features(trees.feature_fraction, rng)
             sums = samples.total(histograms(samples.bins[features], node, nodes, weights))
             splits = best_splits(sums, _adaboost_score)
             feature = features[splits.feature]

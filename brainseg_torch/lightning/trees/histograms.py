@@ -65,9 +65,9 @@ class Samples:
         draws = torch.rand(self.everyone or len(self.labels), generator=generator)
         return draws[self.rank :: self.processes].to(self.labels.device)
 
-    def some_features(self, share: float, generator: torch.Generator) -> Tensor:
+    def some_features(self, fraction: float, generator: torch.Generator) -> Tensor:
         order = torch.randperm(len(self.bins), generator=generator)
-        return order[: max(round(share * len(order)), 1)].to(self.labels.device)
+        return order[: max(round(fraction * len(order)), 1)].to(self.labels.device)
 
 
 def histograms(bins: Tensor, node: Tensor, nodes: int, statistics: Tensor) -> Tensor:

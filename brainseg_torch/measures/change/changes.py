@@ -22,8 +22,13 @@ from brainseg_torch.measures.change.new_lesions import find_new_lesions
 from brainseg_torch.measures.change.visits import LEAST_LIKENESS
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row
 from brainseg_torch.measures.lesions.evidence import tissue_levels
+from brainseg_torch.measures.structures.fractions import (
+    ALL_PARTS,
+    MEMBERS,
+    sharpened_fractions,
+    sided_names,
+)
 from brainseg_torch.measures.structures.measure import REPORTED
-from brainseg_torch.measures.structures.shares import ALL_PARTS, MEMBERS, shares_of, sided_names
 
 Sizes = Mapping[str, float | None]
 SHOWN_PERCENT = 10
@@ -54,15 +59,15 @@ def _percent(weight: Tensor, sizes: tuple[Tensor, Tensor]) -> float | None:
 
 def _parts(head: Head) -> Volume:
     """The fractions of `ALL_PARTS`, and then the left side."""
-    shares = shares_of(head.anatomy)
-    return head.corrected.holding(
-        torch.stack([*shares.fractions(head.fractions).values(), shares.left])
+    fractions = sharpened_fractions(head.anatomy)
+    return head.corrected.with_data(
+        torch.stack([*fractions.fractions(head.fractions).values(), fractions.left])
     )
 
 
 def _brain(head: Head) -> Volume:
     """GM and WM, with a border as sharp as the deformation's."""
-    return head.corrected.holding(head.fractions[GM:].sum(0)[None]).resampled(IMAGE_MM)
+    return head.corrected.with_data(head.fractions[GM:].sum(0)[None]).resampled(IMAGE_MM)
 
 
 def _differences(flow: Flow, first: Sizes, later: Sizes, power: float = 1) -> Row:
@@ -75,26 +80,26 @@ def _differences(flow: Flow, first: Sizes, later: Sizes, power: float = 1) -> Ro
     }
 
 
-def _doubts(flow: Flow, first: Head, later: Head) -> list[str]:
+def _flags(flow: Flow, first: Head, later: Head) -> list[str]:
     sizes = [sorted(head.images[0].spacing_mm) for head in (first, later)]
     levels = [tissue_levels(head.corrected.data[0], head.anatomy) for head in (first, later)]
-    contrasts = [torch.tensor([level.grey, level.fluid / 2]) / level.white for level in levels]
+    contrasts = [torch.tensor([level.grey, level.csf / 2]) / level.white for level in levels]
     differing = {
         "voxel size": any(max(a / b, b / a) > VOXEL_RATIO for a, b in zip(*sizes, strict=True)),
         "contrast": (contrasts[0] - contrasts[1]).abs().max() > CONTRAST_GAP,
         "number of channels": len(first.images) != len(later.images),
     }
-    doubts = [MISMATCHES[flow.match]] if flow.match in MISMATCHES else []
+    flags = [MISMATCHES[flow.match]] if flow.match in MISMATCHES else []
     if causes := [name for name, differs in differing.items() if differs]:
-        doubts.append(
+        flags.append(
             f"The visits' protocols differ in {' and '.join(causes)}, which can pass for change."
         )
-    if flow.likeness < LEAST_LIKENESS and not doubts:
-        doubts.append(
+    if flow.likeness < LEAST_LIKENESS and not flags:
+        flags.append(
             f"Once aligned, the visits' images correlate at only {flow.likeness:.2f}, so their "
             "changes are unreliable. Look for motion, noise or another contrast."
         )
-    return doubts
+    return flags
 
 
 def _scale(flow: Flow) -> dict[str, Any]:
@@ -112,13 +117,13 @@ def _scale(flow: Flow) -> dict[str, Any]:
 
 def _figure(flow: Flow, sizes: tuple[Tensor, Tensor], inside: Tensor) -> Figure:
     percent = gaussian_blur(200 * (sizes[1] - sizes[0]) / (sizes[0] + sizes[1]), (2,) * 3)
-    shown = flow.mean.holding((percent * inside)[None])
-    overlay = shown.holding(shown.data * (shown.data.abs() > SHOWN_PERCENT / 5))
+    shown = flow.mean.with_data((percent * inside)[None])
+    overlay = shown.with_data(shown.data * (shown.data.abs() > SHOWN_PERCENT / 5))
     caption = (
         "Local change of volume since the first visit, in percent: blue has shrunk, and red has "
         f"grown. Under {SHOWN_PERCENT / 5:g}% is not coloured."
     )
-    image = without_face(flow.mean, flow.mean.holding(inside[None]))
+    image = without_face(flow.mean, flow.mean.with_data(inside[None]))
     return Figure("Change", caption, image, overlay, None, (-SHOWN_PERCENT, SHOWN_PERCENT))
 
 
@@ -143,9 +148,9 @@ def _lesion_change(flow: Flow, first: Head, later: Head) -> tuple[dict[str, Any]
     ]
     entry |= {"new_count": len(listed), "new_volume_ml": int(sizes.sum()) / 1000, "new": listed}
     shown = later.findings["lesions"].product.image
-    image, overlay = new.holding(flow.read(shown, 1, new)), new.holding(new.data.byte())
-    brain = later.corrected.holding((later.labels > 0)[None].float())
-    image = without_face(image, new.holding(flow.read(brain, 1, new) > 0.5))
+    image, overlay = new.with_data(flow.read(shown, 1, new)), new.with_data(new.data.byte())
+    brain = later.corrected.with_data((later.labels > 0)[None].float())
+    image = without_face(image, new.with_data(flow.read(brain, 1, new) > 0.5))
     caption = f"{len(listed)} since the first visit, largest first."
     cuts = centres[order[:3]].long().tolist()
     return (
@@ -169,7 +174,7 @@ def measure_change(flow: Flow, first: Head, later: Head) -> Finding:
         "ventricle_volume_change_percent": _percent(total(VENTRICLES), sizes),
         **_scale(flow),
         "likeness": round(flow.likeness, 4),
-        "warnings": _doubts(flow, first, later),
+        "warnings": _flags(flow, first, later),
     }
     figures = [_figure(flow, sizes, brain + total(MEMBERS[CSF]) > 0.5)]
     if "structures" in later.findings:

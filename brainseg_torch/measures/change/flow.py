@@ -58,7 +58,7 @@ class Flow:
         grid = self.mean
         shift, points = self.shift.onto(grid).data + self.rest.data, grid.points_mm()
         first, second = (
-            jacobian_determinant(grid.holding(points + side * shift)) * (scale / drift)
+            jacobian_determinant(grid.with_data(points + side * shift)) * (scale / drift)
             for side, scale, drift in zip(
                 (-0.5, 0.5), self.halfway.scales(), self.drift or (1, 1), strict=True
             )
@@ -125,7 +125,7 @@ def _improved(flow: Flow, brains: list[Volume]) -> Flow:
     """One Gauss-Newton step."""
     grid, cells = flow.mean, flow.shift.shape
     (first, counts), (second, also) = (flow.read(b, visit, grid) for visit, b in enumerate(brains))
-    mean, weight = grid.holding((first + second)[None] / 2), (4 * counts * also - 3).clamp(0, 1)
+    mean, weight = grid.with_data((first + second)[None] / 2), (4 * counts * also - 3).clamp(0, 1)
     error, slope = unexplained(first - second, mean, weight), world_gradient(mean)[0]
     inside = weight > 0.5
     likeness = flow.likeness or float(
@@ -145,7 +145,7 @@ def _improved(flow: Flow, brains: list[Volume]) -> Flow:
     shift = _solve(apply, wanted, scale, flow.shift.data)
     left = error - (slope * resize(shift - flow.shift.data, grid.shape)).sum(0)
     rest = weighted * left / (steepness / steepness[inside].mean() + FLATTEST)
-    return Flow(flow.halfway, flow.shift.holding(shift), mean, likeness, grid.holding(rest))
+    return Flow(flow.halfway, flow.shift.with_data(shift), mean, likeness, grid.with_data(rest))
 
 
 def find_flow(halfway: Halfway, brains: tuple[Volume, Volume]) -> Flow:
@@ -154,7 +154,7 @@ def find_flow(halfway: Halfway, brains: tuple[Volume, Volume]) -> Flow:
     smooth = [blurred(brain, BLUR_MM) for brain in brains]
     image_mm = max(IMAGE_MM, *(min(brain.spacing_mm) for brain in brains))
     cells = halfway.grid(2 * image_mm)
-    still, grid = cells.holding(torch.zeros_like(cells.points_mm())), halfway.grid(image_mm)
+    still, grid = cells.with_data(torch.zeros_like(cells.points_mm())), halfway.grid(image_mm)
     flow = Flow(halfway, still, grid, 0, still)
     for _ in range(ROUNDS):
         flow = _improved(flow, smooth)

@@ -39,7 +39,7 @@ class Halfway:
         extent = [mm + 2 * margin_mm for mm in EXTENT_MM]
         shape = [round(mm / spacing_mm) for mm in extent]
         one_voxel = torch.diag(torch.tensor([*extent, 1], dtype=torch.float64))
-        return Volume(torch.empty(0, 1, 1, 1), one_voxel).holding(
+        return Volume(torch.empty(0, 1, 1, 1), one_voxel).with_data(
             self.to_visits.new_empty(0, *shape)
         )
 
@@ -61,12 +61,12 @@ def _split(matrix: Tensor, centres: Tensor) -> Halfway:
     return Halfway(to_visits @ translation(middle.mean(1)))
 
 
-def find_halfway(sketches: Pair, brains: Pair) -> Halfway:
+def find_halfway(tissue_priors: Pair, brains: Pair) -> Halfway:
     """Align two visits rigidly: their sketches first, and then their `brains`' corrected images.
 
     Each brain has two channels: the image with a mean of 1, and where it counts.
     """
-    first, second = (sketch.resampled(4) for sketch in sketches)
+    first, second = (tissue_prior.resampled(4) for tissue_prior in tissue_priors)
     there = register_linear(first, second, rigid=True)
     back = register_linear(second, first, rigid=True).inverse()
     centres = torch.stack([centroid(each, 1 - each.data[0]) for each in (first, second)])
@@ -78,7 +78,9 @@ def refined(halfway: Halfway, brains: Pair, *, rigid: bool) -> Halfway:
     """By least squares between the two brains, each of which moves half of the way."""
     smooth = [blurred(brain.resampled(2), 1.5) for brain in brains]
     sources = [
-        each.holding(torch.cat([each.data[1:], with_gradient(each.holding(each.data[:1])).data]))
+        each.with_data(
+            torch.cat([each.data[1:], with_gradient(each.with_data(each.data[:1])).data])
+        )
         for each in smooth
     ]
     points = halfway.grid(3).points_mm().flatten(1)

@@ -21,7 +21,7 @@ def _maps(head: Head) -> Volume:
     finding = head.findings["lesions"]
     image = finding.product.image.data[0]
     rows = image, finding.images["prob_lesion"].data[0], (head.labels > 0).to(image)
-    return head.corrected.holding(torch.stack(rows))
+    return head.corrected.with_data(torch.stack(rows))
 
 
 def find_new_lesions(flow: Flow, first: Head, later: Head) -> Volume | None:
@@ -36,7 +36,7 @@ def find_new_lesions(flow: Flow, first: Head, later: Head) -> Volume | None:
     grid, flow = flow.halfway.grid(1), replace(flow, shift=blurred(flow.shift, STIFF_MM))
     before, after = (flow.read(_maps(head), n, grid) for n, head in enumerate((first, later)))
     inside = (before[2] * after[2] > 0.99).to(before)
-    mean = grid.holding(gaussian_blur((before[:1] + after[:1]) / 2, (0.7,) * 3))
+    mean = grid.with_data(gaussian_blur((before[:1] + after[:1]) / 2, (0.7,) * 3))
     gain = gaussian_blur(after[0] - before[0], (0.7,) * 3) * (1 if kinds[0].is_flair else -1)
     gain = unexplained(gain, mean, inside) * inside
     spread = 1.48 * gain[inside > 0].abs().median()
@@ -45,4 +45,4 @@ def find_new_lesions(flow: Flow, first: Head, later: Head) -> Volume | None:
     sizes = pieces.bincount()
     was_there = pieces.bincount(before[1][grown]) / sizes.clamp_min(1)
     is_new = (sizes >= 1000 * SMALLEST_ML) & (was_there < UNLIKELY)
-    return grid.holding(grown.masked_scatter(grown, is_new[pieces])[None])
+    return grid.with_data(grown.masked_scatter(grown, is_new[pieces])[None])

@@ -20,7 +20,7 @@ STEP_MM, NEAREST_MM, FARTHEST_MM, REACH_MM = 0.5, 4.5, 13.0, 2.5
 FINE_MM = 1.2
 RAY_MM = 3  # Between rays.
 LEAST_RISE = 0.03  # Per millimetre, of the brain's mean intensity.
-LEAST_SHARE = 0.25  # Of the rays. With fewer that meet bone, there is no skull.
+LEAST_FRACTION = 0.25  # Of the rays. With fewer that meet bone, there is no skull.
 SMOOTH_MM, ROUNDS = 0.7, 2
 
 
@@ -37,7 +37,7 @@ def _rays(halfway: Halfway, masks: Pair) -> tuple[Tensor, Tensor]:
     """Points (3, N) on the visits' mean mask, and their outward normals."""
     grid = halfway.grid(RAY_MM, MARGIN_MM)
     first, later = (halfway.read(mask, n, grid.points_mm()) for n, mask in enumerate(masks))
-    brain = blurred(grid.holding((first + later) / 2), 4)
+    brain = blurred(grid.with_data((first + later) / 2), 4)
     inside = brain.data[0] > 0.5
     border = inside & ~erode(inside)
     slope = world_gradient(brain)[0][:, border]
@@ -54,7 +54,7 @@ def _finer(image: Volume) -> Volume:
         distance = (torch.arange(new)[:, None] + 0.5) * size / new - 0.5 - torch.arange(size)
         weights = distance.sinc() * (distance / 3).sinc() * (distance.abs() < 3)
         matrices.append(weights / weights.sum(1, keepdim=True))
-    return image.holding(along_axes(image.data, matrices))
+    return image.with_data(along_axes(image.data, matrices))
 
 
 def _with_derivatives(image: Volume) -> Volume:
@@ -64,7 +64,7 @@ def _with_derivatives(image: Volume) -> Volume:
         (values.roll(1, axis) + values.roll(-1, axis) - 2 * values) / mm**2
         for axis, mm in enumerate(image.spacing_mm)
     ]
-    return image.holding(torch.cat([with_gradient(image).data, torch.stack(bends)]))
+    return image.with_data(torch.cat([with_gradient(image).data, torch.stack(bends)]))
 
 
 def _equally_sharp(halfway: Halfway, heads: Pair, masks: Pair) -> list[Volume]:
@@ -79,7 +79,7 @@ def _equally_sharp(halfway: Halfway, heads: Pair, masks: Pair) -> list[Volume]:
     design = torch.cat([bends, level, torch.ones_like(level), slope, motion])
     blur = _robust_fit(design, later[0] - first[0])[:3]
     return [
-        image.holding(image.data[:1] + (0.5 - n) * torch.tensordot(blur, image.data[4:], 1))
+        image.with_data(image.data[:1] + (0.5 - n) * torch.tensordot(blur, image.data[4:], 1))
         for n, image in enumerate(images)
     ]
 
@@ -125,7 +125,7 @@ def skull_sizes(halfway: Halfway, heads: Pair, masks: Pair) -> tuple[float, floa
     images = _equally_sharp(halfway, heads, masks)
     for _ in range(ROUNDS):
         points, moved, found = _edges(halfway, images, starts, normals)
-        if not found.sum() > LEAST_SHARE * len(found):
+        if not found.sum() > LEAST_FRACTION * len(found):
             return None
         half = torch.eye(4).to(moved)
         half[:3, :3] += _strain(points[:, found], normals[:, found], moved[found]) / 2

@@ -7,11 +7,16 @@ import torch
 
 from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import dilate, erode
-from brainseg_torch.core.tissues import DARKEST, merge_sketch
+from brainseg_torch.core.tissues import DARKEST, merge_prior_classes
 from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.measures.change.differential_bias import (
+    GRID_MM,
+    divided,
+    equalised,
+    under_mean_field,
+)
 from brainseg_torch.measures.change.flow import Flow, find_flow
 from brainseg_torch.measures.change.halfway import Halfway, Pair, find_halfway, refined
-from brainseg_torch.measures.change.shading import GRID_MM, divided, equalised, under_mean_field
 from brainseg_torch.measures.change.skull import MARGIN_MM, skull_sizes
 from brainseg_torch.models.segmenter import Prepared
 from brainseg_torch.preprocess.intensity import standardise
@@ -22,10 +27,10 @@ LEAST_LIKENESS = 0.7  # Below it the contrasts differ, and the deformation is no
 
 @dataclass(frozen=True)
 class Visit:
-    """A scan after the first pass.
+    """A scan after the initial fit.
 
     Attributes:
-        prepared: What the first pass gave.
+        prepared: What the initial fit gave.
         grid: The brain's box.
         head: The uncorrected image out to the scalp, with a mean of 1 in the brain.
     """
@@ -40,48 +45,50 @@ class Visit:
         values, box = standardise(image.data[0].to(prepared.brain.device)), prepared.box
         margins = zip(box, (round(MARGIN_MM / mm) for mm in image.spacing_mm), strict=True)
         x, y, z = (slice(max(part.start - n, 0), part.stop + n) for part, n in margins)
-        head = image.holding(values[None]).crop((x, y, z))
+        head = image.with_data(values[None]).crop((x, y, z))
         mean = values[box][prepared.scan.mask].mean()
-        return cls(prepared, image.crop(box), head.holding(head.data / mean))
+        return cls(prepared, image.crop(box), head.with_data(head.data / mean))
 
-    def sketch(self) -> Volume:
-        return self.grid.holding(merge_sketch(self.prepared.scan.sketch))
+    def tissue_prior(self) -> Volume:
+        return self.grid.with_data(merge_prior_classes(self.prepared.scan.tissue_prior))
 
     def mask(self) -> Volume:
-        return self.grid.holding(self.prepared.brain[None].to(self.head.data))
+        return self.grid.with_data(self.prepared.brain[None].to(self.head.data))
 
     def counts(self) -> Volume:
         """Where the image tells of change: in the brain, and not where it was blanked."""
         scan = self.prepared.scan
         counts = scan.mask & erode(scan.mask | (scan.image[0] > DARKEST))
-        return self.grid.holding(counts[None].to(scan.image))
+        return self.grid.with_data(counts[None].to(scan.image))
 
     def with_scalp(self) -> Volume:
         """The brain and about 12 mm around it."""
         grid = self.head.resampled(GRID_MM)
         brain = self.mask().sample(grid.points_mm(), pad="zeros")[0] > 0.5
-        return grid.holding(dilate(brain, 4)[None].to(grid.data))
+        return grid.with_data(dilate(brain, 4)[None].to(grid.data))
 
     def log_bias(self) -> Volume:
-        """The first pass's whole field. Without it, the brain has a mean of 1."""
+        """The initial fit's whole field. Without it, the brain has a mean of 1."""
         scan, removed = self.prepared.scan, self.prepared.removed_bias
         field = scan.log_bias[:1]
         field = field if removed is None else field + resize(removed[:1], field.shape[1:])
         corrected = self.head.onto(self.grid).data * scan.on_grid((-field).exp())
-        return self.grid.holding(field + corrected[0, scan.mask].mean().log())
+        return self.grid.with_data(field + corrected[0, scan.mask].mean().log())
 
 
 def _brains(heads: Pair, counts: Pair) -> Pair:
     """Each head in its brain's box, with where it counts as a second channel."""
     pairs = zip(heads, counts, strict=True)
-    first, later = (c.holding(torch.cat([head.onto(c).data, c.data])) for head, c in pairs)
+    first, later = (c.with_data(torch.cat([head.onto(c).data, c.data])) for head, c in pairs)
     return first, later
 
 
-def _verdict(halfway: Halfway, brains: Pair, sketches: Pair) -> Verdict:
-    first, later = (brain.holding(0.7 * brain.data[:1]) for brain in brains)  # As if standardised.
-    fixed = Fixed(first, brains[0].data[1] > 0, sketches[0])
-    moving = Moving(later, sketches[1], later.holding(brains[1].data[1:]))
+def _verdict(halfway: Halfway, brains: Pair, tissue_priors: Pair) -> Verdict:
+    first, later = (
+        brain.with_data(0.7 * brain.data[:1]) for brain in brains
+    )  # As if standardised.
+    fixed = Fixed(first, brains[0].data[1] > 0, tissue_priors[0])
+    moving = Moving(later, tissue_priors[1], later.with_data(brains[1].data[1:]))
     return fixed.compare(moving, halfway.to_visits[1] @ halfway.to_visits[0].inverse())[1]
 
 
@@ -94,11 +101,14 @@ def _evened(halfway: Halfway, heads: Pair, regions: Pair, counts: Pair) -> tuple
 
 def register_visits(first: Visit, later: Visit) -> Flow:
     """Align them, even out their shading, take the scale from the skull, and deform."""
-    sketches, fields = (first.sketch(), later.sketch()), (first.log_bias(), later.log_bias())
+    tissue_priors, fields = (
+        (first.tissue_prior(), later.tissue_prior()),
+        (first.log_bias(), later.log_bias()),
+    )
     counts = first.counts(), later.counts()
     brains = _brains((divided(first.head, fields[0]), divided(later.head, fields[1])), counts)
-    halfway = find_halfway(sketches, brains)
-    if (match := _verdict(halfway, brains, sketches)) != "same":
+    halfway = find_halfway(tissue_priors, brains)
+    if (match := _verdict(halfway, brains, tissue_priors)) != "same":
         return replace(find_flow(halfway, brains), match=match)
     # A field and a stiff deformation would each take some of a change in the brain's scale.
     halfway = refined(halfway, brains, rigid=False)
@@ -115,20 +125,20 @@ def _carried(maps: Volume, flow: Flow, source: int, onto: Volume) -> Volume:
     """One visit's maps on a grid of the other."""
     points = transform(flow.halfway.to_visits[1 - source].inverse(), onto.points_mm())
     points = points + (2 * source - 1) * flow.shift.sample(points)
-    return onto.holding(maps.sample(transform(flow.halfway.to_visits[source], points)))
+    return onto.with_data(maps.sample(transform(flow.halfway.to_visits[source], points)))
 
 
 def _is_alike(flow: Flow) -> bool:
     return flow.match == "same" and flow.likeness > LEAST_LIKENESS
 
 
-def share_anatomy(visits: Sequence[Visit], flows: Sequence[Flow]) -> list[Prepared]:
+def with_common_prior(visits: Sequence[Visit], flows: Sequence[Flow]) -> list[Prepared]:
     """Give each visit the mean of all the visits' anatomies, as it lies in that visit.
 
     `flows` lead from the first visit to each later one. A visit that does not match keeps its own.
     """
     anatomies = {
-        number: visit.grid.holding(visit.prepared.anatomy)
+        number: visit.grid.with_data(visit.prepared.anatomy)
         for number, visit in enumerate(visits)
         if visit.prepared.anatomy is not None and (not number or _is_alike(flows[number - 1]))
     }
@@ -139,7 +149,7 @@ def share_anatomy(visits: Sequence[Visit], flows: Sequence[Flow]) -> list[Prepar
     on_first = {n: _carried(a, flows[n - 1], 1, first) if n else a for n, a in anatomies.items()}
     total = torch.stack([each.data for each in on_first.values()]).sum(0)
     for number, own in anatomies.items():
-        others = first.holding(total - on_first[number].data)
+        others = first.with_data(total - on_first[number].data)
         others = _carried(others, flows[number - 1], 0, own) if number else others
-        shared[number] = shared[number].knowing((own.data + others.data) / len(anatomies))
+        shared[number] = shared[number].with_prior((own.data + others.data) / len(anatomies))
     return shared

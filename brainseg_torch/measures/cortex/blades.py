@@ -43,12 +43,12 @@ def with_blades(fractions: Volume, image: Tensor, white: Tensor) -> Volume:
     cortex, solid = fractions.data
     seen = _whiteness(image, cortex, white).maximum(solid * (1 - 2 * cortex))
     fine, coarse = (
-        blurred(fractions.holding(seen[None]), mm).data[0] for mm in (NOISE_MM, RIDGE_MM)
+        blurred(fractions.with_data(seen[None]), mm).data[0] for mm in (NOISE_MM, RIDGE_MM)
     )
-    is_near = (blurred(fractions.holding(solid[None]), REACH_MM).data[0] / FAINTEST).clamp_max(1)
+    is_near = (blurred(fractions.with_data(solid[None]), REACH_MM).data[0] / FAINTEST).clamp_max(1)
     gained = (
         (is_near * (fine + GAIN * (fine - coarse)).clamp_max(1) - solid)
         .clamp_min(0)
         .minimum(cortex)
     )
-    return fractions.holding(torch.stack([cortex - gained, solid + gained]))
+    return fractions.with_data(torch.stack([cortex - gained, solid + gained]))

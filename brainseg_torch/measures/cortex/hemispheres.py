@@ -102,10 +102,10 @@ def reconstruct(
         SurfaceError: If a surface is not sound.
     """
     left = (4 * fractions.data[2] - 1.5).clamp(0, 1)
-    whites = [place_white(fractions.holding(fractions.data[1:2] * s)) for s in (left, 1 - left)]
+    whites = [place_white(fractions.with_data(fractions.data[1:2] * s)) for s in (left, 1 - left)]
     # Both at once, so that they meet in the midline as two banks of a sulcus do.
     lengths, nearest = cast_rays(
-        fractions.holding(fractions.data[:2]),
+        fractions.with_data(fractions.data[:2]),
         torch.cat([white.positions for white in whites]).T,
         torch.cat([white.normals for white in whites]).T,
     )

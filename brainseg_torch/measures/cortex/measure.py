@@ -22,11 +22,11 @@ from brainseg_torch.measures.cortex.mesh import SurfaceError
 from brainseg_torch.measures.cortex.regions import LEFT_BASE, NAMES, RIGHT_BASE, regions_of
 from brainseg_torch.measures.cortex.thickness import THINNEST_MM, measure_sheet
 from brainseg_torch.measures.cortex.tissues import filled_fractions, near_1_mm, sheet_fractions
-from brainseg_torch.measures.mni.measure import StandardSpace
+from brainseg_torch.measures.mni.measure import SpatialNormalisation
 from brainseg_torch.measures.mni.template import in_brain_box
 from brainseg_torch.measures.structures import measure as structures
-from brainseg_torch.measures.structures.doubts import CUT, TOUCHED_SHARE, touched_by_lesion
-from brainseg_torch.measures.structures.shares import sided_names
+from brainseg_torch.measures.structures.flags import CUT, TOUCHED_FRACTION, touched_by_lesion
+from brainseg_torch.measures.structures.fractions import sided_names
 from brainseg_torch.preprocess.diffeomorphic import Warp
 
 THICKEST_SLICE_MM, THICKEST_FOR_SURFACES_MM = 2.05, 1.65
@@ -89,11 +89,11 @@ def _damaged(head: Head, regions: Tensor, points: _Points) -> list[str]:
     touched, cut = touched_by_lesion(head, regions, LABELS), _cut_sides(head)
     if points.hemispheres:  # A region within the lesion has vertices, and no voxels.
         lost, kept = (_sums(points.regions, each) for each in (~points.is_cortex, points.is_cortex))
-        touched |= (lost > TOUCHED_SHARE * kept).cpu()
+        touched |= (lost > TOUCHED_FRACTION * kept).cpu()
     return [name for n, (name, _) in NAMES.items() if touched[n] or n // 1000 * 1000 in cut]
 
 
-def _doubts(hemispheres: dict[str, Hemisphere]) -> list[str]:
+def _flags(hemispheres: dict[str, Hemisphere]) -> list[str]:
     return [
         f"The {side} hemisphere's surfaces are doubtful: they had {found.defects} topological "
         f"defects, and their folds match fsaverage's by {found.fit:.2f}. Check them on the page."
@@ -114,7 +114,7 @@ def _finding(head: Head, points: _Points, warnings: list[str]) -> Finding:
         warnings.append(
             f"{len(missing)} cortical regions are cut or by the lesion, and get no figures."
         )
-    images = {"structures": grid.holding(regions.short().where(regions > 0, numbers)[None])}
+    images = {"structures": grid.with_data(regions.short().where(regions > 0, numbers)[None])}
     means, thickness = _mean_thickness(points)
     if max(grid.spacing_mm) > THICKEST_SLICE_MM:
         thickness = dict.fromkeys(thickness)
@@ -124,7 +124,7 @@ def _finding(head: Head, points: _Points, warnings: list[str]) -> Finding:
         )
     else:  # A point that is no cortex takes its region's mean.
         values = points.thickness_mm.detach().where(points.is_cortex, means[points.regions])
-        images["thickness"] = grid.holding((values[points.nearest] * (regions > 0))[None])
+        images["thickness"] = grid.with_data((values[points.nearest] * (regions > 0))[None])
     volumes, areas = _by_name(points.volumes_ml) | missing, _by_name(points.areas_mm2) | missing
     rows = {"thickness": thickness | missing, "cortex": volumes, "area": areas}
     hemispheres, written = points.hemispheres, surface_files(points.hemispheres)
@@ -145,7 +145,7 @@ def _finding(head: Head, points: _Points, warnings: list[str]) -> Finding:
         else {},
         warnings=warnings,
         figures=cortex_figures(
-            head, grid.holding(regions[None]), images.get("thickness"), rows, hemispheres
+            head, grid.with_data(regions[None]), images.get("thickness"), rows, hemispheres
         ),
         product=hemispheres or None,
     )
@@ -158,7 +158,7 @@ class Cortex(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.space = StandardSpace()
+        self.space = SpatialNormalisation()
         self.fsaverage = load_bundled(nn.ModuleDict({s: Fsaverage() for s in SIDES}), "fsaverage")
 
     def hemispheres(self, head: Head) -> dict[str, Hemisphere]:
@@ -169,7 +169,7 @@ class Cortex(nn.Module):
 
     def _on_surfaces(self, head: Head, warp: Warp) -> _Points:
         fractions = filled_fractions(head)
-        lesion = head.corrected.holding(dilate(head.excluded)[None].to(fractions.data))
+        lesion = head.corrected.with_data(dilate(head.excluded)[None].to(fractions.data))
         templates = cast(Mapping[str, Fsaverage], self.fsaverage)
         hemispheres, nearest = reconstruct(fractions, lesion, warp, templates)
         both = hemispheres.values()
@@ -193,7 +193,7 @@ class Cortex(nn.Module):
         sheet = measure_sheet(near_1_mm(fractions))
         if len(sheet.thickness_mm) < FEWEST_POINTS:
             raise InputError("has no white matter around which a cortex could be measured.")
-        left = head.corrected.holding(head.anatomy[LEFT, None]).sample(sheet.points_mm)[0]
+        left = head.corrected.with_data(head.anatomy[LEFT, None]).sample(sheet.points_mm)[0]
         regions = regions_of(sheet, warp, in_brain_box(self.space.template.regions))
         regions = regions + torch.where(left > 0.5, LEFT_BASE, RIGHT_BASE)
         nearest = pick(sheet.nearest, fractions.shape)
@@ -212,7 +212,7 @@ class Cortex(nn.Module):
             if _cut_sides(head):
                 raise SurfaceError("the field of view cuts the cortex")
             points = self._on_surfaces(head, warp)
-            warnings += _doubts(points.hemispheres)
+            warnings += _flags(points.hemispheres)
         except (ValueError, RuntimeError) as error:  # It must not cost the other results.
             points = self._without_surfaces(head, warp)
             if slice_mm <= THICKEST_SLICE_MM:

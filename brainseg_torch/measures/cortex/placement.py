@@ -38,7 +38,7 @@ def place_white(solid: Volume) -> WhiteSurface:
     faces = mesh.faces if solid.affine.det() > 0 else mesh.faces.flip(1)
     mesh, ball = Mesh(faces.to(fraction.device)), ball.to(fraction.device)
     repaired = 0.5 + REPAIRED * (2 * ball.to(fraction) - 1)
-    level = solid.holding(fraction.where(ball == (fraction > 0.5), repaired)[None] - 0.5)
+    level = solid.with_data(fraction.where(ball == (fraction > 0.5), repaired)[None] - 0.5)
     positions = start = transform(solid.affine, voxels.T.to(fraction)).T.contiguous()
     for step in range(WHITE_STEPS):
         positions = mesh.smoothed(positions, 1)

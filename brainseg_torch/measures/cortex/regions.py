@@ -46,5 +46,5 @@ def regions_of(sheet: Sheet, warp: Warp, atlas: Volume) -> Tensor:
     It is read inside the white matter, where the two banks of a sulcus lie far apart.
     """
     places = warp.to_fixed(sheet.points_mm - DEPTH_MM * sheet.normals)
-    found = atlas.holding(atlas.data.to(places)).sample(places, mode="nearest")[0].long()
+    found = atlas.with_data(atlas.data.to(places)).sample(places, mode="nearest")[0].long()
     return _by_majority(found, sheet.points_mm)

@@ -92,7 +92,7 @@ def cast_rays(fractions: Volume, points: Tensor, normals: Tensor) -> tuple[Tenso
     grey, white = fractions.data
     distance, nearest = _distance_to(points, fractions, dilate(grey > 0.1))
     distance = torch.where(white > 0.5, -distance.clamp_max(1), distance)
-    field = fractions.holding(torch.stack([grey + white, distance]))
+    field = fractions.with_data(torch.stack([grey + white, distance]))
     lengths = torch.arange(STEP_MM / 2, LONGEST_MM, STEP_MM).to(points)[:, None]
     tissue, to_white = field.sample(points[:, None] + normals[:, None] * lengths)
     # Past the ridge, the ray's length and the distance to white matter part at twice its pace.
@@ -106,9 +106,9 @@ def cast_rays(fractions: Volume, points: Tensor, normals: Tensor) -> tuple[Tenso
 
 def measure_sheet(fractions: Volume) -> Sheet:
     """Without a mesh, from the same fractions as `cast_rays`."""
-    inner = fractions.holding(fractions.data[1:])
+    inner = fractions.with_data(fractions.data[1:])
     points = surface_points(inner)
-    slope = fractions.holding(world_gradient(blurred(inner, NORMAL_BLUR_MM))[0]).sample(points)
+    slope = fractions.with_data(world_gradient(blurred(inner, NORMAL_BLUR_MM))[0]).sample(points)
     normals = -slope / slope.norm(dim=0).clamp_min(1e-6)
     lengths, nearest = cast_rays(fractions, points, normals)
     return Sheet(_shortest(points, points + normals * lengths, lengths), points, normals, nearest)

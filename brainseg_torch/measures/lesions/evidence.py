@@ -12,7 +12,7 @@ from brainseg_torch.nn import lesions as rows
 
 LOWER_PARTS = [ROW[key] for key in ("cerebellum", "cerebellar_wm", "stem", "fourth_ventricle")]
 SURE = 0.7
-MIDLINE_DOUBT = 0.04  # The chance of the other side, about 6 mm from the midline.
+MIDLINE_UNCERTAINTY = 0.04  # The chance of the other side, about 6 mm from the midline.
 REACH_VOXELS, FEWEST_WHITE_VOXELS = 2, 250  # Of the anatomy: 4 mm, and 2 ml.
 
 
@@ -20,32 +20,30 @@ REACH_VOXELS, FEWEST_WHITE_VOXELS = 2, 250  # Of the anatomy: 4 mm, and 2 ml.
 class Levels:
     """One channel's median intensity in each tissue, and the robust spread in white matter."""
 
-    fluid: float
+    csf: float
     grey: float
     white: float
     spread: float
 
     @property
     def is_t1(self) -> bool:
-        return self.fluid < self.grey < 0.96 * self.white
+        return self.csf < self.grey < 0.96 * self.white
 
     @property
     def is_flair(self) -> bool:
-        return not self.is_t1 and self.fluid < 0.85 * self.white
+        return not self.is_t1 and self.csf < 0.85 * self.white
 
 
 def tissue_levels(image: Tensor, anatomy: Tensor) -> Levels:
-    """Of a corrected channel (X, Y, Z), where the anatomist is sure."""
+    """Of a corrected channel (X, Y, Z), where the structure network is sure."""
     values = pick(image.detach(), anatomy.shape[1:])
 
     def within(probability: Tensor) -> Tensor:
         return values[probability >= SURE * probability.max()]
 
-    fluid, grey, white = (
-        within(anatomy[ROW[key]]) for key in ("lateral_ventricle", "cortex", "wm")
-    )
+    csf, grey, white = (within(anatomy[ROW[key]]) for key in ("lateral_ventricle", "cortex", "wm"))
     spread = 1.4826 * (white - white.median()).abs().median()
-    return Levels(*(float(v) for v in (fluid.median(), grey.median(), white.median(), spread)))
+    return Levels(*(float(v) for v in (csf.median(), grey.median(), white.median(), spread)))
 
 
 def by_white_matter(anatomy: Tensor) -> Tensor:
@@ -67,7 +65,7 @@ def image_rows(flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: 
         found[rows.HAS_FLAIR] = 1
     if t1 is not None:
         level = tissue_levels(t1, anatomy)
-        unit = (level.white - level.grey + 0.3 * (level.white - level.fluid)) / 2
+        unit = (level.white - level.grey + 0.3 * (level.white - level.csf)) / 2
         found[rows.T1] = ((t1 - level.white) / unit).clamp(-3, 1)
         found[rows.HAS_T1] = 1
     return found * brain
@@ -81,7 +79,7 @@ def gather_evidence(
         anatomy[rows_of(name)].sum(0) for name in ("wm", "ventricle", "cortex", "deep_gm")
     )
     # The hypothalamus and the stem's core count as WM, but are grey and bright in a healthy FLAIR.
-    midline = (anatomy[LEFT] * (1 - anatomy[LEFT]) / MIDLINE_DOUBT).clamp_max(1)
+    midline = (anatomy[LEFT] * (1 - anatomy[LEFT]) / MIDLINE_UNCERTAINTY).clamp_max(1)
     grey = anatomy[ROW["ventral_dc"]] + midline * anatomy[ROW["stem"]]
     groups = white - grey, ventricles, cortex, nuclei + grey
     around = resize(torch.stack([*groups, anatomy[LOWER_PARTS].sum(0)]), brain.shape)

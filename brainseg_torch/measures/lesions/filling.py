@@ -27,6 +27,6 @@ def filled(image: Tensor, holes: Tensor, normal: Tensor, spacing_mm: Spacing) ->
     limit = 3 * residuals.abs().median(1, keepdim=True).values
     # A stride that is prime to most counts scatters the residuals without a random number.
     index = torch.arange(int(holes.sum()), device=image.device) * 7919 % residuals.shape[1]
-    painted = image.clone()
-    painted[:, holes] = local[:, holes] + residuals[:, index].clamp(-limit, limit)
-    return painted
+    inpainted = image.clone()
+    inpainted[:, holes] = local[:, holes] + residuals[:, index].clamp(-limit, limit)
+    return inpainted

@@ -11,7 +11,7 @@ from brainseg_torch.core.tissues import WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.tensors import load_bundled
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row
-from brainseg_torch.measures.lesions.census import LOCATIONS, Census, take_census
+from brainseg_torch.measures.lesions.counts import LOCATIONS, LesionCounts, count_lesions
 from brainseg_torch.measures.lesions.evidence import by_white_matter, gather_evidence, tissue_levels
 from brainseg_torch.measures.lesions.filling import filled
 from brainseg_torch.models.segmenter import Segmentation
@@ -76,10 +76,10 @@ def _without(head: Head, lesions: Tensor, holes: Tensor, normal: Tensor) -> Segm
     """The tissues again, from filled images, so that a lesion's blurred rim is not taken for GM."""
     prepared = head.segmentation.prepared
     image = filled(prepared.scan.image, holes, normal, prepared.scan.spacing_mm)
-    prepared = head.model.redrawn(prepared, head.corrected.holding(image))
+    prepared = head.model.update_prior(prepared, head.corrected.with_data(image))
     scan = replace(prepared.scan, mask=prepared.scan.mask & ~lesions)
     return head.model.label(
-        head.model.passed(replace(prepared, scan=scan, lesion=prepared.lesion | lesions))
+        head.model.fit_initial(replace(prepared, scan=scan, lesion=prepared.lesion | lesions))
     )
 
 
@@ -95,11 +95,13 @@ def _totals(voxels: Tensor, voxel_ml: float) -> Row:
     return {"volume_ml": round(float(voxels.sum()) * voxel_ml, 3), "count": len(voxels)}
 
 
-def _figure(image: Volume, lesions: Tensor, census: Census, totals: dict[str, Row]) -> Figure:
+def _figure(
+    image: Volume, lesions: Tensor, counted: LesionCounts, totals: dict[str, Row]
+) -> Figure:
     rows = [["Location", "Lesions", "ml"]]
     rows += [[name, f"{row['count']}", f"{row['volume_ml']:.2f}"] for name, row in totals.items()]
-    caption = "Through the largest, in order." if len(census.voxels) else "None was found."
-    overlay, centres = image.holding(lesions[None].byte()), census.centres[:SHOWN].tolist()
+    caption = "Through the largest, in order." if len(counted.voxels) else "None was found."
+    overlay, centres = image.with_data(lesions[None].byte()), counted.centres[:SHOWN].tolist()
     return Figure("Lesions", caption, image, overlay, {1: (255, 40, 160)}, (0, 1), centres, rows)
 
 
@@ -126,29 +128,29 @@ class Lesions(nn.Module):
         probability = self.probability(head, contrasts)
         cores = (probability > CORE) & pick(by_white_matter(head.anatomy), grid.shape)
         lesions = seeded_pieces(probability > OUTLINE, cores, SMALLEST_ML / head.voxel_ml)
-        census = take_census(lesions, head.anatomy)
-        whole = _totals(census.voxels, head.voxel_ml)
+        counted = count_lesions(lesions, head.anatomy)
+        whole = _totals(counted.voxels, head.voxel_ml)
         located = {
-            name: _totals(census.voxels[census.locations == number], head.voxel_ml)
+            name: _totals(counted.voxels[counted.locations == number], head.voxel_ml)
             for number, name in enumerate(LOCATIONS)
         }
         white = resize(head.anatomy[rows_of("wm")].sum(0), grid.shape)
         holes = lesions | (dilate(lesions) & (white > 0.6) & (head.labels > 0))
         normal = (head.labels == WM + 1) & (white > 0.8) & ~dilate(holes)
         scan, box = head.images[0], head.segmentation.prepared.box
-        painted = scan.data.clone()
-        painted[:, *box] = filled(scan.data[:, *box], lesions, normal, grid.spacing_mm)
+        inpainted = scan.data.clone()
+        inpainted[:, *box] = filled(scan.data[:, *box], lesions, normal, grid.spacing_mm)
         images = {"lesions": lesions.byte(), "prob_lesion": probability}
         row = whole | {f"{name}_{key}": v for name in located for key, v in located[name].items()}
-        shown = grid.holding(grid.data[contrasts.shown][None])
+        shown = grid.with_data(grid.data[contrasts.shown][None])
         return Finding(
             summary={"lesions": {**whole, **located}},
-            images={name: grid.holding(values[None]) for name, values in images.items()}
-            | {"filled": scan.holding(painted)},
+            images={name: grid.with_data(values[None]) for name, values in images.items()}
+            | {"filled": scan.with_data(inpainted)},
             rows={"lesions": row},
             bids={"lesions": "label-lesion_mask", "prob_lesion": "label-lesion_probseg"},
             warnings=[T1_ALONE] * (contrasts.flair is None) + _one_sided(head, lesions),
-            figures=[_figure(shown, lesions, census, located | {"all": whole})],
+            figures=[_figure(shown, lesions, counted, located | {"all": whole})],
             segmentation=_without(head, lesions, holes, normal) if lesions.any() else None,
             product=Unfilled(shown, is_flair=contrasts.flair is not None),
         )

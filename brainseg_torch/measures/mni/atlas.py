@@ -18,7 +18,7 @@ from brainseg_torch.measures.contract import Head, Row
 from brainseg_torch.measures.mni.template import SPACE, Template, standard_grid
 from brainseg_torch.preprocess.diffeomorphic import Warp
 
-REFUSED_OVERLAP, DOUBTED_OVERLAP, DOUBTED_SHIFT_MM = 0.6, 0.97, 6
+REFUSED_OVERLAP, FLAGGED_OVERLAP, FLAGGED_SHIFT_MM = 0.6, 0.97, 6
 _SIDES = {
     -1: re.compile(r"(?<![a-z])(left|lh|l)(?![a-z])", re.I),
     1: re.compile(r"(?<![a-z])(right|rh|r)(?![a-z])", re.I),
@@ -42,12 +42,12 @@ def _places(atlas: Atlas) -> Tensor:
 
 def _overlap(atlas: Atlas, places: Tensor, brain: Volume) -> float:
     """The share of the atlas that is near the template's brain, or of that brain that it covers."""
-    shares = atlas.weights.shares
+    fractions = atlas.weights.fractions
     grid = standard_grid(torch.empty(0, 1, 1, 1)).resampled(2)
-    near = grid.holding(near_brain(brain, grid)[None].float())
-    inside = near.sample(places, mode="nearest", pad="zeros")[0] @ shares / shares.sum()
-    filled = torch.zeros(atlas.grid.shape.numel()).index_add_(0, atlas.weights.voxels, shares)
-    covered = atlas.grid.holding(filled.view(1, *atlas.grid.shape).clamp_max_(1)).sample(
+    near = grid.with_data(near_brain(brain, grid)[None].float())
+    inside = near.sample(places, mode="nearest", pad="zeros")[0] @ fractions / fractions.sum()
+    filled = torch.zeros(atlas.grid.shape.numel()).index_add_(0, atlas.weights.voxels, fractions)
+    covered = atlas.grid.with_data(filled.view(1, *atlas.grid.shape).clamp_max_(1)).sample(
         brain.points_mm()[:, brain.data[0]], mode="nearest", pad="zeros"
     )
     return max(float(inside), float(covered.mean()))
@@ -64,8 +64,8 @@ def _shift_mm(places: Tensor, brain: Volume) -> float:
 
 def _is_mirrored(atlas: Atlas, places: Tensor) -> bool:
     """Whether most regions whose names give a side lie on the other."""
-    _, regions, shares = atlas.weights
-    sides = sums_by_label(regions, places[0] * shares, len(atlas.names)).sign().tolist()
+    _, regions, fractions = atlas.weights
+    sides = sums_by_label(regions, places[0] * fractions, len(atlas.names)).sign().tolist()
     named = [sum(side for side, word in _SIDES.items() if word.search(n)) for n in atlas.names]
     return sum(side * said for side, said in zip(sides, named, strict=True)) < 0
 
@@ -75,21 +75,21 @@ def load_atlas(source: Any) -> Atlas:
     atlas = read_atlas(source)
     step = -(-len(atlas.weights.voxels) // 4_000_000)
     sample = replace(atlas, weights=Weights(*(part[::step] for part in atlas.weights)))
-    places, doubts = _places(sample), list(atlas.warnings)
+    places, flags = _places(sample), list(atlas.warnings)
     brain = load_bundled(Template(), "template").brain()
-    overlap, likely = _overlap(sample, places, brain), sample.weights.shares >= 0.25
+    overlap, likely = _overlap(sample, places, brain), sample.weights.fractions >= 0.25
     off = f"{atlas.name} lies off the template, {SPACE}: {1 - overlap:.0%} of it misses the brain."
     if overlap < REFUSED_OVERLAP:
         raise InputError(f"{off} Its header may have lost its origin, or it is in another space.")
-    if overlap < DOUBTED_OVERLAP:
-        doubts.append(f"{off} Check its origin and its space.")
-    elif likely.any() and (shift := _shift_mm(places[:, likely], brain)) > DOUBTED_SHIFT_MM:
-        doubts.append(
+    if overlap < FLAGGED_OVERLAP:
+        flags.append(f"{off} Check its origin and its space.")
+    elif likely.any() and (shift := _shift_mm(places[:, likely], brain)) > FLAGGED_SHIFT_MM:
+        flags.append(
             f"{atlas.name} lies {shift:.0f} mm off the template, {SPACE}. Check its origin."
         )
     if _is_mirrored(sample, places):
-        doubts.append(f"{atlas.name} is mirrored: regions named left lie on the right.")
-    return replace(atlas, warnings=doubts)
+        flags.append(f"{atlas.name} is mirrored: regions named left lie on the right.")
+    return replace(atlas, warnings=flags)
 
 
 def regional_grey_ml(head: Head, warp: Warp, atlas: Atlas) -> Row:

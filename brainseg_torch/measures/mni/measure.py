@@ -52,38 +52,40 @@ BIDS = {
 def _moved(head: Head, warp: Warp, standard: Volume) -> dict[str, Volume]:
     """The scan and its tissues on the template's grid."""
     points, scan = warp.to_moving(standard), head.images[0]
-    log_bias = head.corrected.holding(head.segmentation.log_bias[:1])
-    corrected = scan.holding(scan.data * log_bias.holding((-log_bias.data).exp()).onto(scan).data)
-    grey, white = head.corrected.holding(head.fractions[GM : WM + 1]).sample(points, pad="zeros")
-    stretch = (
-        warp.ahead.holding(jacobian_determinant(_positions(warp))[None]).onto(standard).data[0]
+    log_bias = head.corrected.with_data(head.segmentation.log_bias[:1])
+    corrected = scan.with_data(
+        scan.data * log_bias.with_data((-log_bias.data).exp()).onto(scan).data
     )
-    shares = {
+    grey, white = head.corrected.with_data(head.fractions[GM : WM + 1]).sample(points, pad="zeros")
+    stretch = (
+        warp.ahead.with_data(jacobian_determinant(_positions(warp))[None]).onto(standard).data[0]
+    )
+    fractions = {
         "gm": grey,
         "wm": white,
         "gm_modulated": grey * stretch,
         "wm_modulated": white * stretch,
     }
     maps = {"corrected": to_digits(corrected.sample(points, pad="zeros")[0])}
-    maps |= {name: to_steps(values) for name, values in shares.items()}
-    return {name: standard.holding(values[None]) for name, values in maps.items()}
+    maps |= {name: to_steps(values) for name, values in fractions.items()}
+    return {name: standard.with_data(values[None]) for name, values in maps.items()}
 
 
 def _mask(head: Head) -> Volume:
-    return head.corrected.holding(((head.labels > 0) | head.excluded)[None].to(head.fractions))
+    return head.corrected.with_data(((head.labels > 0) | head.excluded)[None].to(head.fractions))
 
 
 def _positions(warp: Warp) -> Volume:
-    return warp.ahead.holding(warp.to_moving(warp.ahead))
+    return warp.ahead.with_data(warp.to_moving(warp.ahead))
 
 
 def _quality(warp: Warp, fixed: Volume, moving: Volume, weight: Tensor) -> dict[str, float]:
     positions = _positions(warp)
-    seen = moving.holding(torch.cat([moving.data, weight[None]])).sample(
+    seen = moving.with_data(torch.cat([moving.data, weight[None]])).sample(
         positions.data, pad="zeros"
     )
     inside, stretch = fixed.data.sum(0) > 0.5, jacobian_determinant(positions)
-    counted = 1 - moving.holding(1 - weight[None]).sample(positions.data, pad="zeros")
+    counted = 1 - moving.with_data(1 - weight[None]).sample(positions.data, pad="zeros")
     fit = torch.cosine_similarity((fixed.data * counted).flatten(1), seen[:-1].flatten(1))
     figures = {
         "fit": fit.mean(),
@@ -100,13 +102,13 @@ def _figure(moved: Volume, fixed: Volume, brain: Volume) -> Figure:
     outline = (maps.sum(0) > 0.5).byte() + (maps[1] + maps[4] > 0.5)
     outline.masked_fill_(maps[2] > 0.5, 3)
     caption = "The template's brain, white matter and ventricles, outlined on the moved scan."
-    overlay = shown.holding(outline[None])
+    overlay = shown.with_data(outline[None])
     return Figure(
         "Standard space", caption, shown, overlay, OUTLINE_COLOURS, centres=[(72, 108, 90)]
     )
 
 
-class StandardSpace(nn.Module):
+class SpatialNormalisation(nn.Module):
     """Registers a brain's structures and tissues to the template's. Lesions are not matched."""
 
     needs: tuple[str, ...] = ()
@@ -154,7 +156,7 @@ class StandardSpace(nn.Module):
             rows["atlas"] = summary["atlas_gm_ml"] = regional_grey_ml(head, warp, head.atlas)
             warnings += head.atlas.warnings
         # The scan's own brain, so that a poor registration does not bring its face into view.
-        brain = warp.ahead.holding(_mask(head).sample(_positions(warp).data, pad="zeros") > 0.5)
+        brain = warp.ahead.with_data(_mask(head).sample(_positions(warp).data, pad="zeros") > 0.5)
         return Finding(
             summary=summary,
             images={f"mni/{name}": volume for name, volume in moved.items()}

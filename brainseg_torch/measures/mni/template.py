@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Head
-from brainseg_torch.measures.structures.shares import shares_of
+from brainseg_torch.measures.structures.fractions import sharpened_fractions
 from brainseg_torch.preprocess.diffeomorphic import Level, Warp, register_diffeomorphic
 from brainseg_torch.preprocess.registration import register_linear
 
@@ -29,18 +29,18 @@ def standard_grid(data: Tensor) -> Volume:
     """Maps (C, ...) over the template's whole field of view."""
     affine = torch.eye(4, dtype=torch.float64)
     affine[:3, 3] = torch.tensor(ORIGIN_MM)
-    return Volume(torch.empty(0, *SHAPE), affine).holding(data)
+    return Volume(torch.empty(0, *SHAPE), affine).with_data(data)
 
 
 def in_brain_box(data: Tensor) -> Volume:
-    return standard_grid(torch.empty(0, *SHAPE)).crop(BRAIN_BOX).holding(data)
+    return standard_grid(torch.empty(0, *SHAPE)).crop(BRAIN_BOX).with_data(data)
 
 
 def matched_maps(head: Head) -> Volume:
     """The fractions of the groups in `MATCHED`, at 2 mm. They mean the same in any contrast."""
-    parts = shares_of(head.anatomy).fractions(head.fractions)
+    parts = sharpened_fractions(head.anatomy).fractions(head.fractions)
     maps = [torch.stack([parts[key] for key in group]).sum(0) for group in MATCHED]
-    return head.corrected.holding(torch.stack(maps))
+    return head.corrected.with_data(torch.stack(maps))
 
 
 def match(fixed: Volume, moving: Volume, weight: Tensor) -> Warp:
@@ -48,7 +48,7 @@ def match(fixed: Volume, moving: Volume, weight: Tensor) -> Warp:
 
     def outlined(maps: Volume, filling: Tensor | int) -> Volume:
         background = (1 - maps.data.sum(0) - filling).clamp_min(0)
-        return maps.holding(torch.cat([background[None], maps.data])).resampled(4)
+        return maps.with_data(torch.cat([background[None], maps.data])).resampled(4)
 
     matrix = register_linear(outlined(fixed, 0), outlined(moving, 1 - weight))
     return register_diffeomorphic(fixed, moving, matrix, weight, LEVELS)

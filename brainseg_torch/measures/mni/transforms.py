@@ -27,12 +27,12 @@ def _field(grid: Volume, coarse: Volume, matrix: Tensor, brain: Volume) -> Volum
     steps = torch.where(near_brain(brain, grid), float(STEPS_PER_MM), float(FAR_STEPS_PER_MM))
     for component in shift:
         component.copy_(to_steps(component, steps))
-    return grid.holding(shift)
+    return grid.with_data(shift)
 
 
 def field_to_standard(warp: Warp, standard: Volume, brain: Volume) -> Volume:
     """On the template's grid. `brain` is its mask."""
-    ahead = warp.ahead.holding(torch.tensordot(warp.matrix[:3, :3], warp.ahead.data, 1))
+    ahead = warp.ahead.with_data(torch.tensordot(warp.matrix[:3, :3], warp.ahead.data, 1))
     return _field(standard, ahead, warp.matrix, brain)
 
 
@@ -40,9 +40,9 @@ def field_from_standard(warp: Warp, scan: Volume, brain: Volume) -> Volume:
     """On the scan's grid, or at 1 mm if that is finer. `brain` is its mask."""
     sizes = zip(scan.shape, scan.spacing_mm, strict=True)
     shape = [size if mm > 0.8 else round(size * mm) for size, mm in sizes]
-    grid, inverse = scan.holding(scan.data.new_empty(0, *shape)), warp.matrix.inverse()
+    grid, inverse = scan.with_data(scan.data.new_empty(0, *shape)), warp.matrix.inverse()
     coarse = grid.resampled(COARSE_MM)
-    back = coarse.holding(warp.back.sample(transform(inverse, coarse.points_mm())))
+    back = coarse.with_data(warp.back.sample(transform(inverse, coarse.points_mm())))
     return _field(grid, back, inverse, brain)
 
 

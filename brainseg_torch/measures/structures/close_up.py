@@ -8,7 +8,7 @@ from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import bounding_box
 from brainseg_torch.core.volume import transform
 from brainseg_torch.measures.contract import Head
-from brainseg_torch.preprocess.anatomist import CLOSEST_MM, masked
+from brainseg_torch.preprocess.structure_network import CLOSEST_MM, masked
 
 CENTRE_MM, HALF_WIDTH_MM = (0, 8, -8), (50, 52, 44)  # In the atlas.
 FADE_VOXELS = 5  # The network is least sure at the edges of what it sees.
@@ -31,7 +31,9 @@ def closer_anatomy(head: Head) -> Tensor:
     if not deep.any():
         return anatomy
     crop = brain.crop(box := bounding_box(deep))
-    views = sum(head.anatomist(crop, matrix, mirrored=flip)[:LEFT] for flip in (False, True))
+    views = sum(
+        head.structure_network(crop, matrix, mirrored=flip)[:LEFT] for flip in (False, True)
+    )
     first = anatomy[:LEFT, *box].clone()
     anatomy[:LEFT, *box] = first + _fade(crop.shape, first) * ((first + views) / 3 - first)
     return anatomy

@@ -23,11 +23,11 @@ def has_skull(head: Head) -> bool:
 
 
 def intracranial_ml(head: Head) -> float | None:
-    """From the brain finder's probabilities, which follow the skull. None without one."""
+    """From the brain extractor's probabilities, which follow the skull. None without one."""
     if not has_skull(head):
         return None
     prepared = head.segmentation.prepared
-    sketch = prepared.finder_sketch
-    near = dilate(resize(prepared.brain.to(sketch), sketch.shape[1:]) > 0.5, 2)
-    inside = ((1 - sketch[BACKGROUND]) * near).mean() * math.prod(prepared.brain.shape)
+    tissue_prior = prepared.initial_prior
+    near = dilate(resize(prepared.brain.to(tissue_prior), tissue_prior.shape[1:]) > 0.5, 2)
+    inside = ((1 - tissue_prior[BACKGROUND]) * near).mean() * math.prod(prepared.brain.shape)
     return round(float(inside.detach()) * head.voxel_ml, 1)

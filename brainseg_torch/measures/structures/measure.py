@@ -6,17 +6,17 @@ from torch import Tensor, nn
 from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row
 from brainseg_torch.measures.structures.close_up import closer_anatomy
-from brainseg_torch.measures.structures.doubts import CUT, doubt_warnings, find_doubts
-from brainseg_torch.measures.structures.icv import intracranial_ml
-from brainseg_torch.measures.structures.second_pass import refined_anatomy
-from brainseg_torch.measures.structures.shares import (
+from brainseg_torch.measures.structures.flags import CUT, find_flags, flag_warnings
+from brainseg_torch.measures.structures.fractions import (
     ALL_PARTS,
     STRAYS,
-    Shares,
-    proportional_shares,
-    shares_of,
+    StructureFractions,
+    proportional_fractions,
+    sharpened_fractions,
     sided_names,
 )
+from brainseg_torch.measures.structures.icv import intracranial_ml
+from brainseg_torch.measures.structures.second_pass import refined_anatomy
 
 NAMES = {
     number: (name, part.colour)
@@ -38,15 +38,15 @@ def _figure(head: Head, numbers: Tensor, volumes: Row) -> Figure:
         cells = ["no volume" if ml is None else f"{ml:.2f}" for ml in found]
         rows.append([part.name.replace("-", " "), *cells, *[""] * (2 - len(cells))])
     caption = "Through the left pallidum, and through the left hippocampus."
-    overlay = head.corrected.holding(outlined[None])
+    overlay = head.corrected.with_data(outlined[None])
     return Figure("Structures", caption, head.corrected, overlay, colours, (0, 1), centres, rows)
 
 
-def structure_shares(head: Head) -> Shares:
+def structure_fractions(head: Head) -> StructureFractions:
     """After a second pass over the deep brain."""
     if head.model.prior_network is None:
-        return shares_of(closer_anatomy(head))
-    return proportional_shares(refined_anatomy(head, head.model.prior_network))
+        return sharpened_fractions(closer_anatomy(head))
+    return proportional_fractions(refined_anatomy(head, head.model.prior_network))
 
 
 class Structures(nn.Module):
@@ -56,27 +56,27 @@ class Structures(nn.Module):
 
     def volumes_ml(self, head: Head) -> dict[str, Tensor]:
         """Each structure's volume by its name. Gradients reach the image and the model."""
-        return structure_shares(head).volumes_ml(head.fractions, head.voxel_ml)
+        return structure_fractions(head).volumes_ml(head.fractions, head.voxel_ml)
 
     def forward(self, head: Head) -> Finding:
         with torch.no_grad():
-            shares = structure_shares(head)
-        numbers = shares.numbers(head.labels)
-        measured = shares.volumes_ml(head.fractions.detach(), head.voxel_ml)
+            fractions = structure_fractions(head)
+        numbers = fractions.numbers(head.labels)
+        measured = fractions.volumes_ml(head.fractions.detach(), head.voxel_ml)
         names = {number: NAMES[number][0] for part in REPORTED for number in part.numbers}
-        doubts = find_doubts(head, numbers, names)
+        flags = find_flags(head, numbers, names)
         volumes: Row = {
-            name: None if name in doubts else round(float(measured[name]), 4)
+            name: None if name in flags else round(float(measured[name]), 4)
             for name in names.values()
         }
-        cut = {name for name, reason in doubts.items() if reason == CUT} - {PARTS["stem"].name}
+        cut = {name for name, reason in flags.items() if reason == CUT} - {PARTS["stem"].name}
         icv_ml = None if cut else intracranial_ml(head)
         return Finding(
-            summary={"structures_ml": volumes, "icv_ml": icv_ml, "structures_flagged": doubts},
-            images={"structures": head.corrected.holding(numbers[None])},
+            summary={"structures_ml": volumes, "icv_ml": icv_ml, "structures_flagged": flags},
+            images={"structures": head.corrected.with_data(numbers[None])},
             names={"structures": NAMES},
             rows={"structures": {"icv_ml": icv_ml, **volumes}},
             bids={"structures": "desc-structures_dseg"},
-            warnings=doubt_warnings(doubts),
+            warnings=flag_warnings(flags),
             figures=[_figure(head, numbers, volumes)],
         )

@@ -8,9 +8,9 @@ from brainseg_torch.core.filters import in_chunks, pick, resize
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row, spread_colour
-from brainseg_torch.measures.mni.measure import StandardSpace
+from brainseg_torch.measures.mni.measure import SpatialNormalisation
 from brainseg_torch.measures.mni.template import in_brain_box
-from brainseg_torch.measures.structures.doubts import CUT, cut_or_covered, doubt_warnings
+from brainseg_torch.measures.structures.flags import CUT, cut_or_covered, flag_warnings
 from brainseg_torch.measures.structures.icv import intracranial_ml
 from brainseg_torch.nn.protocol import ATLAS_SHAPE, CANDIDATES, LabProtocol, read_candidates
 from brainseg_torch.preprocess.diffeomorphic import Warp
@@ -28,12 +28,12 @@ def fine_inputs(head: Head) -> Volume:
     inside = (head.labels > 0).to(image)
     intensity = (2 * (image - grey) / step).clamp(-4, 4) * inside
     rows = torch.cat([intensity[None], inside[None], head.fractions])
-    return head.corrected.holding(rows).resampled(PROTOCOL_MM)
+    return head.corrected.with_data(rows).resampled(PROTOCOL_MM)
 
 
 def atlas_voxels(grid: Volume, warp: Warp) -> Tensor:
     """Where (3, X, Y, Z) a grid's voxels lie in the protocol's atlas, in its voxels."""
-    coarse = grid.holding(grid.data[:1]).resampled(2)
+    coarse = grid.with_data(grid.data[:1]).resampled(2)
     shift = warp.back.sample(transform(warp.matrix.inverse(), coarse.points_mm()))
     linear = transform(warp.matrix.inverse(), grid.points_mm())
     atlas = in_brain_box(torch.empty(0, *ATLAS_SHAPE))
@@ -80,7 +80,7 @@ class OwnStructures(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.space = StandardSpace()
+        self.space = SpatialNormalisation()
 
     def forward(self, head: Head) -> Finding:
         protocol = head.model.protocol
@@ -93,13 +93,13 @@ class OwnStructures(nn.Module):
         sums = sums_by_label(classes[:, inside], chances[:, inside], count)
         best = classes.gather(0, most_probable(chances).long()[None])[0]
         labels = pick(best, head.labels.shape) * (head.labels > 0)
-        doubts = cut_or_covered(head, labels, dict(enumerate(protocol.names, 1)))
+        flags = cut_or_covered(head, labels, dict(enumerate(protocol.names, 1)))
         volumes: Row = {
-            name: None if name in doubts else round(float(total) * voxel_ml, 4)
+            name: None if name in flags else round(float(total) * voxel_ml, 4)
             for name, total in zip(protocol.names, sums[1:], strict=True)
         }
         table = torch.tensor([0, *protocol.numbers], dtype=torch.int32, device=labels.device)
-        numbered = head.corrected.holding(table[labels.int()][None])
+        numbered = head.corrected.with_data(table[labels.int()][None])
         names = {
             n: (name, spread_colour(n))
             for n, name in zip(protocol.numbers, protocol.names, strict=True)
@@ -109,17 +109,17 @@ class OwnStructures(nn.Module):
             ["Structure", "ml"],
             *([n, "no volume" if v is None else f"{v:.2f}"] for n, v in volumes.items()),
         ]
-        overlay = head.corrected.holding(labels[None])
+        overlay = head.corrected.with_data(labels[None])
         figure = Figure(
             "The protocol's structures", "", head.corrected, overlay, colours, rows=rows
         )
-        icv_ml = None if CUT in doubts.values() else intracranial_ml(head)
+        icv_ml = None if CUT in flags.values() else intracranial_ml(head)
         return Finding(
-            summary={"structures_ml": volumes, "icv_ml": icv_ml, "structures_flagged": doubts},
+            summary={"structures_ml": volumes, "icv_ml": icv_ml, "structures_flagged": flags},
             images={"structures": numbered},
             names={"structures": names},
             rows={"structures": {"icv_ml": icv_ml, **volumes}},
             bids={"structures": "desc-structures_dseg"},
-            warnings=[*warnings, *doubt_warnings(doubts)],
+            warnings=[*warnings, *flag_warnings(flags)],
             figures=[figure],
         )

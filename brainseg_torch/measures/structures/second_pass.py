@@ -37,18 +37,18 @@ def _pose(to_atlas: Tensor) -> Tensor:
 def refined_anatomy(head: Head, network: PriorNetwork) -> Tensor:
     """The anatomy in finer voxels. In the deep brain it is the mean of three predictions."""
     prepared, first = head.segmentation.prepared, head.corrected.data[:1]
-    image = head.corrected.holding(first * (prepared.scan.image[:1] > DARKEST))
-    brain = image.holding(prepared.brain[None].to(first)).resampled(WHOLE_MM)
+    image = head.corrected.with_data(first * (prepared.scan.image[:1] > DARKEST))
+    brain = image.with_data(prepared.brain[None].to(first)).resampled(WHOLE_MM)
     pose, crop = _pose(prepared.alignment.matrix), _grid(first, SHAPE, 1)
     whole = _grid(first, WHOLE_SHAPE, WHOLE_MM)
     seen = image.sample(transform(pose, crop.points_mm()), pad="zeros")
     around = brain.sample(transform(pose, whole.points_mm()), pad="zeros")
 
     def predict(flipped: tuple[int, ...]) -> Tensor:
-        views = crop.holding(seen.flip(flipped)), whole.holding(around.flip(flipped))
+        views = crop.with_data(seen.flip(flipped)), whole.with_data(around.flip(flipped))
         return network(*views, image.spacing_mm).anatomy.data[:LEFT].flip(flipped)
 
-    again = crop.holding((predict(()) + predict((1,))) / 2)
+    again = crop.with_data((predict(()) + predict((1,))) / 2)
     result = image.resampled(RESULT_MM)
     points = transform(pose.inverse(), result.points_mm())
     half_mm = torch.tensor(SHAPE).to(points)[:, None, None, None] / 2

@@ -12,7 +12,7 @@ from brainseg_torch.core.filters import coarser, in_chunks, neighbour_mean, pick
 from brainseg_torch.core.precision import must_be_smooth
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
 from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM
-from brainseg_torch.nn.likelihoods.mixels import pallor
+from brainseg_torch.nn.likelihoods.mixels import deep_grey_contrast
 from brainseg_torch.nn.likelihoods.moments import moments
 
 SIGMA, ORIGIN, DIRECTION = 0, 1, slice(2, None)  # The rows of a table of pairs of classes.
@@ -20,22 +20,22 @@ MAJOR_SHARPNESS, MINOR_SHARPNESS = 6, 30
 LABEL_LEAD = 0.002
 
 
-def minor_share(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
+def minor_fraction(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
     """The expected share of a second tissue, from a noisy estimate of that share.
 
     A voxel is pure (share 0) or mixed (share spread evenly up to a half), at `mixed_odds` to 1.
     """
-    shares = torch.linspace(0, 0.5, 5, dtype=estimate.dtype, device=estimate.device)[:, None]
-    prior = torch.where(shares == 0, 1, mixed_odds * torch.where(shares == 0.5, 1 / 7, 2 / 7))
-    score = shares * (estimate - shares / 2) / sigma**2
+    fractions = torch.linspace(0, 0.5, 5, dtype=estimate.dtype, device=estimate.device)[:, None]
+    prior = torch.where(fractions == 0, 1, mixed_odds * torch.where(fractions == 0.5, 1 / 7, 2 / 7))
+    score = fractions * (estimate - fractions / 2) / sigma**2
     weight = (score - score.amax(0)).clamp_min(-30).exp() * prior
     # Just under a half, so that the largest fraction always names the label.
-    return 0.998 * (weight * shares).sum(0) / weight.sum(0)
+    return 0.998 * (weight * fractions).sum(0) / weight.sum(0)
 
 
-def _share(pair: Tensor, values: Tensor, odds: Tensor) -> Tensor:
+def _fraction(pair: Tensor, values: Tensor, odds: Tensor) -> Tensor:
     estimate = (pair[DIRECTION] * values).sum(0) - pair[ORIGIN]
-    return minor_share(estimate, pair[SIGMA], odds)
+    return minor_fraction(estimate, pair[SIGMA], odds)
 
 
 def _among_nuclei(
@@ -51,7 +51,7 @@ def _among_nuclei(
 
 
 def blend_fractions(
-    scan: Scan, fractions: Tensor, posterior: Tensor, prior: Tensor, share: Tensor
+    scan: Scan, fractions: Tensor, posterior: Tensor, prior: Tensor, fraction: Tensor
 ) -> Tensor:
     """Give a `prior`'s fractions (K, ...) their `share` (...) of those from the intensities.
 
@@ -59,7 +59,7 @@ def blend_fractions(
     """
 
     def blend(part: Scan) -> Tensor:
-        mixed = part.on_grid(fractions).lerp(part.on_grid(prior), part.on_grid(share))
+        mixed = part.on_grid(fractions).lerp(part.on_grid(prior), part.on_grid(fraction))
         if must_be_smooth():
             return mixed * part.mask
         label = one_hot(most_probable(part.on_grid(posterior)), len(mixed)).to(mixed)
@@ -99,7 +99,9 @@ class PartialVolume(nn.Module):
             unmix = partial(checkpoint, self._blend, table, use_reentrant=False)
         columns = [part.flatten(1) for part in (scan.image, posterior, around)]
         if scan.nuclei is not None and classes == len(TISSUES):
-            columns.append(scan.on_grid(pallor(scan.tissues) * scan.nuclei).reshape(1, -1))
+            columns.append(
+                scan.on_grid(deep_grey_contrast(scan.tissues) * scan.nuclei).reshape(1, -1)
+            )
             unmix = partial(_among_nuclei, unmix)
         if not posterior.is_cpu:
             return in_chunks(unmix, *columns).view_as(posterior) * scan.mask
@@ -119,8 +121,8 @@ class PartialVolume(nn.Module):
         others = nearby - 2 * is_major
         minor = most_probable(others)
         pair = table.gather(1, (major.long() * len(own) + minor).expand(len(table), -1))
-        share = _share(pair, values, self._odds(others))
-        return is_major.lerp((rows == minor).to(own.dtype), share)
+        fraction = _fraction(pair, values, self._odds(others))
+        return is_major.lerp((rows == minor).to(own.dtype), fraction)
 
     def _blend(self, table: Tensor, values: Tensor, own: Tensor, nearby: Tensor) -> Tensor:
         """`_unmix` without its jumps: where two choices of class nearly tie, both count."""
@@ -129,9 +131,9 @@ class PartialVolume(nn.Module):
         for major, weight in enumerate((MAJOR_SHARPNESS * (own + 1e-4).log()).softmax(0)):
             others = nearby - 2 * eye[major]
             odds, pairs = self._odds(others), table.unflatten(1, (len(own), -1))[:, major, :, None]
-            shares = torch.stack([_share(pair, values, odds) for pair in pairs.unbind(1)])
-            shares = shares * (MINOR_SHARPNESS * others).softmax(0)
-            fractions = fractions + weight * (shares + eye[major] * (1 - shares.sum(0)))
+            proportions = torch.stack([_fraction(pair, values, odds) for pair in pairs.unbind(1)])
+            proportions = proportions * (MINOR_SHARPNESS * others).softmax(0)
+            fractions = fractions + weight * (proportions + eye[major] * (1 - proportions.sum(0)))
         return fractions
 
     def _odds(self, others: Tensor) -> Tensor:

@@ -45,5 +45,5 @@ class HistogramLikelihood(nn.Module):
         counts = counts.scatter_add(2, low + 1, weights * above)
         index = torch.arange(self.bins, dtype=counts.dtype, device=counts.device)
         counts = counts @ (-0.5 * ((index[:, None] - index) / self.smoothing_bins) ** 2).softmax(1)
-        shares = counts / (counts.sum(2, keepdim=True) + 1e-6)
-        return Histograms(shares * (self.bins / BRIGHTEST) + 1e-3)
+        fractions = counts / (counts.sum(2, keepdim=True) + 1e-6)
+        return Histograms(fractions * (self.bins / BRIGHTEST) + 1e-3)

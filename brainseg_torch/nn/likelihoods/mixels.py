@@ -14,24 +14,24 @@ from brainseg_torch.core.tissues import CSF, DARKEST, GM, TISSUES, WM
 from brainseg_torch.nn.likelihoods.mixture import Mixture
 from brainseg_torch.nn.likelihoods.moments import moments
 
-TAIL_SHARE, TAIL_WIDTH = 0.02, 3
-NOISE_IN_FLUID = 1.5  # The variance of pure CSF over that of WM.
+TAIL_FRACTION, TAIL_WIDTH = 0.02, 3
+NOISE_IN_CSF = 1.5  # The variance of pure CSF over that of WM.
 PALE = 0.2  # Of the way from cortex to WM.
-SHARES = 4  # Mixed components at each of the two borders.
+FRACTIONS = 4  # Mixed components at each of the two borders.
 # The components in order: pure tissues, CSF/GM, GM/WM, wide tails, and deep grey's twins of GM.
 PURE = slice(0, len(TISSUES))
-MIXED = slice(PURE.stop, PURE.stop + 2 * SHARES)
-GM_WITH_SOME_WM = slice(MIXED.start + SHARES, MIXED.start + SHARES + SHARES // 2)
-TWINS = SHARES // 2 + 1
+MIXED = slice(PURE.stop, PURE.stop + 2 * FRACTIONS)
+GM_WITH_SOME_WM = slice(MIXED.start + FRACTIONS, MIXED.start + FRACTIONS + FRACTIONS // 2)
+TWINS = FRACTIONS // 2 + 1
 COMPONENTS = MIXED.stop + len(TISSUES) + TWINS
 DEEP = slice(-1, None)  # Pure deep grey comes last, of the components and of the fitted means.
 
 
-def mixel_fractions(shares: Tensor) -> Tensor:
+def mixel_fractions(fractions: Tensor) -> Tensor:
     """Tissue fractions (3 + 2 S, 3): the pure tissues, then CSF/GM and GM/WM at S shares."""
-    pure = torch.eye(3, dtype=shares.dtype, device=shares.device)
+    pure = torch.eye(3, dtype=fractions.dtype, device=fractions.device)
     return torch.cat(
-        [pure, *(torch.lerp(pure[k], pure[k + 1], shares[:, None]) for k in (CSF, GM))]
+        [pure, *(torch.lerp(pure[k], pure[k + 1], fractions[:, None]) for k in (CSF, GM))]
     )
 
 
@@ -43,11 +43,11 @@ def _greyness(scan: Scan, in_ventricle: Tensor, means: Tensor) -> Tensor:
     weight = (in_ventricle * scan.mask).flatten()
     step = means[GM] - means[CSF]
     towards_grey = step @ (scan.image.flatten(1) - means[CSF, :, None]) / (step @ step + 1e-9)
-    share = (10 * towards_grey - 5).sigmoid() @ weight / (weight.sum() + 1e-6)
-    return (4 * share - 2).clamp(0, 1)
+    fraction = (10 * towards_grey - 5).sigmoid() @ weight / (weight.sum() + 1e-6)
+    return (4 * fraction - 2).clamp(0, 1)
 
 
-def _purer_fluid(means: Tensor, covariances: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+def _purer_csf(means: Tensor, covariances: Tensor, reach: float) -> tuple[Tensor, Tensor]:
     """Move CSF away from GM, by how much more than WM it varies along that line.
 
     Small ventricles have few pure voxels. Mixing spreads the others to one side only, and a mean
@@ -55,16 +55,14 @@ def _purer_fluid(means: Tensor, covariances: Tensor, reach: float) -> tuple[Tens
     """
     step = means[CSF] - means[GM]
     along = step / (step @ step + 1e-6)
-    excess = (along @ (covariances[CSF] - NOISE_IN_FLUID * covariances[WM]) @ along).clamp(
-        1e-6, 0.25
-    )
-    share = (excess / (along @ covariances[CSF] @ along + 1e-6)).clamp_max(1)
+    excess = (along @ (covariances[CSF] - NOISE_IN_CSF * covariances[WM]) @ along).clamp(1e-6, 0.25)
+    fraction = (excess / (along @ covariances[CSF] @ along + 1e-6)).clamp_max(1)
     mean = (means[CSF] + reach * excess.sqrt() * step).clamp_min(DARKEST)
-    covariance = covariances[CSF] * (1 - 0.5 * share)
+    covariance = covariances[CSF] * (1 - 0.5 * fraction)
     return torch.cat([mean[None], means[GM:]]), torch.cat([covariance[None], covariances[GM:]])
 
 
-def pallor(tissues: TissueModel | None) -> Tensor | float:
+def deep_grey_contrast(tissues: TissueModel | None) -> Tensor | float:
     """From 0, where deep grey looks like cortex and intensity can outline it, to 1."""
     if not isinstance(tissues, Mixture) or tissues.deep_weights is None:
         return 1.0
@@ -84,7 +82,7 @@ class MixelLikelihood(nn.Module):
         widest: No tissue's variance exceeds that of GM and WM by more than this factor.
         sulcal_weight: How much CSF outside the ventricles counts towards pure CSF's intensity.
         outlier_density: See `Mixture`.
-        deep_grey: Give deep grey matter a mean of its own, where the sketch expects it.
+        deep_grey: Give deep grey matter a mean of its own, where the tissue prior expects it.
         unmixing: How far pure CSF lies beyond the voxels that define it, in those of their
             standard deviations that noise does not explain.
     """
@@ -114,14 +112,14 @@ class MixelLikelihood(nn.Module):
         posterior[CSF] += in_ventricle * scan.mask
         if previous is None:
             sure = posterior.flatten(1).square().square()
-            pure = torch.cat([sure, (sure[GM] * scan.deep_share().flatten())[None]])
+            pure = torch.cat([sure, (sure[GM] * scan.deep_gm_fraction().flatten())[None]])
         else:
             shared = previous.responsibilities(scan, posterior)
             pure = torch.cat([shared[PURE], shared[DEEP]])
         pure = torch.cat([pure[:GM] * (in_ventricle.flatten() + self.sulcal_weight), pure[GM:]])
         _, means, covariances = moments(scan.image.flatten(1), pure)
         if self.unmixing:
-            means, covariances = _purer_fluid(means, covariances, self.unmixing)
+            means, covariances = _purer_csf(means, covariances, self.unmixing)
         covariances = covariances[PURE] / (2 if previous is None else 1)
         variances = covariances.diagonal(dim1=1, dim2=2)
         shrink = (self.widest * variances[GM:].mean(0) / variances).clamp_max(1).sqrt()
@@ -130,15 +128,21 @@ class MixelLikelihood(nn.Module):
 
     def _mixture(self, means: Tensor, covariances: Tensor) -> Mixture:
         """All the components, from the means of CSF, GM, WM and deep grey."""
-        edge = 0.5 / SHARES
-        shares = torch.linspace(edge, 1 - edge, SHARES, dtype=means.dtype, device=means.device)
-        fractions = mixel_fractions(shares)
+        edge = 0.5 / FRACTIONS
+        proportions = torch.linspace(
+            edge, 1 - edge, FRACTIONS, dtype=means.dtype, device=means.device
+        )
+        fractions = mixel_fractions(proportions)
         # Each mixel stands for a range of shares a quarter wide, which adds to its variance.
-        step = means[PURE].diff(dim=0).repeat_interleave(SHARES, 0) / SHARES
+        step = means[PURE].diff(dim=0).repeat_interleave(FRACTIONS, 0) / FRACTIONS
         smear = pad(step[:, :, None] * step[:, None] / 12, (0, 0, 0, 0, MIXED.start, 0))
         mixed = torch.tensordot(fractions, covariances, 1) + smear
         pure = fractions[PURE]
-        odds = [pure, (fractions[MIXED].T > 0.5).to(means) * self.mixed_odds / 2, TAIL_SHARE * pure]
+        odds = [
+            pure,
+            (fractions[MIXED].T > 0.5).to(means) * self.mixed_odds / 2,
+            TAIL_FRACTION * pure,
+        ]
         weights = torch.cat(odds, 1)
         weights = weights / weights.sum(1, keepdim=True)
 

@@ -28,8 +28,8 @@ class Mixture:
         anchors: (J,) how much each Gaussian says about the bias field.
         outlier_density: Added to every class, so that voxels that fit none move no estimate.
         logarithmic: Whether the Gaussians are over log intensities.
-        deep_weights: (J,) what takes the place of GM's weights, by `scan.deep_share`.
-        grey_ventricles: How much of GM's density CSF borrows in the sketch's ventricles.
+        deep_weights: (J,) what takes the place of GM's weights, by `scan.deep_gm_fraction`.
+        grey_ventricles: How much of GM's density CSF borrows in the tissue prior's ventricles.
     """
 
     means: Tensor
@@ -45,7 +45,7 @@ class Mixture:
     def log_density(self, scan: Scan) -> Tensor:
         density = self._density(scan).unflatten(1, scan.mask.shape)
         if self.grey_ventricles is not None:
-            borrowed = scan.on_grid(self.grey_ventricles * scan.sketch[VENTRICLE])
+            borrowed = scan.on_grid(self.grey_ventricles * scan.tissue_prior[VENTRICLE])
             density[CSF].addcmul_(borrowed, density[GM].clone())
         return density.log() if density.requires_grad else density.log_()
 
@@ -80,11 +80,11 @@ class Mixture:
     def responsibilities(self, scan: Scan, posterior: Tensor) -> Tensor:
         """Share each voxel's posterior (K, X, Y, Z) out among the Gaussians (J, N)."""
         gaussians, deep = self._gaussians(self.values(scan)), self._deep(scan)
-        share = posterior.flatten(1) / self._classes(gaussians, *deep)
+        fraction = posterior.flatten(1) / self._classes(gaussians, *deep)
         if not deep:
-            return gaussians * (self.weights.T @ share)
-        in_deep = share[GM] * deep[0]
-        rows = torch.cat([share, in_deep[None]])
+            return gaussians * (self.weights.T @ fraction)
+        in_deep = fraction[GM] * deep[0]
+        rows = torch.cat([fraction, in_deep[None]])
         return gaussians * (self._with_deep_row.T @ rows)
 
     def residual(self, scan: Scan, posterior: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,7 +110,7 @@ class Mixture:
         return torch.cat([self.weights, (self.deep_weights - self.weights[GM])[None]])
 
     def _deep(self, scan: Scan) -> list[Tensor]:
-        return [] if self.deep_weights is None else [scan.deep_share().flatten()]
+        return [] if self.deep_weights is None else [scan.deep_gm_fraction().flatten()]
 
     def _gaussians(self, values: Tensor) -> Tensor:
         # The clamp avoids denormal numbers, which are slow.

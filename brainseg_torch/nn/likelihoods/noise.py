@@ -4,7 +4,7 @@ from torch import Tensor
 
 from brainseg_torch.core.filters import neighbour_mean
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import GM, SKETCH_WM, WM
+from brainseg_torch.core.tissues import GM, PRIOR_WM, WM
 from brainseg_torch.nn.likelihoods.moments import moments
 
 COMPACT = slice(-2, None)  # GM and WM, or the last two of any classes. CSF is too mixed to tell.
@@ -18,14 +18,14 @@ def noise_variance(image: Tensor, posterior: Tensor) -> Tensor:
 
 
 def tissue_contrast(scan: Scan) -> Tensor:
-    """How many standard deviations part the first pass's two closest tissues."""
-    variance = noise_variance(scan.corrected().image, scan.first_posterior())
+    """How many standard deviations part the initial fit's two closest tissues."""
+    variance = noise_variance(scan.corrected().image, scan.initial_posterior())
     return (scan.levels.diff(dim=0).square() / variance).sum(1).min().sqrt()
 
 
-def graininess(scan: Scan) -> Tensor:
+def noise_level(scan: Scan) -> Tensor:
     """How far white matter's voxels differ from their neighbours, over its contrast with grey."""
-    deep_white = scan.on_grid(scan.sketch[SKETCH_WM] ** 8) * scan.mask
-    grain = (scan.image - neighbour_mean(scan.image)).abs().flatten(1) @ deep_white.flatten()
+    deep_white = scan.on_grid(scan.tissue_prior[PRIOR_WM] ** 8) * scan.mask
+    noise = (scan.image - neighbour_mean(scan.image)).abs().flatten(1) @ deep_white.flatten()
     contrast = (scan.levels[WM] - scan.levels[GM]).norm()
-    return grain.norm() / (deep_white.sum() * contrast + 1e-6)
+    return noise.norm() / (deep_white.sum() * contrast + 1e-6)

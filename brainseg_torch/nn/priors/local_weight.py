@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from brainseg_torch.core.anatomy import LEFT
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import CSF, GM, WM
-from brainseg_torch.nn.likelihoods.mixels import pallor
-from brainseg_torch.nn.likelihoods.noise import graininess, tissue_contrast
+from brainseg_torch.nn.likelihoods.mixels import deep_grey_contrast
+from brainseg_torch.nn.likelihoods.noise import noise_level, tissue_contrast
 
 DESCRIPTORS, HIDDEN = 9, 16
 STRUCTURE_GAIN = 3  # One structure is present at a time, against nine descriptors.
@@ -23,13 +23,13 @@ def describe(scan: Scan, sample: Scan) -> Tensor:
     """
     contrast, levels = tissue_contrast(sample).clamp(0.3, 20), scan.levels[:, 0]
     # Noise is grainy and anatomy is not, so this is high where noise alone spreads a tissue.
-    noise_share = (contrast * graininess(scan.middle())).clamp(0.05, 3)
-    certainty = (sample.first_posterior().square().sum() + 1) / (sample.mask.sum() + 1)
-    deep_contrast = pallor(scan.tissues) * torch.ones_like(contrast)
+    noise_fraction = (contrast * noise_level(scan.middle())).clamp(0.05, 3)
+    certainty = (sample.initial_posterior().square().sum() + 1) / (sample.mask.sum() + 1)
+    deep_contrast = deep_grey_contrast(scan.tissues) * torch.ones_like(contrast)
     fixed = [math.log(max(f(scan.spacing_mm), 1)) for f in (min, max)] + [len(scan.image) > 1]
     measured = [
         2 * (contrast / 4).log(),
-        2 * (noise_share / 0.5).log(),
+        2 * (noise_fraction / 0.5).log(),
         10 * (certainty - 0.8),
         2 * deep_contrast - 1,
         3 * (levels[GM] / levels[WM]).log().clamp(-0.7, 0.7),
@@ -63,7 +63,7 @@ class LearnedWeight(nn.Module):
         low, high = map(math.log, WEIGHT_RANGE)
         return (low + (high - low) * self.output(hidden.tanh())[..., 0].sigmoid()).exp()
 
-    def share_of_fractions(self, weight: Tensor) -> Tensor:
+    def blend_weight(self, weight: Tensor) -> Tensor:
         """How much of a voxel's fractions the prior sets, and not its intensity. 0 at weight 0."""
         slope, offset = self.sharing
         return (slope * (weight + 1e-8).log() + offset).sigmoid()

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.filters import resize
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import SKETCH_CLASSES, TISSUES, merge_sketch
+from brainseg_torch.core.tissues import PRIOR_CLASSES, TISSUES, merge_prior_classes
 
 
 class AtlasPrior(nn.Module):
@@ -20,14 +20,14 @@ class AtlasPrior(nn.Module):
         return (scan.atlas + self.floor + 1e-4).log()
 
 
-class SketchPrior(nn.Module):
-    """The scan's sketch: the model's coarse tissue probabilities, at 2 mm."""
+class TissuePrior(nn.Module):
+    """The scan's tissue prior: the model's coarse tissue probabilities, at 2 mm."""
 
     def forward(self, scan: Scan) -> Tensor:
-        return (merge_sketch(scan.sketch) + 1e-4).log()
+        return (merge_prior_classes(scan.tissue_prior) + 1e-4).log()
 
 
-class TunedSketchPrior(SketchPrior):
+class TunedTissuePrior(TissuePrior):
     """The sketch, and the log odds that fine-tuning has each of its classes add to each tissue.
 
     They start at 0. A protocol that counts the sulci as grey, say, raises one of them.
@@ -35,21 +35,21 @@ class TunedSketchPrior(SketchPrior):
 
     def __init__(self) -> None:
         super().__init__()
-        self.log_gains = nn.Parameter(torch.zeros(1 + len(TISSUES), len(SKETCH_CLASSES)))
+        self.log_gains = nn.Parameter(torch.zeros(1 + len(TISSUES), len(PRIOR_CLASSES)))
 
     def forward(self, scan: Scan) -> Tensor:
-        return super().forward(scan) + torch.tensordot(self.log_gains, scan.sketch, 1)
+        return super().forward(scan) + torch.tensordot(self.log_gains, scan.tissue_prior, 1)
 
 
-class FractionPrior(TunedSketchPrior):
+class FractionPrior(TunedTissuePrior):
     """The prior network's tissue fractions at 1 mm, with the same log odds for fine-tuning.
 
-    A scan that has none, such as one that was built by hand, gives its sketch.
+    A scan that has none, such as one that was built by hand, gives its tissue prior.
     """
 
     def forward(self, scan: Scan) -> Tensor:
         if scan.prior_fractions is None:
             return super().forward(scan)
         shape = scan.prior_fractions.shape[1:]
-        tuned = resize(torch.tensordot(self.log_gains, scan.sketch, 1), shape)
+        tuned = resize(torch.tensordot(self.log_gains, scan.tissue_prior, 1), shape)
         return (scan.prior_fractions + 1e-5).log_() + tuned

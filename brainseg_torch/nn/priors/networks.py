@@ -24,7 +24,7 @@ class NetworkPrior(nn.Module):
         *,
         n_classes: int,
         n_channels: int,
-        maps: Sequence[MapName] = ("intensity", "likelihood", "sketch"),
+        maps: Sequence[MapName] = ("intensity", "likelihood", "tissue_prior"),
         widths: Sequence[PositiveInt] = (16, 32, 48),
         resolution_mm: PositiveFloat = 1.0,
     ) -> None:
@@ -56,7 +56,7 @@ class NetworkPrior(nn.Module):
 
 
 class ResidualPrior(NetworkPrior):
-    """The brain finder's kind of network."""
+    """The brain extractor's kind of network."""
 
     def _network(self, rows: int, widths: Sequence[int]) -> nn.Module:
         return ResidualUNet(inputs=rows, widths=widths, classes=self.outputs)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import TISSUES, sketch_tissues
+from brainseg_torch.core.tissues import TISSUES, prior_tissues
 from brainseg_torch.nn.likelihoods.moments import moments
 
 FIRST_CENTRES = (0.4, 1.3)  # The range of CSF to WM in a T1-weighted scan.
@@ -12,9 +12,9 @@ ROUNDS, SHARPNESS = 15, 200
 
 
 def start_without_prior(scan: Scan, classes: int) -> Tensor:
-    """A posterior (K, X, Y, Z): the sketch for three tissues, and otherwise soft k-means."""
+    """A posterior (K, X, Y, Z): the tissue prior for three tissues, and otherwise soft k-means."""
     if classes == len(TISSUES):
-        return sketch_tissues(scan.sketch)
+        return prior_tissues(scan.tissue_prior)
     values, mask = scan.corrected().image.flatten(1), scan.mask.flatten()
     centres = torch.linspace(*FIRST_CENTRES, classes).to(values)[:, None].expand(-1, len(values))
     for _ in range(ROUNDS):

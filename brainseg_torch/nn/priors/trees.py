@@ -18,7 +18,7 @@ from brainseg_torch.nn.batches import checked_batch
 from brainseg_torch.nn.features.boxes import FeatureReader, table_reader
 
 Depth = Annotated[int, Field(ge=1, le=16)]
-Share = Annotated[float, Field(gt=0, le=1)]
+Fraction = Annotated[float, Field(gt=0, le=1)]
 NEVER = 1e9  # The threshold of a node that does not split.
 
 
@@ -106,20 +106,20 @@ class BoostedStumps(Trees):
     Args:
         n_classes: K, without the background.
         stumps: Tests of one feature each.
-        feature_share: Each was the best of this share of the features.
+        feature_fraction: Each was the best of this share of the features.
     """
 
     vote: Tensor
     cut: Tensor
 
     def __init__(
-        self, *, n_classes: int, stumps: PositiveInt = 8, feature_share: Share = 0.5
+        self, *, n_classes: int, stumps: PositiveInt = 8, feature_fraction: Fraction = 0.5
     ) -> None:
-        self._plant(n_classes, 0, stumps, feature_share)
+        self._plant(n_classes, 0, stumps, feature_fraction)
 
-    def _plant(self, n_classes: int, depth: int, stumps: int, feature_share: float) -> None:
+    def _plant(self, n_classes: int, depth: int, stumps: int, feature_fraction: float) -> None:
         super().__init__(1 + n_classes, depth, stumps, 1)
-        self.feature_share = feature_share
+        self.feature_fraction = feature_fraction
         self.register_buffer("vote", torch.zeros(self.feature.shape))
         self.register_buffer("cut", torch.zeros(self.feature.shape[1:]))
 
@@ -145,7 +145,7 @@ class BoostingTree(BoostedStumps):
         n_classes: K, without the background.
         depth: Nodes on the way to a leaf.
         stumps: Tests in each node.
-        feature_share: Each was the best of this share of the features.
+        feature_fraction: Each was the best of this share of the features.
     """
 
     def __init__(
@@ -154,9 +154,9 @@ class BoostingTree(BoostedStumps):
         n_classes: int,
         depth: Depth = 6,
         stumps: PositiveInt = 8,
-        feature_share: Share = 0.5,
+        feature_fraction: Fraction = 0.5,
     ) -> None:
-        self._plant(n_classes, depth, stumps, feature_share)
+        self._plant(n_classes, depth, stumps, feature_fraction)
 
     def goes_right(self, read: FeatureReader, node: Tensor, trees: slice) -> Tensor:
         """Whether the node's classifier rates the class above its share at that node (eq. A.2)."""
@@ -173,7 +173,7 @@ class Forest(Trees):
     Args:
         n_classes: K, without the background.
         trees, depth: Their number, and the tests on the way to a leaf.
-        feature_share: Each tree chooses from this share of the features.
+        feature_fraction: Each tree chooses from this share of the features.
     """
 
     def __init__(
@@ -182,10 +182,10 @@ class Forest(Trees):
         n_classes: int,
         trees: PositiveInt = 8,
         depth: Depth = 12,
-        feature_share: Share = 0.2,
+        feature_fraction: Fraction = 0.2,
     ) -> None:
         super().__init__(trees, depth, 1, 1 + n_classes)
-        self.feature_share = feature_share
+        self.feature_fraction = feature_fraction
 
     def logits(self, read: FeatureReader) -> Tensor:
         return (self.walk(read).softmax(0).mean(1) + 1e-8).log()
@@ -204,23 +204,23 @@ class GradientTrees(Trees):
         trees: PositiveInt = 100,
         depth: Depth = 7,
         learning_rate: PositiveFloat = 0.25,
-        feature_share: Share = 0.6,
+        feature_fraction: Fraction = 0.6,
         sure_margin: PositiveFloat = 5.0,
     ) -> None:
         super().__init__(trees, depth, 1, 1 + n_classes)
-        self.learning_rate, self.feature_share = learning_rate, feature_share
+        self.learning_rate, self.feature_fraction = learning_rate, feature_fraction
         self.sure_margin = sure_margin
 
     def logits(self, read: FeatureReader) -> Tensor:
         if self.temperature or not self.leaves.is_cpu:
             return self.walk(read).sum(1)
         logits = self.leaves.new_zeros(len(self.leaves), len(read))
-        doubtful = torch.arange(len(read))
+        uncertain = torch.arange(len(read))
         for first in range(0, self.leaves.shape[1], 8):
             logits.index_add_(
-                1, doubtful, self.walk(read[doubtful], slice(first, first + 8)).sum(1)
+                1, uncertain, self.walk(read[uncertain], slice(first, first + 8)).sum(1)
             )
-            doubtful = doubtful[~self.is_sure(logits[:, doubtful])]
+            uncertain = uncertain[~self.is_sure(logits[:, uncertain])]
         return logits
 
     def is_sure(self, logits: Tensor) -> Tensor:

@@ -1,0 +1,81 @@
+"""Which structures cannot be given a volume, and why."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import PARTS
+from brainseg_torch.core.morphology import dilate
+from brainseg_torch.measures.contract import Head
+
+CUT, COVERED, MISSING = "cut by the field of view", "covered by the lesion", "not found"
+NUMBERS = 256
+# A cut counts once its area is this share of a cube's face, for a cube of the structure's volume.
+CUT_FRACTION, STEM_CUT_MM2 = 0.1, 250
+BARE_WM_FRACTION, BARE_WM_MM2 = 0.12, 300  # The same for white matter that borders on nothing.
+TOUCHED_FRACTION = 0.02
+SMALLEST_ML = 0.05
+MAY_BE_ABSENT = PARTS["inferior_ventricle"].numbers
+WRAPPED = (("wm", "cortex"), ("cerebellar_wm", "cerebellum"))
+
+
+def _counts(numbers: Tensor, length: int = NUMBERS) -> Tensor:
+    return numbers.flatten().long().bincount(minlength=length).cpu()
+
+
+def touched_by_lesion(head: Head, numbers: Tensor, length: int) -> Tensor:
+    """Per number, whether a fair share of its voxels border on the user's lesion."""
+    if not head.excluded.any():
+        return torch.zeros(length, dtype=torch.bool)
+    near = _counts(numbers[dilate(head.excluded, 2)], length)
+    return near > TOUCHED_FRACTION * _counts(numbers, length)
+
+
+def _on_faces_mm2(head: Head, numbers: Tensor) -> Tensor:
+    """Each structure's area on the faces of the field of view."""
+    box, scan = head.segmentation.prepared.box, head.images[0]
+    area = torch.zeros(NUMBERS)
+    for axis, mm in enumerate(scan.spacing_mm):
+        for end, at_edge in enumerate((box[axis].start == 0, box[axis].stop == scan.shape[axis])):
+            if at_edge:
+                area += _counts(numbers.select(axis, -end)) * math.prod(scan.spacing_mm) / mm
+    return area
+
+
+def _face_mm2(head: Head, numbers: Tensor) -> Tensor:
+    return (1000 * head.voxel_ml * _counts(numbers)) ** (2 / 3)
+
+
+def cut_or_covered(head: Head, numbers: Tensor, names: Mapping[int, str]) -> dict[str, str]:
+    """By name, the reason for each structure that the view's faces cut or the lesion touches."""
+    cut = _on_faces_mm2(head, numbers) > CUT_FRACTION * _face_mm2(head, numbers)
+    touched = touched_by_lesion(head, numbers, NUMBERS)
+    return {name: CUT if cut[n] else COVERED for n, name in names.items() if cut[n] or touched[n]}
+
+
+def find_flags(head: Head, numbers: Tensor, names: Mapping[int, str]) -> dict[str, str]:
+    """`cut_or_covered` for FreeSurfer's numbers, whose anatomy tells more."""
+    flags, stem = cut_or_covered(head, numbers, names), PARTS["stem"]
+    if flags.get(stem.name) == CUT and _on_faces_mm2(head, numbers)[stem.numbers] < STEM_CUT_MM2:
+        del flags[stem.name]  # It runs on into the spinal cord.
+    # A view that was cut before the scan was resampled ends in zeros, inside the grid.
+    blank = head.images[0].crop(head.segmentation.prepared.box).data[0] == 0
+    bare_mm2 = _counts(numbers[dilate(blank & ~head.excluded)]) * (1000 * head.voxel_ml) ** (2 / 3)
+    is_bare = bare_mm2 > (BARE_WM_FRACTION * _face_mm2(head, numbers)).clamp_min(BARE_WM_MM2)
+    for white, grey in WRAPPED:
+        for inner, outer in zip(PARTS[white].numbers, PARTS[grey].numbers, strict=True):
+            if is_bare[inner]:
+                flags |= {names[inner]: CUT, names[outer]: CUT}
+    is_small = _counts(numbers) * head.voxel_ml < SMALLEST_ML
+    missing = (name for n, name in names.items() if is_small[n] and n not in MAY_BE_ABSENT)
+    return dict.fromkeys(missing, COVERED if head.excluded.any() else MISSING) | flags
+
+
+def flag_warnings(flags: Mapping[str, str]) -> list[str]:
+    return [
+        f"No volume is given for what is {reason}: "
+        f"{', '.join(name for name in flags if flags[name] == reason)}."
+        for reason in dict.fromkeys(flags.values())
+    ]

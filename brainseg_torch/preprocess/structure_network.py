@@ -1,0 +1,71 @@
+"""A network that names the structures of a brain that has been found, in any contrast."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from brainseg_torch.core.anatomy import LEFT, PARTS
+from brainseg_torch.core.nested import unknown
+from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.nn.unet import ResidualUNet
+from brainseg_torch.preprocess.intensity import network_input
+
+ANATOMY_MM, CLOSEST_MM = 2.0, 1.4  # The voxel sizes that it knows.
+RADIUS_MM = 50  # Positions are in units of this.
+SIDE_PER_MM = 0.5  # Log odds of the left side, per millimetre from the atlas's midline.
+
+
+def structure_input(image: Tensor, inside: Tensor, position_mm: Tensor) -> Tensor:
+    """(5, X, Y, Z): two views of an image that is zero outside the brain, then the position."""
+    return torch.cat([network_input(image, inside), position_mm / RADIUS_MM])
+
+
+def masked(image: Volume, mask: Tensor) -> Volume:
+    """The first channel with zeros outside the mask, and the mask."""
+    inside = mask.to(image.data.dtype)
+    return image.with_data(torch.stack([image.data[0] * inside, inside]))
+
+
+class StructureNetwork(nn.Module):
+    """Reads the brain alone, with each voxel's place in the atlas.
+
+    Its parts have no side. That follows from the position, and so from the scan's header: the
+    network only bends the midline. `log_odds` widens or narrows parts, by their keys in `PARTS`.
+    """
+
+    offsets: Tensor
+
+    def __init__(self, *, log_odds: Mapping[str, float] | None = None) -> None:
+        super().__init__()
+        for name in (log_odds or {}).keys() - PARTS.keys():
+            raise unknown("structure", name, PARTS)
+        offsets = [(log_odds or {}).get(name, 0.0) for name in PARTS]
+        self.register_buffer(
+            "offsets", torch.tensor(offsets)[:, None, None, None], persistent=False
+        )
+        self.network = ResidualUNet(inputs=5, widths=(16, 32, 48, 80), classes=LEFT + 1)
+
+    def logits(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the parts (B, P, X, Y, Z) and the left side (B, X, Y, Z), from `structure_input`."""
+        # The network's own padding of zeros would look like tissue in the middle of the atlas.
+        x, y, z = inputs.shape[2:]
+        ends = [n for size in (z, y, x) for n in (0, -size % 2 ** len(self.network.down))]
+        padded = nn.functional.pad(inputs, ends, "replicate") if any(ends) else inputs
+        found = self.network(padded)[..., :x, :y, :z]
+        return found[:, :LEFT], found[:, LEFT] - inputs[:, 2] * (RADIUS_MM * SIDE_PER_MM)
+
+    def forward(self, brain: Volume, to_atlas: Tensor, *, mirrored: bool = False) -> Tensor:
+        """The anatomy (P + 1, X, Y, Z): each part's probability, and then that of the left side.
+
+        `brain` is what `masked` returns, in voxels of 1.4 to 2 mm. The network may be shown its
+        `mirrored` image, for a second opinion.
+        """
+        position = transform(to_atlas, brain.points_mm())
+        data = brain.data
+        if mirrored:
+            data, position = data.flip(1), torch.cat([-position[:1], position[1:]]).flip(1)
+        parts, left = self.logits(structure_input(data[0], data[1], position)[None])
+        logits = parts[0] + self.offsets
+        anatomy = torch.cat([logits.softmax(0), (-left if mirrored else left).sigmoid()])
+        return anatomy.flip(1) if mirrored else anatomy

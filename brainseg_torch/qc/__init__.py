@@ -1,0 +1,1 @@
+"""Quality control: the metrics of a segmentation, their limits, and the warnings they raise."""

@@ -1,0 +1,67 @@
+"""The real people that the default model learns from. docs/training.md credits them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.recipes.self_training import Person
+
+SETS = "aomic", "ds000011", "ds002748", "ixi_2mm", "ljubljana_masks", "ljubljana_visits", "mslesseg"
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """The shared `data` folder, and the corpus's `train` folder. Its test part is never read."""
+
+    data: Path
+    train: Path
+
+    def check(self) -> None:
+        wanted = [self.data / name for name in ("headmaps", "lesions", "scans")]
+        for folder in (*wanted, *(self.train / name for name in SETS)):
+            if not folder.is_dir():
+                raise InputError(f"{folder} is missing. Set BRAINSEG_DATA and BRAINSEG_CORPUS.")
+
+    def label_maps(self) -> list[Path]:
+        """All but the last, which is the demo's head."""
+        return sorted(self.data.glob("headmaps/*.nii*"))[:-1]
+
+    def freesurfer(self) -> list[tuple[Path, Path]]:
+        scans = sorted(self.train.glob("aomic/*_orig.mgz"))
+        return [(scan, _beside(scan, "orig", "aparc+aseg")) for scan in scans]
+
+    def t1_scans(self, name: str, most: int | None = None) -> list[Path]:
+        scans = sorted(self.train.glob(f"{name}/*_T1[wW].nii.gz"))
+        count = min(most or len(scans), len(scans))
+        return [scans[number * len(scans) // count] for number in range(count)]
+
+    def lesion_masks(self) -> list[Path]:
+        return sorted(self.train.glob("ljubljana_masks/*.nii.gz"))
+
+    def patients(self) -> dict[str, Person]:
+        """MSLesSeg's visits, which lie in standard space. The FLAIR is the first of the others."""
+        visits = {
+            t1.name.removesuffix("_T1w.nii.gz"): Person(
+                t1, [_beside(t1, "T1w", "FLAIR")], _beside(t1, "T1w", "lesions")
+            )
+            for t1 in sorted(self.data.glob("lesions/P*_T1w.nii.gz"))
+        }
+        t1 = self.train / "mslesseg/P14_T3_T1.nii.gz"
+        others = [_beside(t1, "_T1.", f"_{name}.") for name in ("FLAIR", "T2")]
+        return visits | {"P14_visit3": Person(t1, others, _beside(t1, "_T1.", "_MASK."))}
+
+    def unlabelled(self, most: Mapping[str, int]) -> dict[str, Person]:
+        """Those that the model labels for itself. P18 is left out, so that one FLAIR can test."""
+        people = {name: self.patients()[name] for name in ("P14_visit3", "P39_visit1")}
+        people["hires"] = Person(self.data / "scans/hires_T1w.nii.gz")
+        for name in ("ds000011", "ljubljana_visits", "ds002748", "ixi_2mm"):
+            for t1 in self.t1_scans(name, most.get(name)):
+                stem = t1.name.rpartition("_")[0]
+                others = sorted(set(t1.parent.glob(f"{stem}_*")) - {t1})
+                people[f"{name}_{stem}"] = Person(t1, others)
+        return people
+
+
+def _beside(path: Path, old: str, new: str) -> Path:
+    return path.with_name(path.name.replace(old, new))

@@ -1,0 +1,147 @@
+"""The recipe of the default model. Each stage resumes from what it has left in the run's folder."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from pydantic import PositiveInt
+from tqdm import tqdm
+
+from brainseg_torch.core.devices import find_device
+from brainseg_torch.core.nested import Settings, unknown
+from brainseg_torch.lightning.loop import Loop
+from brainseg_torch.lightning.recipe import loop_for, read_recipe
+from brainseg_torch.models.files import (
+    FIRST_MODEL,
+    build_model,
+    load_model,
+    method_settings,
+    save_model,
+)
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.models.settings import Builder
+from brainseg_torch.preprocess.prior_network import PriorNetwork
+from brainseg_torch.recipes.corpus import Corpus
+from brainseg_torch.recipes.prior import Source, Stage, train_prior, widened
+from brainseg_torch.recipes.prior_weight import train_prior_weight
+from brainseg_torch.recipes.real_lesions import (
+    healthy_examples,
+    patient_visits,
+    train_default_detector,
+)
+from brainseg_torch.recipes.references import from_freesurfer, from_label_map
+from brainseg_torch.recipes.self_training import FINE_MM, model_labelled, teacher_from
+from brainseg_torch.simulation.labelled_heads import LabelledHead, Landmarks
+
+Groups = dict[str, list[Source]]
+MODEL_LABELLED = "fine_t1", "coarse_t1", "fine_others", "coarse_others", "model_maps"
+REFERENCES = "freesurfer", "freesurfer_maps", "label_maps"
+
+
+@dataclass(frozen=True, kw_only=True)
+class DefaultModelOptions:
+    """The `default_model` entry of a recipe's `bundled` section."""
+
+    supervised: dict[str, Any]
+    self_training: dict[str, Any]
+    people: dict[str, PositiveInt]
+    weight_cases: PositiveInt
+    weight_steps: PositiveInt
+    lesion_steps: PositiveInt
+
+    def stage(self, name: str, groups: tuple[str, ...]) -> Stage:
+        stage = Builder().build(Stage, getattr(self, name), f"bundled.default_model.{name}.")[0]
+        for group in stage.patches.keys() - set(groups):
+            raise unknown(f"group for '{name}':", group, groups)
+        return stage
+
+
+def _heads(makers: Mapping[str, Callable[[], LabelledHead]], loop: Loop) -> list[Source]:
+    """Each head as a source to paint. It is made once, and then read from the run's folder."""
+    folder, sources = loop.folder / "heads", []
+    folder.mkdir(exist_ok=True)
+    for name, make in tqdm(makers.items(), "Heads", disable=not loop.progress, leave=False):
+        if not (path := folder / f"{name}.safetensors").exists():
+            make().save(path)
+        sources.append(Source(head := LabelledHead.load(path), Landmarks.of(head)))
+    return sources
+
+
+def reference_groups(first: Segmenter, corpus: Corpus, loop: Loop) -> Groups:
+    maps = {p.name.partition(".")[0]: partial(from_label_map, p) for p in corpus.label_maps()}
+    real = {
+        f"aomic_{scan.name.partition('_')[0]}": partial(
+            from_freesurfer, scan, labels, first.extractor
+        )
+        for scan, labels in corpus.freesurfer()
+    }
+    heads = _heads(real, loop)
+    return {
+        "freesurfer": [Source(each.head, each.landmarks, 0) for each in heads],
+        "freesurfer_maps": heads,
+        "label_maps": _heads(maps, loop),
+    }
+
+
+def model_labelled_groups(
+    teacher: Segmenter, corpus: Corpus, most: Mapping[str, int], loop: Loop
+) -> Groups:
+    people, groups = corpus.unlabelled(most), Groups((name, []) for name in MODEL_LABELLED)
+    for each in _heads({n: partial(model_labelled, teacher, p) for n, p in people.items()}, loop):
+        for scan, voxel_mm in enumerate(each.head.voxel_mm):
+            size = "fine" if max(voxel_mm) < FINE_MM else "coarse"
+            source = Source(each.head, each.landmarks, scan)
+            groups[f"{size}_{'others' if scan else 't1'}"].append(source)
+        if max(each.head.voxel_mm[0]) < FINE_MM:
+            groups["model_maps"].append(each)
+    return groups
+
+
+def train_network(
+    first: Segmenter, corpus: Corpus, sizes: DefaultModelOptions, loop: Loop
+) -> tuple[PriorNetwork, Groups]:
+    """On FreeSurfer's labels, and then also on real heads as that network labels them."""
+    assert first.structure_network is not None
+    supervised = sizes.stage("supervised", REFERENCES)
+    self_training = sizes.stage("self_training", (*REFERENCES, *MODEL_LABELLED))
+    groups = reference_groups(first, corpus, loop)
+    torch.manual_seed(0)
+    network = widened(first.structure_network.network).to(first.device)
+    train_prior(network, groups, supervised, loop, "supervised", 0)
+    groups |= model_labelled_groups(teacher_from(first, network), corpus, sizes.people, loop)
+    train_prior(network, groups, self_training, loop, "self_training", 1)
+    return network.half().float(), groups
+
+
+def with_learned_weight(
+    first: Segmenter, network: PriorNetwork, groups: Groups, sizes: DefaultModelOptions, loop: Loop
+) -> Segmenter:
+    torch.manual_seed(0)
+    model = build_model(method_settings("dmc-em")).to(first.device)
+    model.extractor, model.atlas, model.prior_network = first.extractor, first.atlas, network
+    real = "freesurfer", "fine_t1", "freesurfer", "fine_others", "coarse_others", "label_maps"
+    kinds = [(groups[name], False) for name in real]
+    kinds += [(groups[name], True) for name in ("label_maps", "model_maps") * 2]
+    train_prior_weight(model, kinds, sizes.weight_cases, sizes.weight_steps, loop)
+    return model
+
+
+def train_default_model(
+    recipe: Settings, corpus: Corpus, out: Path, *, device: str, progress: bool
+) -> None:
+    """Write `dmc-em.safetensors` into a folder."""
+    options, where = read_recipe(recipe).options, find_device(device)
+    given = recipe["bundled"]["default_model"]
+    sizes = Builder().build(DefaultModelOptions, given, "bundled.default_model.")[0]
+    corpus.check()
+    loop = loop_for(out, options, recipe, corpus.label_maps(), where, progress)
+    first = load_model(config=FIRST_MODEL).to(where)
+    model = with_learned_weight(first, *train_network(first, corpus, sizes, loop), sizes, loop)
+    visits = {name: patient_visits(model, each) for name, each in corpus.patients().items()}
+    healthy, masks = healthy_examples(model, corpus), corpus.lesion_masks()
+    model.lesions = train_default_detector(visits, healthy, masks, loop, sizes.lesion_steps)
+    out.mkdir(parents=True, exist_ok=True)
+    save_model(model, out / "dmc-em.safetensors")

@@ -1,0 +1,156 @@
+"""Label the best scan of a real head with the model, so that its worse versions can learn that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from brainseg_torch.core.anatomy import LEFT, as_tissue_prior, rows_of
+from brainseg_torch.core.filters import Spacing, gaussian_blur, resize
+from brainseg_torch.core.morphology import Box, dilate, erode
+from brainseg_torch.core.nested import merged
+from brainseg_torch.core.scan import most_probable
+from brainseg_torch.core.tissues import FOREGROUND, GM, merge_prior_classes
+from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.io.images import read_image
+from brainseg_torch.measures.contract import Head
+from brainseg_torch.measures.structures.fractions import STRAYS, proportional_fractions
+from brainseg_torch.measures.structures.second_pass import refined_anatomy
+from brainseg_torch.models.files import build_model, method_settings
+from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.preprocess.channels import align_channel
+from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
+from brainseg_torch.recipes.references import CSF, MARGIN, PLEXUS
+from brainseg_torch.simulation.brains import GUESTS
+from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
+
+FINE_MM = 1.5  # In larger voxels the intensities add nothing to the prior.
+PRIOR_WEIGHT, PRIOR_FRACTION = 3.0, 0.7  # For the teacher, which has no learned weight yet.
+
+
+@dataclass(frozen=True)
+class Person:
+    """A T1 to label, other contrasts of the same head, and an expert's lesions on the T1's grid."""
+
+    t1: Path
+    others: Sequence[Path] = ()
+    lesions: Path | None = None
+
+
+class Mirrored(nn.Module):
+    """The mean of a network's predictions for a scan and for its mirror image."""
+
+    def __init__(self, network: PriorNetwork) -> None:
+        super().__init__()
+        self.network = network
+        self.voxel_mm: Spacing = (1, 1, 1)
+
+    def forward(self, image: Volume, brain: Volume, voxel_mm: Spacing | None = None) -> Prediction:
+        plain = self.network(image, brain, self.voxel_mm)
+        if voxel_mm is not None:  # The second pass mirrors by itself.
+            return plain
+        brain = brain.onto(image.resampled(4))
+        flipped = (each.with_data(each.data.flip(1)) for each in (image, brain))
+        other = self.network(*flipped, self.voxel_mm).over(image)
+        plain, anatomy = plain.over(image), other.anatomy.data.flip(1)
+        anatomy[LEFT] *= -1
+        return Prediction(
+            plain.fractions.with_data((plain.fractions.data + other.fractions.data.flip(1)) / 2),
+            plain.anatomy.with_data((plain.anatomy.data + anatomy) / 2),
+        )
+
+
+def teacher_from(first: Segmenter, network: PriorNetwork) -> Segmenter:
+    changes = {"strong_bias": None, "method": {"local_weight": None, "prior_weight": PRIOR_WEIGHT}}
+    model = build_model(merged(method_settings("dmc-em"), changes))
+    model.extractor, model.atlas = first.extractor, first.atlas
+    model.prior_network = Mirrored(network)  # type: ignore[assignment]
+    return model.to(first.device)
+
+
+def _standardised(path: Path, device: torch.device) -> Volume:
+    image = read_image(path).volume.to(device)
+    return image.with_data(standardise(image.data[0])[None])
+
+
+def _fractions(head: Head, anatomy: Tensor, outline: Tensor, *, is_fine: bool) -> Tensor:
+    """Of the background, CSF, GM and WM (4, X, Y, Z), each from what knows it best."""
+    found = head.segmentation
+    assert found.prepared.scan.prior_fractions is not None
+    solid = found.prepared.scan.prior_fractions[-2:]
+    if is_fine:
+        solid = solid.lerp(found.fractions[GM:], (1 - PRIOR_FRACTION) * found.estimate.mask)
+    # Around the nuclei the second pass parts GM from WM.
+    _, _, grey, white = merge_prior_classes(as_tissue_prior(anatomy))
+    near = (6 * gaussian_blur(anatomy[rows_of("deep_gm")].sum(0), (1, 1, 1))).tanh()
+    near, grey = resize(torch.stack([near, grey / (grey + white + 1e-6)]), solid.shape[1:])
+    solid = solid.lerp(solid.sum(0) * torch.stack([grey, 1 - grey]), near) * dilate(outline)
+    inside = gaussian_blur(outline.to(solid), (0.6,) * 3).maximum(solid.sum(0))
+    return torch.cat([torch.stack([1 - inside, inside - solid.sum(0)]), solid])
+
+
+def _numbers(anatomy: Tensor, fractions: Tensor) -> Tensor:
+    """FreeSurfer's, as the simulator knows them."""
+    numbers = proportional_fractions(anatomy).numbers(most_probable(fractions)).long().cpu()
+    for given, wanted in (
+        (PLEXUS, GUESTS["plexus"][1][0]),
+        (STRAYS["hypointensity"].numbers, GUESTS["wm_lesion"][1][0]),
+        (STRAYS["vessel"].numbers, CSF),
+    ):
+        numbers[torch.isin(numbers, torch.tensor(given))] = wanted
+    return numbers
+
+
+def _aligned(teacher: Segmenter, head: Head, other: Volume, grid: Volume) -> Tensor:
+    """Another contrast on a grid of the T1's world. It is NaN where it does not reach."""
+    prepared = head.segmentation.prepared
+    first = head.images[0].crop(prepared.box)
+    tissue_prior = first.with_data(prepared.scan.tissue_prior)
+    matrix = align_channel(teacher.extractor, first, prepared.brain, tissue_prior, other).matrix
+    points = transform(matrix, grid.points_mm())
+    signal = other.with_data((~erode(other.data[0] <= 0, 2))[None].to(other.data))
+    seen = signal.sample(points, mode="nearest", pad="zeros")[0] > 0
+    return other.sample(points)[0].masked_fill(~seen, torch.nan)
+
+
+@torch.no_grad()
+def model_labelled(teacher: Segmenter, person: Person) -> LabelledHead:
+    """A person's scans with the teacher's labels, at 1 mm."""
+    acquired = _standardised(person.t1, teacher.device)
+    teacher.prior_network.voxel_mm = acquired.spacing_mm  # type: ignore[union-attr]
+    image = acquired.resampled(1)
+    found = teacher([image])
+    head, box = Head(teacher, [image], found, found.prepared.lesion), found.prepared.box
+    anatomy = refined_anatomy(head, teacher.prior_network)  # type: ignore[arg-type]
+    # The first model's brain extractor has seen more skulls, so it draws the outline.
+    outline = teacher.extractor.extract(image)[0][box]
+    fractions = _fractions(head, anatomy, outline, is_fine=max(acquired.spacing_mm) < FINE_MM)
+    numbers, fractions = _numbers(anatomy, fractions), fractions.cpu()
+    if person.lesions is not None:
+        lesions = read_image(person.lesions).volume.data[0][box] > 0
+        numbers[lesions] = GUESTS["wm_lesion"][1][0]
+        fractions[:, lesions] = torch.tensor([[0.0], [0], [0], [1]])
+    x, y, z = (
+        slice(max(part.start - extra, 0), min(part.stop + extra, size))
+        for part, extra, size in zip(box, MARGIN, image.shape, strict=True)
+    )
+
+    def widened(values: Tensor, wide: Box = (x, y, z)) -> Tensor:
+        whole = values.new_zeros(*values.shape[:-3], *image.shape)
+        whole[..., *box] = values
+        return whole[..., *wide]
+
+    packed = widened((255 * fractions[FOREGROUND]).round().byte()).int()
+    packed = torch.cat([(255 - packed.sum(0, keepdim=True)).clamp_min(0), packed]).byte()
+    grid = image.crop((x, y, z))
+    others = [_standardised(path, teacher.device) for path in person.others]
+    scans = [grid.data[0], *(_aligned(teacher, head, other, grid) for other in others)]
+    return LabelledHead(
+        encode_labels(widened(numbers), meninges=False),
+        [scan.cpu() for scan in scans],
+        [each.spacing_mm for each in (acquired, *others)],
+        packed.movedim(0, 3).contiguous(),
+    )
