@@ -6,6 +6,7 @@ settings in model files and summaries. Results are told apart by a hash of those
 keeps its model must keep them too.
 """
 
+import inspect
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -313,6 +314,19 @@ def _alias(name: str) -> property:
     return property(lambda self: getattr(self, name), lambda self, new: setattr(self, name, new))
 
 
+def _follow_old_overrides(cls: Any, names: Mapping[str, str]) -> None:
+    """The package calls the new name, so a subclass's method with the old name takes that too."""
+
+    def __init_subclass__(child: Any, **kwargs: Any) -> None:
+        super(cls, child).__init_subclass__(**kwargs)
+        for pair in names.items():
+            for own, other in (pair, pair[::-1]):
+                if inspect.isfunction(vars(child).get(own)) and other not in vars(child):
+                    setattr(child, other, vars(child)[own])
+
+    cls.__init_subclass__ = classmethod(__init_subclass__)
+
+
 def _rename_keys(state: dict[str, Any], prefix: str, names: Mapping[str, str]) -> None:
     for key in [key for key in state if key.startswith(prefix)]:
         child, dot, rest = key.removeprefix(prefix).partition(".")
@@ -351,7 +365,9 @@ def _add_old_names(module: ModuleType) -> None:
             continue
         cls = getattr(module, name)
         for old, new in names.items():
-            setattr(cls, old, _alias(new))
+            member = inspect.getattr_static(cls, new, None)
+            setattr(cls, old, member if inspect.isfunction(member) else _alias(new))
+        _follow_old_overrides(cls, names)
         if not issubclass(cls, tuple):
             _add_old_arguments(cls, names)
         if names and hasattr(cls, "state_dict"):
