@@ -36,7 +36,7 @@ def _repeatable(seed: int) -> Iterator[None]:
 
 @contextmanager
 def _about(inputs: Inputs, device: torch.device) -> Iterator[None]:
-    """Have errors name the first image."""
+    """Put the first image's name in front of any input error, or lack of memory, within."""
     name = inputs.images[0].name
     try:
         yield
@@ -61,7 +61,7 @@ def _head(inputs: Inputs, model: Segmenter, found: Segmentation, atlas: Atlas | 
 
 
 def find_tissues(inputs: Inputs, model: Segmenter) -> Head:
-    """What a measure reads, for training one. The header's orientation is trusted."""
+    """Segment a head to train a measure on. The header's orientation is trusted."""
     with _about(inputs, model.device), _repeatable(0):
         inputs, found = segment_reoriented(replace(inputs, may_turn=False), model)
         return _head(inputs, model, found, None)
@@ -74,7 +74,7 @@ def segment_inputs(
     measures: Sequence[str] = (),
     atlas: Atlas | None = None,
 ) -> Result:
-    """Segment what has been read. Errors name the first image."""
+    """Segment images that have been read. Errors name the first image."""
     with _about(inputs, model.device), _repeatable(seed):
         inputs, found = segment_reoriented(inputs, model)
         head = run_measures(_head(inputs, model, found, atlas), measures)
@@ -94,7 +94,9 @@ def segment_visits(
     from brainseg_torch.measures.change import visits as joint
 
     if len(visits) < 2:
-        raise SettingsError(f"Change takes two visits or more, and {len(visits)} was given.")
+        raise SettingsError(
+            f"Measuring change needs two visits or more, and {len(visits)} was given."
+        )
     if model.classes != TISSUES:
         raise SettingsError(f"Change is measured in {', '.join(TISSUES)}, which the model lacks.")
     reoriented, preprocessed, heads = [], [], []
@@ -157,15 +159,15 @@ def segment(
     Args:
         images: A path, a nibabel image or a torchio image, or a list of them as channels.
         mask: A brain mask, in place of brain extraction.
-        lesion: Voxels to keep out of every estimate.
+        lesion: A lesion mask. Its voxels are left out of every estimate.
         model: What `load_model` returns, or a model file. The default is the bundled model.
         method, config: As for `load_model`, unless `model` is already loaded.
         device: By default a loaded model stays where it is, and any other goes to a GPU if
             there is one.
-        seed: For the methods that sample.
-        measure: What to add to the tissues, by name, such as `["structures"]`, or `"all"`.
-        atlas: Labels, or probability maps, in standard space. Each region gets its GM volume.
-            Implies `mni`.
+        seed: The random seed, for the methods that sample voxels.
+        measure: Measures to add to the tissue volumes, such as `["structures"]`, or `"all"`.
+        atlas: A label map, or probability maps, in MNI space. The GM volume of each region is
+            measured. Implies the measure `mni`.
         series: Chooses the first image within a DICOM study, by number or description.
 
     Raises:

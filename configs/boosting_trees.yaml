@@ -1,4 +1,5 @@
-# For --config: the paper's prior in dmc-em. The bundled trees fix the settings under `prior`.
+# For --config: dmc-em with the boosting trees of Wels 2011 as its prior. The settings under `prior`
+# describe the bundled trees, and cannot be changed without training.
 method:
   prior:
     type: trees

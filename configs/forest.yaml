@@ -1,4 +1,4 @@
-# Yi 2009. The bundled forest fixes the settings under `prior`.
+# Yi 2009. The settings under `prior` describe the bundled forest, and only training changes them.
 name: forest
 initial_fit:
   likelihood: {type: histogram}

@@ -1,4 +1,4 @@
-# DMC-EM's loop without its trees. `prior: none` drops the atlas too.
+# DMC-EM's loop with the atlas in place of a learned prior. `prior: none` drops the atlas too.
 name: hmrf-em
 method:
   type: em

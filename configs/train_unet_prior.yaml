@@ -1,4 +1,4 @@
-# A MONAI U-Net as the prior of DMC-EM. It is trained alone, and then EM's weights are.
+# A MONAI U-Net as the prior of DMC-EM. The network is trained first, then EM's class weights.
 classes: {csf: 1, gm: 2, wm: 3}
 model:
   name: unet-em

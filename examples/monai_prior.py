@@ -44,7 +44,7 @@ def demo_cohort(folder: Path) -> Path:
 if __name__ == "__main__":
     pl.seed_everything(0)
     steps = int(sys.argv[1]) if len(sys.argv) > 1 else 40
-    # The bundled model gives its prior little weight in a clear scan. Yours should always count.
+    # Your prior replaces the bundled one, and with it the weight that was learned for that.
     model = bs.load_model(prior=MonaiPrior())
     module = SegmenterModule(model, learning_rate=0.01, patch_mm=96)
     trainer = pl.Trainer(max_steps=steps, devices=1, logger=False, enable_checkpointing=False)

@@ -32,7 +32,7 @@ def device_for(requested: str, worker_name: object, gpus: int) -> str:
 
 
 def _working_device(requested: str, worker_name: object) -> tuple[str, list[str]]:
-    """This worker's device, and why it is not the GPU that `auto` would have given it."""
+    """This worker's device, with a warning if `auto` had to pass over a GPU that fails."""
     device = device_for(requested, worker_name, torch.cuda.device_count())
     if requested != "auto":
         return device, []
@@ -52,7 +52,7 @@ def _run(plan: Plan, visits: Sequence[Subject]) -> list[Outcome]:
 def run_on_cluster(
     plan: Plan, subjects: Sequence[Subject], *, jobs: int | None, scheduler: str | None
 ) -> Generator[Outcome, None, None]:
-    """Outcomes as they come. Dask hands a dead worker's subject to another."""
+    """Yield outcomes as they finish. If a worker dies, Dask gives its subject to another."""
     try:
         from distributed import Client, KilledWorker, LocalCluster, as_completed
     except ImportError:

@@ -8,7 +8,7 @@ from brainseg_torch.io.subjects import Subject, by_person
 
 
 def run_locally(worker: Worker, subjects: Sequence[Subject]) -> Generator[Outcome, None, None]:
-    """Outcomes in the subjects' order. At most three, or one person's, are in memory."""
+    """Yield outcomes in order. At most three subjects, or one person's visits, are in memory."""
     if len(subjects) < 2 or any(subject.person is not None for subject in subjects):
         for visits in by_person(subjects):
             yield from worker.run_person(visits)

@@ -18,7 +18,7 @@ from brainseg_torch.results.longitudinal import CHANGE_FILE, listed_changes, wri
 
 
 class Overview(NamedTuple):
-    """How many results the tables cover, and reasons to doubt that they compare."""
+    """How many results the tables cover, and warnings if they may not be comparable."""
 
     size: int
     warnings: list[str]
@@ -39,15 +39,17 @@ def _updated(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _remove_earlier(folder: Path, written: set[str]) -> None:
-    """A table must not outlive its rows, as after `--overwrite` without its measure."""
+    """Delete tables that no result has rows for, as after `--overwrite` without their measure."""
     earlier = _updated(folder / ".tables.json", {})
     for name in earlier.keys() - written:
         (folder / Path(name).name).unlink(missing_ok=True)
-    _updated(folder / ".tables.json", {name: name in written for name in {*earlier, *written}})
+    _updated(
+        folder / ".tables.json", {name: name in written for name in sorted({*earlier, *written})}
+    )
 
 
 def _write_methods(path: Path, summaries: Summaries) -> None:
-    """A file of that name which is the user's own stays."""
+    """Write the methods paragraph, unless a file of the user's own has that name."""
     if summaries and (not path.exists() or path.read_bytes().startswith(HEADING.encode())):
         replace_file(path, methods_markdown(summaries).encode(errors="replace"))
 

@@ -35,7 +35,7 @@ class Plan:
     out: Path
     model: Path | None = None
     method: str | None = None
-    config: str = "{}"  # JSON, which unlike a dict can key a worker's cache.
+    config: str = "{}"  # As JSON, because a plan must be hashable to key a worker's cache.
     trust: bool = False
     device: str = "auto"
     threads: int | None = None
@@ -45,13 +45,14 @@ class Plan:
     measure: tuple[str, ...] = ()
     atlas: Path | None = None
     images: bool = True
-    # A standing cluster must not reuse an earlier run's model, whose file may have changed.
+    # Unique to each run, so that a long-lived cluster reloads the model, whose file may have
+    # changed.
     run: uuid.UUID = field(default_factory=uuid.uuid4)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one subject ended. A `stale` one has a result from other inputs or settings."""
+    """How one subject ended. `stale` means that a result from other inputs or settings exists."""
 
     subject: str
     state: Literal["done", "skipped", "stale", "failed"]
@@ -70,7 +71,7 @@ class Job:
 
 
 def _file_digest(path: Path, out: Path | None = None) -> str:
-    """Of a file's content, with its twin if the format has two, or of a folder's without `out`."""
+    """A hash of a file (of both, for a header and image pair), or of a folder except `out`."""
     path = study_root(path)
     twins = {".hdr": ".img", ".img": ".hdr", ".mhd": ".raw", ".nhdr": ".raw"}
     twin = [path.with_suffix(twins[path.suffix])] if path.suffix in twins else []
@@ -168,7 +169,7 @@ class Worker:
         jobs = [self._read(visit, fingerprint) for visit in visits]
         ended = [job for job in jobs if isinstance(job, Outcome)]
         if stale := [outcome for outcome in ended if outcome.state == "stale"]:
-            # A change is only right between results that were made together.
+            # Change is only valid between visits that were segmented together.
             return [replace(stale[0], subject=visit.name) for visit in visits]
         if len(ended) == len(visits):
             return ended
@@ -209,7 +210,7 @@ class Worker:
         return Outcome(name, "done", volumes, (*result.warnings,), (*result.summary["notes"],))
 
     def _guarded(self, subject: Subject, step: Callable[[], T]) -> T | Outcome:
-        """One subject's failure must not end the run."""
+        """Run a step, and turn any error into a failed `Outcome`, so that the run goes on."""
         try:
             return step()
         except InputError as error:

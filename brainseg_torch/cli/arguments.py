@@ -25,10 +25,20 @@ def _device(text: str) -> str:
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--set", action="append", default=[], metavar="NAME=VALUE", help="change one setting")
-    add("--trust", action="store_true", help="let the model or config import outside classes")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change one setting, such as method.spatial.beta=0.5",
+    )
+    add(
+        "--trust",
+        action="store_true",
+        help="let the model or config import, and so run, code from outside this package",
+    )
     add("--device", type=_device, default="auto", help="auto (default), cpu, cuda, cuda:N or mps")
-    add("--threads", type=_at_least(1), metavar="N", help="CPU threads")
+    add("--threads", type=_at_least(1), metavar="N", help="number of CPU threads")
     add("--seed", type=_at_least(0), metavar="N", help="seed of every random choice (default 0)")
     add("--quiet", action="store_true", help="show warnings and errors only")
 
@@ -50,17 +60,30 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
     which("--method", choices=METHODS, help=f"default: {METHODS[0]}")
     which("--model", type=Path, metavar="FILE", help="a trained model, with its own method")
     add = parser.add_argument
-    add("--config", metavar="YAML", help="settings of any stage")
+    add(
+        "--config",
+        metavar="YAML",
+        help="a file of settings to change, or the name of a shipped one",
+    )
     add(
         "--measure",
         action="append",
         default=[],
         metavar="NAMES",
-        help=f"add any of {','.join(MEASURES)}, or all",
+        help=f"measures to add to the tissue volumes: any of {','.join(MEASURES)}, or all",
     )
-    add("--atlas", type=Path, metavar="LABELS", help="GM volume per region, in MNI space")
+    add(
+        "--atlas",
+        type=Path,
+        metavar="LABELS",
+        help="an atlas in MNI space: gives each region's GM volume",
+    )
     add("--no-report", action="store_true", help="write no HTML pages")
-    add("--no-images", action="store_true", help="write no maps or surfaces, for tables alone")
+    add(
+        "--no-images",
+        action="store_true",
+        help="write the volumes and tables, but no maps or surfaces",
+    )
     add("--overwrite", action="store_true", help="redo finished subjects")
     where = parser.add_mutually_exclusive_group().add_argument
     where("--jobs", type=_at_least(1), metavar="N", help="run N subjects at once on local Dask")
@@ -90,12 +113,22 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="SCAN",
         help="an image file, or a DICOM folder or archive",
     )
-    add("-o", "--out", type=Path, required=True, help="gets one folder per subject")
-    _add_contrasts(segment, "another contrast of the same subject")
-    add("--cohort", type=Path, metavar="TABLE", help="subjects from a table, in place of SCAN")
+    add("-o", "--out", type=Path, required=True, help="output folder, with one folder per subject")
+    _add_contrasts(segment, "another contrast of the same subject, such as a T2 or FLAIR")
+    add(
+        "--cohort",
+        type=Path,
+        metavar="TABLE",
+        help="a table with an 'image' column, in place of SCAN",
+    )
     add("--series", metavar="NUMBER_OR_TEXT", help="the DICOM series (default: the best T1)")
-    add("--mask", type=Path, metavar="IMAGE", help="use this brain mask")
-    add("--lesion", type=Path, metavar="IMAGE", help="keep these voxels out of every estimate")
+    add("--mask", type=Path, metavar="IMAGE", help="a brain mask, in place of brain extraction")
+    add(
+        "--lesion",
+        type=Path,
+        metavar="IMAGE",
+        help="a lesion mask: its voxels are left out of every estimate",
+    )
     _add_running(segment)
 
     visits = command("longitudinal", "Segment one person's visits together, and measure change.")
@@ -105,11 +138,22 @@ def build_parser() -> argparse.ArgumentParser:
         nargs="*",
         type=Path,
         metavar="SCAN",
-        help="one per visit, earliest first unless dated",
+        help="one per visit, earliest first unless their headers hold dates",
     )
-    add("-o", "--out", type=Path, required=True, help="gets a folder per visit, and change.json")
+    add(
+        "-o",
+        "--out",
+        type=Path,
+        required=True,
+        help="output folder, with a folder per visit and change.json",
+    )
     _add_contrasts(visits, "another contrast, given once for each visit")
-    add("--cohort", type=Path, metavar="TABLE", help="many people, by the column 'person'")
+    add(
+        "--cohort",
+        type=Path,
+        metavar="TABLE",
+        help="a table of visits, grouped by its column 'person'",
+    )
     _add_running(visits)
 
     train = command("train", "Train a model on labelled scans, or rebuild the bundled ones.")
@@ -119,7 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="YAML",
         help="a recipe (default: train_best, or train_bundled without a cohort)",
     )
-    add("--cohort", type=Path, metavar="TABLE", help="scans with a 'label' column")
+    add("--cohort", type=Path, metavar="TABLE", help="a table with 'image' and 'label' columns")
     add("--headmaps", type=Path, metavar="FOLDER", help="the label maps for train_bundled")
     add("-o", "--out", type=Path, help="the model file; a folder for train_bundled")
     add("--validation", type=Path, metavar="TABLE", help="other labelled scans to score on")
@@ -128,14 +172,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("evaluate", "Compare labels with the truth.").add_argument
     add("prediction", type=Path, help="a label map or a result folder")
-    add("truth", type=Path)
+    add("truth", type=Path, help="the reference label map")
     add(
         "--fractions",
         nargs="+",
         default=[],
         type=Path,
         metavar="IMAGE",
-        help="each class's true fractions",
+        help="each class's true partial volume fractions",
     )
     add("--mask", type=Path, metavar="IMAGE", help="score inside this mask only")
     add("--json", action="store_true", help="print JSON in place of tables")
@@ -147,22 +191,33 @@ def build_parser() -> argparse.ArgumentParser:
     add("scan", nargs="?", type=Path, metavar="SCAN", help="default: a simulated 1 mm head")
     add("--only", nargs="+", choices=(*METHODS, "measures"), help="default: all of these")
     add("--device", type=_device, default="auto", help="auto (default), cuda, cuda:N or mps")
-    add("--threads", type=_at_least(1), metavar="N", help="CPU threads")
+    add("--threads", type=_at_least(1), metavar="N", help="number of CPU threads")
 
     bids = command("bids", "Run as a BIDS app.")
     add = bids.add_argument
-    add("dataset", type=Path, metavar="BIDS_DIR")
-    add("out", type=Path, metavar="OUT")
-    add("level", choices=("participant", "group"))
-    add("--participant-label", "--participant_label", nargs="+", default=[], metavar="LABEL")
+    add("dataset", type=Path, metavar="BIDS_DIR", help="the BIDS dataset")
+    add("out", type=Path, metavar="OUT", help="the folder for the derivatives")
+    add("level", choices=("participant", "group"), help="segment, or write the tables")
+    add(
+        "--participant-label",
+        "--participant_label",
+        nargs="+",
+        default=[],
+        metavar="LABEL",
+        help="default: all",
+    )
     add(
         "--contrasts",
         nargs="+",
         default=["T1w", "T2w", "PDw", "FLAIR"],
         metavar="SUFFIX",
-        help="those to use, in order (default: T1w T2w PDw FLAIR)",
+        help="the contrasts to use, in order (default: T1w T2w PDw FLAIR)",
     )
-    add("--longitudinal", action="store_true", help="segment each one's sessions together")
+    add(
+        "--longitudinal",
+        action="store_true",
+        help="segment each participant's sessions together, and measure change",
+    )
     _add_running(bids)
     return parser
 

@@ -18,7 +18,7 @@ from brainseg_torch.results.result import Result
 from brainseg_torch.simulation.demo_head import simulate_demo
 
 LEAST_ALIKE, MOST_APART_PERCENT = 0.99, 0.5
-# It clusters a random sample, so the least rounding error leads it to other clusters.
+# OPF clusters a random sample, so the smallest rounding error can lead it to other clusters.
 OPF_LEAST_ALIKE, OPF_MOST_APART_PERCENT = 0.9, 10
 
 
@@ -36,7 +36,7 @@ def _labels(result: Result) -> Tensor:
 
 
 def agreement(first: Result, second: Result) -> tuple[float, float]:
-    """The share of labelled voxels that agree, and the widest gap in a volume, in percent."""
+    """The fraction of labelled voxels that agree, and the largest volume difference in percent."""
     ours, theirs = _labels(first), _labels(second)
     gaps = (abs(second.volumes_ml[name] / ml - 1) for name, ml in first.volumes_ml.items())
     return float((ours == theirs)[(ours > 0) | (theirs > 0)].float().mean()), 100 * max(gaps)

@@ -45,27 +45,49 @@ def build_parser() -> argparse.ArgumentParser:
     add("-o", "--out", help="base name of the outputs (default: the last image's)")
     add("-I", "--iter", type=int, default=4, help="iterations; 0 estimates no bias (default 4)")
     add("-O", "--fixed", type=int, default=4, help="further iterations (default 4)")
-    add("-W", "--init", type=int, help="iterations of the first pass")
+    add("-W", "--init", type=int, help="iterations of the initial fit")
     add("-l", "--lowpass", type=float, help="use a low-pass bias field of this FWHM in mm")
     add("-H", "--Hyper", type=float, default=0.1, help="MRF weight of the labels (default 0.1)")
     add("-N", "--nobias", action="store_true", help="estimate no bias field")
     add("--nopve", action="store_true", help="write no partial volumes")
-    add("-b", dest="bias", action="store_true", help="write _bias")
-    add("-B", dest="restore", action="store_true", help="write _restore")
-    add("-g", "--segments", action="store_true", help="write _seg_N")
-    add("-p", dest="probabilities", action="store_true", help="write _prob_N")
+    add("-b", dest="bias", action="store_true", help="write the bias field (_bias)")
+    add("-B", dest="restore", action="store_true", help="write the bias-corrected image (_restore)")
+    add("-g", "--segments", action="store_true", help="write a mask per class (_seg_N)")
+    add(
+        "-p",
+        dest="probabilities",
+        action="store_true",
+        help="write each class's posterior (_prob_N)",
+    )
     add("-v", "--verbose", action="store_true", help="name each file and print the volumes")
     add("-f", "--fHard", type=float, default=0.02, help="MRF weight while fitting (default 0.02)")
     add("-R", "--mixel", type=float, default=0.3, help="MRF weight of mixel types (default 0.3)")
-    add("-a", dest="matrix", type=Path, help="start from priors; FLIRT's standard-to-input matrix")
-    add("-A", dest="priors", nargs=3, default=[], metavar="PRIOR", help="other CSF, GM, WM priors")
-    add("-P", "--Prior", action="store_true", help="use those priors throughout")
+    add(
+        "-a",
+        dest="matrix",
+        type=Path,
+        help="initialise with priors, placed by this FLIRT standard-to-input matrix",
+    )
+    add(
+        "-A",
+        dest="priors",
+        nargs=3,
+        default=[],
+        metavar="PRIOR",
+        help="your own CSF, GM and WM priors",
+    )
+    add(
+        "-P",
+        "--Prior",
+        action="store_true",
+        help="use the priors throughout, not only to initialise",
+    )
     add("-s", "--manualseg", type=Path, metavar="FILE", help="each class's initial intensity")
     return parser
 
 
 def _existing(name: str) -> Path:
-    """FSL lets the extension be left out."""
+    """The file that a name stands for. As in FSL, its extension may be left out."""
     candidates = (Path(name + extension) for extension in ("", *EXTENSIONS.values()))
     return next((path for path in candidates if path.is_file()), Path(name))
 

@@ -13,16 +13,17 @@ from brainseg_torch.methods.em import ExpectationMaximisation, Fit
 from brainseg_torch.models.files import build_model, load_model
 from brainseg_torch.models.segmenter import Segmenter
 
-FAST_FIT_WEIGHT, FAST_LABEL_WEIGHT = 0.02, 0.1  # Its defaults, which stand for ours.
+# FAST's default -f and -H. They map to our default MRF weight, and other values scale it.
+FAST_FIT_WEIGHT, FAST_LABEL_WEIGHT = 0.02, 0.1
 
 
 class SteeredEM(ExpectationMaximisation):
-    """An EM with another MRF weight while it fits, and with the user's start or prior.
+    """EM with FAST's controls: a separate MRF weight while fitting, and a user's initialisation.
 
     Attributes:
-        start: (K, X, Y, Z) on the scan's box, the first posterior.
-        is_start_sorted: Its classes run by intensity, and not by tissue.
-        keeps_start: It is also the prior.
+        start: (K, X, Y, Z) the initial posterior, on the scan's box.
+        is_start_sorted: Whether its classes are ordered by intensity, and not by tissue.
+        keeps_start: Whether it also serves as the prior throughout (FAST's -P).
     """
 
     def __init__(self, em: ExpectationMaximisation, fit_beta: float) -> None:
@@ -52,7 +53,7 @@ class SteeredEM(ExpectationMaximisation):
 
 
 def fast_model(arguments: Namespace, *, keeps_priors: bool) -> tuple[Segmenter, SteeredEM]:
-    """The model, and its method. Priors that are kept throughout take the learned one's place."""
+    """The model and its method. With `keeps_priors`, the user's priors replace the learned one."""
     name = "hmrf-em" if keeps_priors else None
     bundled = load_model(method=name)
     beta = bundled.settings["method"]["spatial"]["beta"]
@@ -69,7 +70,7 @@ def fast_model(arguments: Namespace, *, keeps_priors: bool) -> tuple[Segmenter, 
     changes = {"method": method, "initial_fit": initial_fit}
     if arguments.classes == 3:
         model = load_model(method=name, config=changes)
-    else:  # The prior knows three tissues. Any other number are clusters of intensity, as in FAST.
+    else:  # Our prior has three tissues. Other counts give intensity clusters, as in FAST.
         method |= {"prior": None, "local_weight": None}
         method |= {"likelihood": {"type": "gaussian", "logarithmic": False}}
         classes = [f"class_{number}" for number in range(arguments.classes)]

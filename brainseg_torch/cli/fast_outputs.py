@@ -28,13 +28,13 @@ from brainseg_torch.models.preparation import MARGIN_MM
 from brainseg_torch.nn.spatial.mrf import add_messages
 from brainseg_torch.results.result import Result
 
-MIXED_ABOVE = 0.1  # The share of a second class from which a voxel on its own counts as mixed.
+MIXED_ABOVE = 0.1  # A voxel counts as mixed from this fraction of a second class, before the MRF.
 
 
 def mixel_types(fractions: Tensor, weight: float = 0.0) -> Tensor:
-    """A pure voxel's class from 0, and after those each pair of classes in turn.
+    """FAST's `mixeltype`: pure classes are numbered from 0, and then each pair of classes.
 
-    Each neighbour draws a voxel towards its own type with `weight`.
+    `weight` is that of the MRF, which favours equal types in neighbouring voxels.
     """
     types = torch.zeros_like(fractions[0], dtype=torch.int32)
     box = bounding_box(fractions.sum(0) > 0)
@@ -127,7 +127,7 @@ def run(arguments: Namespace, extension: str) -> int:
     if not base.parent.is_dir():
         raise InputError(f"The folder {base.parent} does not exist.")
     use_threads()
-    inputs = read_inputs(arguments.images[::-1])  # FAST counts from the last file.
+    inputs = read_inputs(arguments.images[::-1])  # FAST's first channel is the last file.
     first, (result, priors) = inputs.images[0], _segment(inputs, arguments)
     with torch.no_grad(), tempfile.TemporaryDirectory(dir=base.parent, prefix=".partial-") as work:
         for suffix, voxels in (_outputs(result, arguments) | priors).items():

@@ -1,4 +1,4 @@
-"""What `brainseg-fast` is given to start from: priors with a FLIRT matrix, or intensities."""
+"""A user's initialisation of `brainseg-fast`: priors with a FLIRT matrix, or intensities."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,9 +14,9 @@ from brainseg_torch.io.images import Image, read_image
 from brainseg_torch.io.text import read_text
 from brainseg_torch.preprocess.atlas import in_atlas_space
 
-# From MNI's millimetres to those that FLIRT counts in on FSL's standard brain.
+# From MNI coordinates to FLIRT's scaled-voxel coordinates on FSL's MNI152 template.
 MNI_TO_FLIRT = ((-1, 0, 0, 90), (0, 1, 0, 126), (0, 0, 1, 72), (0, 0, 0, 1))
-# What aligning our template to MNI152NLin2009cAsym gives.
+# From MNI152NLin2009cAsym to our atlas, as found by affine registration.
 MNI_TO_ATLAS = (
     (0.926, 0.006, -0.006, 0.31),
     (-0.022, 0.923, -0.181, 23.35),
@@ -38,7 +38,11 @@ def _numbers(path: Path, count: int, what: str) -> Tensor:
 
 
 def _world_to_flirt(image: Image) -> Tensor:
-    """FLIRT counts millimetres along a file's own axes, and reverses the first if right-handed."""
+    """The affine from world coordinates to FLIRT's.
+
+    Those are voxel indices times voxel sizes, with the first axis reversed if the file's affine has
+    a positive determinant.
+    """
     grid, volume = image.grid, image.volume
     to_file = np.zeros((4, 4))
     to_file[3, 3] = 1

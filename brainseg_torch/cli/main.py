@@ -22,7 +22,7 @@ def main(words: list[str] | None = None, *, command: str | None = None) -> int:
 
 
 def script(command: str | None = None) -> None:
-    """`main` as a process. After plain segmenting it skips unloading torch, which takes long."""
+    """Run `main` and exit. After a local segmentation it skips Python's slow shutdown of torch."""
     status = main(command=command)
     if "brainseg_torch.cli.segment" in sys.modules and "distributed" not in sys.modules:
         sys.stdout.flush()

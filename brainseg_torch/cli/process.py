@@ -17,17 +17,17 @@ STOPPED = "Stopped. The same command continues from here."
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, with which a cluster ends a job. It unwinds the run as Ctrl-C does."""
+    """SIGTERM, which a cluster's scheduler sends to end a job. It unwinds a run as Ctrl-C does."""
 
 
 def say(message: str) -> None:
-    """Print to standard error. Control characters in a user's names must not steer the terminal."""
+    """Print to standard error, with any control characters in a user's file names replaced."""
     text = "".join(c if c.isprintable() or c == "\n" else "?" for c in message)
     print(text, file=sys.stderr, flush=True)
 
 
 def _reuse_memory() -> None:
-    """Have glibc keep freed tensors' memory. Asking the kernel for it again is slower than EM."""
+    """Have glibc keep freed memory for reuse. Page faults would otherwise take longer than EM."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold, arena_max = -1, -3, -8
         for option, value in ((trim_threshold, 1 << 30), (mmap_threshold, 1 << 26), (arena_max, 1)):
@@ -37,7 +37,8 @@ def _reuse_memory() -> None:
 def _sleep_when_idle() -> None:
     """Have idle threads give up their cores. OpenMP and OpenBLAS read this once, as they load.
 
-    By default they spin, and on a busy machine that keeps the thread they wait for from running.
+    By default idle threads busy-wait. On a loaded machine they then take the core from the very
+    thread that they are waiting for.
     """
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # 2**4 cycles, the least it takes.
@@ -47,7 +48,7 @@ def _sleep_when_idle() -> None:
 def _handling(number: int, handler: Callable[[int, Any], None]) -> Iterator[None]:
     is_ours = threading.current_thread() is threading.main_thread()
     if not is_ours or signal.getsignal(number) not in (signal.SIG_DFL, signal.default_int_handler):
-        yield  # Whoever started us has other plans for it.
+        yield  # The calling program has its own handler.
         return
     before = signal.signal(number, handler)
     try:
@@ -57,13 +58,14 @@ def _handling(number: int, handler: Callable[[int, Any], None]) -> Iterator[None
 
 
 def _leave(number: int, _: Any) -> None:
-    """An exception inside an import can turn into any other, and nothing is open yet."""
+    """Exit at once. An import can turn an exception into any other, and no file is open yet."""
     say(STOPPED)
     os._exit(128 + number)
 
 
 def _terminate(number: int, _: Any) -> None:
-    signal.signal(number, signal.SIG_IGN)  # A second one must not cut the tables short.
+    # A second SIGTERM must not interrupt the writing of the tables.
+    signal.signal(number, signal.SIG_IGN)
     raise Terminated
 
 
@@ -74,7 +76,7 @@ def ending_cleanly() -> AbstractContextManager[None]:
 
 @contextmanager
 def heavy_imports() -> Iterator[None]:
-    """Import torch quickly: it makes a million objects, and none of them is garbage."""
+    """Pause the garbage collector: importing torch makes a million objects, and frees none."""
     _reuse_memory()
     _sleep_when_idle()
     gc.disable()

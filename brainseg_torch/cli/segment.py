@@ -30,7 +30,7 @@ COHORT_TABLES = (
 
 
 def _absolute(subject: Subject) -> Subject:
-    """Other machines have other working directories."""
+    """The subject with absolute paths, since workers may have other working directories."""
     mask, lesion = (path and path.absolute() for path in (subject.mask, subject.lesion))
     images = tuple(path.absolute() for path in subject.images)
     return replace(subject, images=images, mask=mask, lesion=lesion)
@@ -57,7 +57,7 @@ def _start(
         measure=tuple(arguments.measure),
         atlas=arguments.atlas and arguments.atlas.absolute(),
     )
-    try:  # Even for a cluster, so that a wrong setting is one error and not one per subject.
+    try:  # Load the model here even for a cluster, so that a wrong setting is reported once.
         worker = Worker(replace(plan, device="cpu") if arguments.scheduler else plan)
     except SettingsError as error:
         raise SettingsError(f"{arguments.config}: {error}" if arguments.config else error) from None

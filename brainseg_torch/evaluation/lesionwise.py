@@ -1,4 +1,4 @@
-"""Lesions counted one by one, as the challenges in multiple sclerosis score them."""
+"""Lesion-wise detection scores, as in the multiple sclerosis segmentation challenges."""
 
 from torch import Tensor
 
@@ -12,7 +12,7 @@ def _fraction_touching(mask: Tensor, other: Tensor) -> float | None:
 
 
 def lesionwise_scores(prediction: Tensor, truth: Tensor) -> dict[str, float | None]:
-    """Of two masks. A lesion is met if any of its voxels is. What is undefined is None."""
+    """Lesion-wise recall, precision and F1. One overlapping voxel is a hit. Undefined is None."""
     recall, precision = _fraction_touching(truth, prediction), _fraction_touching(prediction, truth)
     total = (recall or 0) + (precision or 0)
     f1 = 2 * (recall or 0) * (precision or 0) / total if total else 0.0

@@ -12,6 +12,9 @@ def confusion_matrix(prediction: Tensor, truth: Tensor, classes: int) -> Tensor:
 
 
 def dice(counts: Tensor) -> Tensor:
-    """Per class. It is NaN where neither map has the class."""
+    """The Dice of each class, from a confusion matrix.
+
+    It is NaN where neither map has the class.
+    """
     counts = in_float64(counts)
     return 2 * counts.diagonal() / (counts.sum(0) + counts.sum(1))

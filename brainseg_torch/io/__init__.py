@@ -1,4 +1,4 @@
-"""Images, tables, configs, model files and result folders."""
+"""Reading and writing images, tables, configs and result folders."""
 
 from brainseg_torch.io.deferred import import_nibabel
 

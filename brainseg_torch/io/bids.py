@@ -21,14 +21,15 @@ from brainseg_torch.io.text import read_text
 TOOL = "brainseg-torch"
 BIDS_INDEX = {"gm": 1, "wm": 2, "csf": 3}
 FIRST_OWN_INDEX = 100  # BIDS gives the low numbers meanings of its own.
-# What the specification has no names for yet. sMRIPrep hides its own from the validator too.
+# For `.bidsignore`: outputs that BIDS does not define yet. sMRIPrep lists its own there too.
 IGNORED = (
     *("index.html", "change.json", "/*.tsv", "!/dseg.tsv", "/*.md", "!/README.md"),
     *("*_xfm.*", "*.gii", "*_thickness.*", "*_volume.*"),
 )
-RECORDS = ".exported"  # Among the results: for each scan, what was exported, and from what.
+# This folder records, for each scan, which files were exported and from what.
+RECORDS = ".exported"
 _MNI = "MNI152NLin2009cAsym"
-# What may have been exported before there were such records.
+# The files that earlier releases exported, which kept no such record.
 UNRECORDED = (
     *(f"desc-preproc_{{suffix}}.{extension}" for extension in ("nii.gz", "json")),
     *("desc-brain_mask.nii.gz", "desc-brain_mask.json", "dseg.tsv"),
@@ -59,7 +60,7 @@ def _own_description(path: Path) -> dict[str, Any]:
     try:
         description = json.loads(read_text(path))
     except (InputError, ValueError) as error:
-        raise SettingsError(f"{path} is not valid JSON ({error}). Mend it first.") from None
+        raise SettingsError(f"{path} is not valid JSON ({error}). Fix it first.") from None
     tools = description.get("GeneratedBy") if isinstance(description, dict) else None
     if not isinstance(tools, list) or not any(map(_is_us, tools)):
         raise SettingsError(
@@ -109,7 +110,7 @@ def _renumbered(result: Path, numbers: Sequence[int]) -> bytes:
 
 
 def _derivatives(result: Path, summary: dict[str, Any]) -> Iterator[tuple[str, Path | bytes]]:
-    """Each file by what follows the scan's entities, with its content or the file that has it."""
+    """For each derivative, the end of its BIDS name, and its content or the file to copy."""
     suffix, is_stripped = result.name.rpartition("_")[2], _is_stripped(result)
     index = {
         n: BIDS_INDEX.get(n, FIRST_OWN_INDEX + label) for n, label in summary["labels"].items()
@@ -132,7 +133,8 @@ def _derivatives(result: Path, summary: dict[str, Any]) -> Iterator[tuple[str, P
         elif theirs.endswith(f"_{suffix}"):
             yield f"{theirs}.json", _json({"SkullStripped": is_stripped})
     yield "dseg.tsv", _index_table(sorted((number, names[name]) for name, number in index.items()))
-    yield "dseg.nii.gz", _renumbered(result, list(index.values()))  # Last: the set is now whole.
+    # Written last, to mark the export as complete.
+    yield "dseg.nii.gz", _renumbered(result, list(index.values()))
 
 
 def export_derivatives(result: Path, out: Path, *, overwrite: bool) -> None:

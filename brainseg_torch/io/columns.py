@@ -9,7 +9,7 @@ from pathlib import Path
 
 from brainseg_torch.core.errors import SettingsError
 
-# Each role's names, the surest first, in the form that `plain` gives.
+# The column names for each role, the most certain first, normalised as by `plain`.
 SUBJECT = (
     *("subject", "subjectid", "participantid", "participant", "subjid", "subid", "subj", "sub"),
     *("patientid", "caseid", "id"),
@@ -28,7 +28,11 @@ _NUMBERED = re.compile(r"image\d+")
 
 @dataclass(frozen=True)
 class Columns:
-    """Positions in the header. `unused` are the `carried` ones that seem to name files."""
+    """Column indices by role.
+
+    `carried` columns are copied to the cohort's tables. `unused` are those among them that seem to
+    name files.
+    """
 
     images: list[int]
     mask: int | None
@@ -46,7 +50,7 @@ def plain(name: str) -> str:
 
 
 def _stem(name: str) -> str | None:
-    """`mask_path` and `T2 image` without the words that only say that they are files."""
+    """A column's name without words that only mean "file": `mask_path` gives `mask`."""
     if not (name := plain(name)):
         return None
     bare = re.sub("(path|file|filename)$", "", name)
@@ -61,7 +65,7 @@ def _check(header: Sequence[str], stray: Sequence[int], free: Sequence[str], pat
     for name, count in Counter(map(plain, header)).items():
         if count > 1 and (name in (*FILES, "subject") or _NUMBERED.fullmatch(name)):
             raise SettingsError(f"{path} has the column '{name}' twice.")
-    for index in stray:  # Passing over a column 'masks' would give a wrong result.
+    for index in stray:  # Silently ignoring a column such as 'masks' would give a wrong result.
         for close in difflib.get_close_matches(plain(header[index]), free, 1, 0.75):
             raise SettingsError(
                 f"{path} has a column '{header[index]}'. Rename it, to '{close}' if meant."
@@ -69,7 +73,11 @@ def _check(header: Sequence[str], stray: Sequence[int], free: Sequence[str], pat
 
 
 def assign_columns(header: Sequence[str], has_files: Callable[[int], bool], path: Path) -> Columns:
-    """A column counts as files only if its cells do, since `T1` or `lesion` may be a covariate."""
+    """Give each column its role.
+
+    A column such as `T1` or `lesion` may be a covariate, so it is taken for images only if its
+    cells name files.
+    """
     names = [plain(name) for name in header]
     is_ours = [name in ("image", "mask") or _NUMBERED.fullmatch(name) for name in names]
     stems = [_stem(name) if is_ours[i] or has_files(i) else None for i, name in enumerate(names)]

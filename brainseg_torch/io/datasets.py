@@ -38,7 +38,7 @@ class _File:
 
     @cached_property
     def tesla(self) -> float | None:
-        """From the nearest sidecar that applies and can be read, or from a label such as 7T."""
+        """The field strength, from the nearest readable sidecar, or from a label such as 7T."""
         for folder in (f for f in self.path.parents if f.is_relative_to(self.root)):
             for sidecar in sorted(folder.glob(f"*{self.suffix}.json"), key=lambda p: -len(p.name)):
                 if _File(sidecar, self.root).entities.items() <= self.entities.items():
@@ -52,7 +52,7 @@ class _File:
 
 
 def _belongs(other: _File, scan: _File, leading: Sequence[_File]) -> bool:
-    """Whether another contrast comes from the scan's scanner. `acq` may just name a sequence."""
+    """Whether another contrast is from the same scanner. `acq` alone may just name a sequence."""
     if other.tesla and scan.tesla:
         return abs(other.tesla - scan.tesla) < 0.3
     if not scan.differences(other)[0]:
@@ -63,7 +63,7 @@ def _belongs(other: _File, scan: _File, leading: Sequence[_File]) -> bool:
 
 
 def _lesion(scan: _File, warnings: list[str]) -> Path | None:
-    """The mask beside the scan whose name fits it best, as fMRIPrep's users keep it."""
+    """The lesion mask beside the scan whose name matches best, in fMRIPrep's convention."""
     paths = sorted(path for path in scan.path.parent.iterdir() if _LESION.fullmatch(path.name))
     masks = [_File(path, scan.root) for path in paths if not path.name.startswith(".")]
     fitting = [
@@ -85,7 +85,7 @@ def _sessions(root: Path, wanted: set[str], contrasts: Sequence[str]) -> list[li
         from bids import BIDSLayout, BIDSLayoutIndexer
     except ImportError:
         raise SettingsError("brainseg bids needs pybids: install the extra 'bids'.") from None
-    try:  # Without the sidecars, so that a broken one of another scan stops nothing.
+    try:  # Sidecars are not indexed, so that a broken one for another scan stops nothing.
         layout = BIDSLayout(root, indexer=BIDSLayoutIndexer(validate=True, index_metadata=False))
     except ValueError as error:
         raise SettingsError(f"{root} is no BIDS dataset: {str(error).splitlines()[0]}") from None
@@ -106,7 +106,8 @@ def _sessions(root: Path, wanted: set[str], contrasts: Sequence[str]) -> list[li
 def find_scans(root: Path, participants: Sequence[str], contrasts: Sequence[str]) -> Cohort:
     """One `Subject` per scan of each session's first contrast, with the other contrasts beside it.
 
-    Of another contrast it takes the scan whose name is closest, if that is from the same scanner.
+    For each other contrast it takes the scan with the closest name, if that is from the same
+    scanner.
     """
     subjects, notes, warnings = [], [], list[str]()
     for files in _sessions(root, {label.removeprefix("sub-") for label in participants}, contrasts):

@@ -19,8 +19,8 @@ from brainseg_torch.io.subjects import Subject, folder_name
 
 SUMMARY = "summary.json"
 RESULT_FORMAT = 1
-MEASURE_FILES = "measure_files"  # Where a summary lists the files that measures added.
-NO_IMAGES = "no_images"  # Where it says that only its figures were written.
+MEASURE_FILES = "measure_files"  # The summary's key for the files that measures added.
+NO_IMAGES = "no_images"  # The summary's key for a result that was written without images.
 _OURS = re.compile(
     r"(labels|mask|(prob|pve)_.+|(corrected|bias)\d*)\.nii\.gz"
     r"|summary\.json|report\.html|thumbnail\.jpg|labels\.txt"
@@ -37,7 +37,10 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
 
 
 def under_stored_names(subjects: Sequence[Subject], out: Path) -> list[Subject]:
-    """A result that an earlier release stored under a name that Windows refuses keeps that name."""
+    """Keep the names of existing results, even those that `folder_name` would now change.
+
+    Earlier releases allowed names that Windows refuses.
+    """
     folders = [path for path in sorted(out.glob("*")) if folder_name(path.name) != path.name]
     stored = {
         folder_name(path.name): path.name
@@ -55,7 +58,7 @@ def has_images(summary: Mapping[str, Any]) -> bool:
 
 
 def _restore_or_drop(work: Path) -> None:
-    """End a write. A result that was set aside goes back, unless its successor is in place."""
+    """Clean up after a write. An old result that was moved aside is restored, unless replaced."""
     for old in (work / "old").glob("*"):
         if not (work.parent / old.name).exists():
             old.rename(work.parent / old.name)
@@ -79,7 +82,7 @@ def write_folder(
 ) -> None:
     """Make every file beside the folder, then rename them into place in one step.
 
-    Files that are not a result's stay in the folder. FileExistsError means a result is there.
+    Other files in the folder are kept. Raises FileExistsError if it already holds a result.
     """
     folder = folder.resolve()
     if folder.exists() and not folder.is_dir():
@@ -99,7 +102,7 @@ def write_folder(
 
 
 def _listed(folder: Path, names: Iterable[str]) -> set[str]:
-    """The files of the result that the folder holds, by its own account, and `names`."""
+    """The files that the folder's summary lists as added by measures, and `names`."""
     return {*(read_summary(folder) or {}).get(MEASURE_FILES, ()), *names}
 
 
@@ -115,14 +118,15 @@ def _publish(new: Path, folder: Path, names: list[str], overwrite: bool) -> None
     if ours and not overwrite:
         raise FileExistsError(f"{folder} already holds {ours[0]}. Overwrite it, or choose another.")
     if len(ours) < len(present) or folder == Path.cwd():
-        # The folder is also someone's own, so it stays. The summary marks a result as finished.
+        # The folder holds the user's files too, so files are moved one by one. The summary goes
+        # last, since it marks a result as finished.
         for name in sorted(ours, key=lambda name: name != SUMMARY):
             (folder / name).unlink()
         for name in sorted(names, key=lambda name: name == SUMMARY):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (new / name).replace(folder / name)
         for name in nested:
-            with suppress(OSError):  # Unless it is empty.
+            with suppress(OSError):  # It is removed only if it is empty.
                 (folder / name).rmdir()
         return
     if ours:

@@ -43,7 +43,7 @@ def from_itk(image: Any, name: object) -> nib.Nifti1Image:
 
 
 def _check_skipped_bytes(path: Path) -> None:
-    """ITK unpacks into memory what a compressed NRRD file skips, and with -1 the whole file."""
+    """Limit a compressed NRRD file's `byte skip`. ITK decompresses that much, and with -1 all."""
     with path.open("rb") as file:
         header = re.split(rb"\r?\n\r?\n", file.read(CHUNK), maxsplit=1)[0]
     skip = re.search(rb"^byte ?skip: *(-?\d+)", header, re.M | re.I)
@@ -63,7 +63,7 @@ def _open_itk(path: Path) -> nib.Nifti1Image:
 
 
 def stored_volumes(image: SpatialImage, name: object, at_once: int = 1) -> Iterator[np.ndarray]:
-    """The volumes of an image, so many at a time, as arrays (X, Y, Z, at_once)."""
+    """The volumes of an image, `at_once` at a time, as arrays (X, Y, Z, at_once)."""
     proxy, shape = image.dataobj, (*image.shape[:3], at_once)
     starts = range(0, math.prod(image.shape[3:]), at_once)
     if image.get_data_dtype().kind not in "uifb":
@@ -95,7 +95,7 @@ def _is_dicom(path: Path) -> bool:
     if name.endswith(".img") and any(
         path.parent.glob(f"{glob.escape(path.name[: len(name) - 4])}.[hH][dD][rR]*")
     ):
-        return False  # Analyze's voxels, which can begin with any bytes.
+        return False  # An Analyze image file, which can begin with any bytes.
     return File(0, path.name, opener(path)).is_dicom()
 
 

@@ -14,7 +14,7 @@ SURFACES = {
     "inflated": {"GeometricType": "Inflated"},
     "sphere": {"GeometricType": "Spherical"},
 }
-STEPS = 1024  # Per unit. Rounded numbers compress well.
+STEPS = 1024  # Values are rounded to 1 / STEPS, so that they compress well.
 
 
 def _array(values: Tensor, intent: str, meta: Mapping[str, str], **more: Any) -> Any:

@@ -33,7 +33,7 @@ def unpacked(path: str | Path) -> Any:
 
 
 def _length(path: str | Path, most: int) -> int:
-    """Of a file's content, or of just over `most` of it."""
+    """The decompressed length of a file. Counting stops just after `most`."""
     length = 0
     with unpacked(path) as stream:
         while length <= most and (piece := stream.read(CHUNK)):
@@ -42,7 +42,7 @@ def _length(path: str | Path, most: int) -> int:
 
 
 def _open_nifti(kind: Any, path: Path) -> SpatialImage:
-    """Without its extensions, which we have no use for and which can claim any size."""
+    """Open a NIfTI file without its header extensions, which are unused and can claim any size."""
     files = kind.filespec_to_file_map(path)
     with unpacked(files.get("header", files["image"]).filename) as stream:
         header = kind.header_class(stream.read(kind.header_class.sizeof_hdr), check=False)
@@ -77,7 +77,7 @@ def _check_minc2(path: Path, most: int) -> None:
 
 
 def _check_before_loading(kind: Any, path: Path, most: int) -> None:
-    """nibabel reads all of some formats, or seeks through them, just to open them."""
+    """Check sizes first for the formats that nibabel reads, or seeks through, on opening."""
     if kind is nib.MGHImage:
         with unpacked(path) as stream:
             check_size(struct.unpack(">4x4i", stream.read(20)), path, most)
@@ -105,6 +105,6 @@ def open_header(path: Path, most: int = MAX_VOXELS) -> SpatialImage:
         if not issubclass(kind, SpatialImage):
             raise InputError(f"{path} is not a volume.")
         _check_before_loading(kind, path, most)
-    image = nib.load(path, mmap=False)  # It names the cause if the file is of no kind.
+    image = nib.load(path, mmap=False)  # nibabel names the cause if the format is unknown.
     check_header(getattr(image.dataobj, "offset", 0), path)
     return image

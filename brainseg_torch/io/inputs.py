@@ -17,9 +17,9 @@ from brainseg_torch.io.screening import screen
 
 @dataclass(frozen=True)
 class Inputs:
-    """The channels, boolean masks on the first one's grid, and any doubts about them.
+    """The channels, boolean masks on the first channel's grid, and any warnings about them.
 
-    `may_turn` lets the anatomy overrule the orientation in the header.
+    With `may_turn`, a head is reoriented if its anatomy contradicts its header.
     """
 
     images: list[Image]
@@ -33,7 +33,8 @@ class Inputs:
 def read_mask(source: Any, scan: Volume, *, may_be_empty: bool = False) -> Tensor:
     """A mask of any type on any grid, as booleans on the scan's grid.
 
-    Whole numbers count wherever they are above 0, and fractions above half of their maximum.
+    An integer mask includes every voxel above 0. A probability map is thresholded at half its
+    maximum.
     """
     image = read_image(source)
     values = image.volume.data

@@ -1,4 +1,4 @@
-"""Limits on size, which act before the memory is taken. What a file claims is never allocated."""
+"""Size limits, checked before memory is allocated. A header's claims are never trusted."""
 
 import io
 import math
@@ -32,13 +32,16 @@ def check_size(shape: tuple[int, ...], name: object, most: int = MAX_VOXELS) -> 
 
 
 def check_header(size: float, name: object, most: int = MAX_HEADER_BYTES) -> None:
-    """Refuse a file that would have so many bytes unpacked besides its voxels."""
+    """Refuse a file with more than `most` decompressed bytes besides its voxels."""
     if not size <= most:
         raise InputError(f"{name} claims over {most:,} bytes besides its voxels, the limit.")
 
 
 def read_at_most(stream: IO[bytes], size: int) -> io.BytesIO:
-    """`stream.read(size)` would allocate them all first. The result stands at its end."""
+    """Read up to `size` bytes in chunks, since `stream.read(size)` would allocate them all.
+
+    The result is positioned at its end.
+    """
     content = io.BytesIO()
     while (left := size - content.tell()) > 0 and (piece := stream.read(min(left, CHUNK))):
         content.write(piece)
@@ -46,7 +49,7 @@ def read_at_most(stream: IO[bytes], size: int) -> io.BytesIO:
 
 
 class Capped:
-    """A stream for a parser that trusts the lengths in it. No read asks for over `most` bytes."""
+    """A stream that caps each read at `most` bytes, for parsers that trust a file's lengths."""
 
     def __init__(self, stream: IO[bytes], most: int) -> None:
         self.stream, self.most = stream, most

@@ -1,4 +1,4 @@
-"""Faults of a file that leave no doubt about what was meant."""
+"""Repair faults in a file where it is clear what was meant."""
 
 import math
 
@@ -11,7 +11,7 @@ QUATERNION = ("quatern_b", "quatern_c", "quatern_d")
 
 
 def mend_quaternion(header: nib.Nifti1Header) -> nib.Nifti1Header:
-    """A header whose qform is a rotation: rescaled after a rounding error, and else dropped."""
+    """The header with a valid qform: a rounding error is normalised, and a worse one dropped."""
     try:
         header.get_qform_quaternion()
     except ValueError:
@@ -24,9 +24,9 @@ def mend_quaternion(header: nib.Nifti1Header) -> nib.Nifti1Header:
 
 
 def undo_overflow(voxels: Tensor) -> Tensor | None:
-    """Voxels (X, Y, Z, N) whose brightest wrapped around to negative, unwrapped. Else None.
+    """Unwrap voxels (X, Y, Z, N) whose brightest values overflowed to negative. None if none did.
 
-    Wrapping leaves values at both ends of a signed range, and cliffs between them.
+    Overflow leaves values at both ends of the signed range, with large jumps between neighbours.
     """
     sample = voxels[::4, ::4, :, 0]
     low, high = map(float, sample.aminmax())
@@ -49,7 +49,7 @@ def undo_overflow(voxels: Tensor) -> Tensor | None:
 
 
 def combine_echoes(voxels: Tensor) -> Tensor | None:
-    """The root mean square (X, Y, Z, 1) of volumes that show one image, fading. Else None."""
+    """The root mean square (X, Y, Z, 1) of a multi-echo scan. None if the volumes are no echoes."""
     sample = voxels[::3, ::3, ::3].flatten(0, 2).T
     means = sample.mean(1)
     steps = means[1:] / means[:-1]

@@ -1,4 +1,4 @@
-"""Tell from the voxels alone what is plainly no MRI scan of a head."""
+"""Refuse, from its voxels alone, an image that is clearly not an MRI scan of a head."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ HEAD_EXTENT_MM = (20, 1200)
 
 
 def _is_in_hounsfield_units(values: Tensor) -> bool:
-    """Air at -1000, most of the rest near water, and some bone. Or all that plus 1024."""
+    """Whether these are CT values: air at -1000, soft tissue near 0 and bone, or all plus 1024."""
     for offset, least_soft in ((0, 0.3), (1024, 0.5)):
         body = values[values > offset - 500] - offset
         air = ((values - offset + 1000).abs() < 100).float().mean()
@@ -21,7 +21,7 @@ def _is_in_hounsfield_units(values: Tensor) -> bool:
 
 
 def screen(image: Image) -> list[str]:
-    """Refuse what is plainly no scan, and return doubts about the rest."""
+    """Refuse what is clearly not a scan, and return warnings about unclear cases."""
     name, volume = image.name, image.volume
     extent = [size * mm for size, mm in zip(volume.shape, volume.spacing_mm, strict=True)]
     if min(extent) < HEAD_EXTENT_MM[0] or max(extent) > HEAD_EXTENT_MM[1]:
@@ -45,7 +45,8 @@ def screen(image: Image) -> list[str]:
     here, there = ranks[..., :-1].flatten(), ranks[..., 1:].flatten()
     if torch.corrcoef(torch.stack([here, there]))[0, 1] < 0.08:
         raise InputError(f"{name} is pure noise: neighbouring voxels are unrelated.")
-    # The background of a z-scored brain lies amid its values, and clipping flattens the top.
+    # Leave out the commonest value and the highest. A z-scored brain's background lies among its
+    # tissue values, and clipping makes the brightest voxels equal.
     signal = (ranks > ranks.mean()) & (ranks != counts.argmax()) & (ranks < len(levels) - 1)
     near, far = (
         ((ranks[..., lag:] == ranks[..., :-lag]) & signal[..., lag:]).sum() / signal.sum()

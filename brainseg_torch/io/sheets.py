@@ -22,7 +22,7 @@ CODE_PAGES = (
 
 
 def text_rows(text: str, path: Path) -> Iterator[Rows]:
-    """The text under each delimiter that it may have."""
+    """The rows under each possible delimiter in turn."""
     for delimiter in ",\t;|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
@@ -32,7 +32,7 @@ def text_rows(text: str, path: Path) -> Iterator[Rows]:
 
 
 def _shown(cell: Any) -> str:
-    """As the sheet shows it, so that the subject 007 is neither 7 nor 7.0."""
+    """A cell as the spreadsheet displays it, so that the subject 007 is neither 7 nor 7.0."""
     value = cell.value
     if isinstance(value, float) and value.is_integer():
         value = int(value)

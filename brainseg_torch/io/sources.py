@@ -27,7 +27,7 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 @dataclass(frozen=True)
 class File:
-    """One file of a study. `order` is its place there, in which an archive reads fastest."""
+    """One file of a study. An archive is read fastest in the files' `order`."""
 
     order: int
     name: str
@@ -47,7 +47,7 @@ class File:
 
 
 def begins_like_dicom(start: bytes) -> bool:
-    """Old archives leave out the preamble, and begin with a tag of group 2 or 8."""
+    """Whether a file starts as DICOM. Old files lack the preamble, and start with group 2 or 8."""
     return start[128:] == b"DICM" or start[:2] in (b"\x02\x00", b"\x08\x00")
 
 
@@ -56,7 +56,7 @@ def opener(path: Path) -> Opener:
 
 
 def study_root(path: Path) -> Path:
-    """A disc's index stands for its folder."""
+    """The study's folder, if the path names its DICOMDIR."""
     return path.parent if path.name.upper() == "DICOMDIR" and path.is_file() else path
 
 
@@ -95,9 +95,9 @@ def _listed(entries: Iterable[tuple[str, int, Opener]]) -> list[File]:
 
 @contextmanager
 def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[Any]:
-    """zipfile unpacks all that it reads of bzip2 and LZMA at once, however large that turns out."""
+    """Open a member with bounded memory. zipfile decompresses bzip2 and LZMA without a limit."""
     is_bzip2 = member.compress_type == zipfile.ZIP_BZIP2
-    if is_bzip2:  # A few bytes can hold a gigabyte. Its own reader has checksums too.
+    if is_bzip2:  # A few bytes can expand to a gigabyte, so `bz2` reads it, and checks it.
         member = copy.copy(member)
         member.compress_type, member.file_size = zipfile.ZIP_STORED, member.compress_size
         member.CRC = None  # type: ignore[assignment]
@@ -110,7 +110,7 @@ def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[Any]:
 
 @contextmanager
 def _open_tar(path: Path) -> Iterator[tarfile.TarFile]:
-    """tarfile reads a name or an extended header whole, whatever length it claims."""
+    """Open a tar file with capped reads. tarfile would read a header of any claimed length."""
     with path.open("rb") as file:
         unpack = UNPACKERS.get(file.peek()[:3], lambda stream: stream)
         capped: Any = Capped(unpack(file), 2 * CHUNK)

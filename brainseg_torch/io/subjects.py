@@ -17,7 +17,7 @@ _DEVICE = re.compile(r"^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³])(
 
 @dataclass(frozen=True)
 class Timing:
-    """A visit's `years` since the first if they are known, and what the visits' order rests on."""
+    """A visit's `years` since the first, if known, and where the order of visits came from."""
 
     years: float | None
     ordered_by: str
@@ -48,7 +48,7 @@ class Subject:
 
 
 def folder_name(text: str) -> str:
-    """A name that any system takes for a folder inside its parent.
+    """A folder name that is valid on every operating system and stays inside its parent.
 
     It is not hidden, and is none of the cohort's own files.
     """

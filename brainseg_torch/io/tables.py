@@ -21,7 +21,7 @@ Table = tuple[list[str], Rows]  # A header, and the rows below it.
 
 @dataclass(frozen=True)
 class Cohort:
-    """Subjects, with what their user should be told once."""
+    """Subjects, with the notes and warnings that concern the cohort as a whole."""
 
     subjects: list[Subject]
     notes: Sequence[str] = ()
@@ -29,7 +29,7 @@ class Cohort:
 
 
 def _file(cell: str, table: Path) -> Path | None:
-    """Windows writes other slashes, and macOS composes accents in another way."""
+    """The file that a cell names, allowing for Windows's backslashes and macOS's Unicode form."""
     if cell.lower() in MISSING:
         return None
     slashed = cell.replace("\\", "/")
@@ -47,7 +47,7 @@ def _has_extension(cell: str) -> bool:
 
 
 def _find_header(readings: Iterable[Rows], path: Path) -> Table:
-    """Title lines above the header are passed over."""
+    """Find the header row, skipping any title lines above it."""
     found = [
         (row, rows[index + 1 :])
         for rows in readings
@@ -61,7 +61,7 @@ def _find_header(readings: Iterable[Rows], path: Path) -> Table:
 
 
 def _in_code_page(raw: bytes, path: Path, refusal: InputError) -> tuple[Table, list[str]]:
-    """The reading under which most of the files exist, and a doubt if several do as well."""
+    """Read the table in the code page under which most of its files exist. Warn if that is tied."""
     readings: dict[str, tuple[int, Table, list[str]]] = {}
     for page in CODE_PAGES:
         with suppress(UnicodeDecodeError, SettingsError):
@@ -100,7 +100,7 @@ def _names(
     is_strict: bool,
     path: Path,
 ) -> list[str]:
-    """A name that several rows share gains their sessions, or else their files' names."""
+    """Each row's folder name. Repeated IDs get the session, or else the file name, appended."""
     ids = ["" if columns.subject is None else row[columns.subject] for row in rows]
     sessions = ["" if columns.session is None else row[columns.session] for row in rows]
     for suffixes in [sessions] if is_strict else [sessions, name_scans(scans)]:
@@ -122,7 +122,7 @@ def _names(
 def _channels(
     row: Sequence[str], columns: Columns, header: Sequence[str], path: Path
 ) -> tuple[Path, ...]:
-    """A column such as `T1` adds nothing if it only repeats the image."""
+    """A row's images. A column such as `T1` is skipped if it only repeats an earlier one."""
     files: list[Path] = []
     for index in columns.images:
         file = _file(row[index], path)
@@ -156,7 +156,7 @@ def read_table(path: Path) -> Cohort:
 
     def has_files(index: int) -> bool:
         cells = {row[index] for row in rows}
-        # A subject's name or number may well be a folder's too.
+        # A subject ID may happen to name a folder too, which does not make it an image column.
         may_be_folder = names_an_image(header[index]) or any("/" in cell for cell in cells)
         return any(_has_extension(c) or (may_be_folder and _exists(c, path)) for c in cells)
 

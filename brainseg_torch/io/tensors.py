@@ -20,7 +20,7 @@ def load_bundled(module: M, name: str) -> M:
 
 
 def save_bundled(module: nn.Module, name: str, folder: Path) -> None:
-    """In half precision."""
+    """Save a module's tensors in half precision."""
     state = {n: t.half() if t.is_floating_point() else t for n, t in module.state_dict().items()}
     content = safetensors.torch.save({n: t.cpu().contiguous() for n, t in state.items()})
     replace_file(folder / f"{name}.safetensors.gz", igzip.compress(content, 3, mtime=0))

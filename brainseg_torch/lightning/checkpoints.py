@@ -1,4 +1,4 @@
-"""Checkpoints that survive a kill, and the stop that a scheduler asks for."""
+"""Checkpoints that survive a kill, and a clean stop on a scheduler's SIGTERM."""
 
 import io
 import multiprocessing
@@ -28,7 +28,7 @@ class Terminated(SystemExit):
 
 
 class WholeFiles(TorchCheckpointIO):
-    """Replaces a checkpoint only by a complete one, and runs no code from it."""
+    """Writes checkpoints atomically, and loads them without running code."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
         torch.save(checkpoint, content := io.BytesIO())
@@ -42,7 +42,7 @@ class WholeFiles(TorchCheckpointIO):
 class LastCheckpoint(Checkpoint):
     """Saves between epochs, and after the step in which SIGTERM came.
 
-    Lightning's own waits for optimiser steps, which trees never take.
+    Lightning's `ModelCheckpoint` waits for optimiser steps, which tree training never takes.
     """
 
     def __init__(self, path: Path, seconds: float) -> None:
@@ -50,7 +50,7 @@ class LastCheckpoint(Checkpoint):
         self.terminated = False
 
     def _listen(self) -> Any:
-        """Note SIGTERM, and pass it on to the processes that train for this one."""
+        """Note SIGTERM, and pass it on to the processes that this one started for training."""
 
         def note(*_: Any) -> None:
             self.terminated = True
@@ -81,7 +81,8 @@ class LastCheckpoint(Checkpoint):
         self._listen()  # In place of Lightning's handler, which would exit without saving.
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        if not trainer.is_last_batch:  # Or the epoch's end, with its validation, is next.
+        # After the last batch, the epoch's end saves, once it has validated.
+        if not trainer.is_last_batch:
             self._save(trainer, due=False)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:

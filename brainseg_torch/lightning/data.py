@@ -33,8 +33,8 @@ def _alone(items: list[Any]) -> Any:
 class CohortDataModule(pl.LightningDataModule):
     """Feeds a `SegmenterModule` one head at a time.
 
-    A head is augmented, cut to its brain and aligned to the model's atlas when it is first asked
-    for. It then waits in a temporary folder, at about 30 MB a copy.
+    A head is augmented, cropped to its brain and registered to the model's atlas when it is first
+    needed. It is then cached in a temporary folder, at about 30 MB a copy.
 
     Args:
         cohort: A table with the columns `image` and `label`.
@@ -42,12 +42,13 @@ class CohortDataModule(pl.LightningDataModule):
         predict: A table for `predict`, which needs no labels. The default is what is validated.
         classes: Per class of the model, its value or values in the label maps. The default is 1,
             2 and so on.
-        background: The value or values of no class.
+        background: The label value or values of the background.
         augmented_copies: How many times each training head is also put through `transform`.
         transform: A torchio transform of a subject with `image0`, `image1`... and `label`. The
-            default draws another contrast curve and bias field.
-        mirror: Swap left and right in every other copy. Not for classes that keep to one side.
-        seed: Of the augmentation.
+            default applies a random gamma and bias field.
+        mirror: Swap left and right in every other copy. Not for classes that belong to one
+            hemisphere.
+        seed: The random seed of the augmentation.
     """
 
     def __init__(
@@ -101,7 +102,7 @@ class CohortDataModule(pl.LightningDataModule):
         if not isinstance(model, Segmenter):
             raise SettingsError("CohortDataModule needs a Trainer that runs a SegmenterModule.")
         self.check(model)
-        # Each process has its own, so that none waits for another or needs a shared disk.
+        # Each process has its own folder, so that none waits for another or needs a shared disk.
         self._folder = Path(tempfile.mkdtemp(prefix="brainseg-"))
         self._remove = weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
         self._training, self._held_out = self.examples(model, self._folder)

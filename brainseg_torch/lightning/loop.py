@@ -20,7 +20,7 @@ EPOCHS_PER_VALIDATION = 10
 
 
 class _Counter:
-    """A sampler that counts on across epochs and processes, also after resuming."""
+    """A sampler whose indices keep rising across epochs and processes, also after resuming."""
 
     def __init__(self, module: pl.LightningModule, steps: int, batch: int) -> None:
         self.module, self.steps, self.batch = module, steps, batch
@@ -82,7 +82,7 @@ class Loop:
         spawn = DDPStrategy(start_method="spawn", find_unused_parameters=True)
         sampler = _Counter(module, steps, batch or 1)
         last = LastCheckpoint(checkpoint, self.checkpoint_seconds)
-        # A divisor, so that the last epoch is scored.
+        # The validation interval divides the epochs, so that the last one is scored.
         divisors = (n for n in range(EPOCHS_PER_VALIDATION, epochs) if epochs % n == 0)
         with warnings.catch_warnings(), torch.enable_grad(), last.listening():
             warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
@@ -90,7 +90,8 @@ class Loop:
                 accelerator=self.accelerator,
                 devices=self.devices,
                 strategy=spawn if several else "auto",
-                # Or Lightning would take the tasks of a SLURM job for processes of this run.
+                # Otherwise Lightning would mistake the tasks of a SLURM job for processes of this
+                # run.
                 plugins=[LightningEnvironment(), WholeFiles()],
                 max_epochs=epochs,
                 logger=logger(folder, name="logs"),
@@ -98,7 +99,8 @@ class Loop:
                 default_root_dir=folder,
                 enable_progress_bar=self.progress,
                 enable_model_summary=False,
-                use_distributed_sampler=False,  # Its padding would count some voxels twice.
+                # That sampler pads, and would count some voxels twice.
+                use_distributed_sampler=False,
                 log_every_n_steps=1,
                 num_sanity_val_steps=0,
                 check_val_every_n_epoch=next(divisors, epochs),

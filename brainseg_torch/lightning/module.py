@@ -20,8 +20,8 @@ from brainseg_torch.lightning.gradients.descent import predict_box, random_box, 
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.results.result import Result
 
-# Multiples of the learning rate. Gains are few and have far to go, and a threshold should move by
-# a fraction of a bin.
+# Learning-rate multipliers by parameter name. The few gains need large steps, while a tree's
+# threshold should move by only a fraction of a bin.
 PACE = {"log_gain": 15, "log_gains": 15, "leaves": 3, "threshold": 0.2}
 
 
@@ -37,8 +37,8 @@ class SegmenterModule(pl.LightningModule):
         part: A prior within the model, to train and score alone. The default is the whole method.
         learning_rate: Adam's. It falls to a twentieth over the run.
         patch_mm: The side of a cube.
-        temperature: How soft the trees' tests are in training, as a share of a feature's range.
-        seed: Of the cubes.
+        temperature: How soft the trees' tests are in training, as a fraction of a feature's range.
+        seed: The random seed of the cubes' positions.
     """
 
     def __init__(
@@ -99,7 +99,7 @@ class SegmenterModule(pl.LightningModule):
 
     @torch.no_grad()
     def _normalised(self, example: Example) -> Scan:
-        """The initial fit does not learn, so each example needs it once."""
+        """The scan after the initial fit. That has nothing to learn, so it is cached."""
         if example.name not in self._initial_fits:
             scan = self.model.normalise(example.scan)
             found = {"log_bias": scan.log_bias, "levels": scan.levels, "tissues": scan.tissues}
@@ -131,11 +131,11 @@ class SegmenterModule(pl.LightningModule):
         self._scores[batch.name] = dice(counts)[1:].tolist()
 
     def on_validation_epoch_end(self) -> None:
-        fractions: list[Any] = [self._scores] * self.trainer.world_size
-        if len(fractions) > 1:
-            distributed.all_gather_object(fractions, self._scores)
-        # By name, because the sampler repeats subjects to give each process as many.
-        scores = {name: each for fraction in fractions for name, each in fraction.items()}
+        gathered: list[Any] = [self._scores] * self.trainer.world_size
+        if len(gathered) > 1:
+            distributed.all_gather_object(gathered, self._scores)
+        # Merge by name, because the sampler repeats subjects to give every process the same number.
+        scores = {name: each for part in gathered for name, each in part.items()}
         means = torch.tensor([scores[name] for name in sorted(scores)]).nanmean(0).to(self.device)
         self._scores = {}
         for name, mean in zip(self.model.classes, means, strict=True):

@@ -8,7 +8,7 @@ from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveIn
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions:
-    """docs/training.md explains each."""
+    """The options of training. docs/training.md explains each."""
 
     seed: NonNegativeInt = 0
     voxels: PositiveInt = 600_000

@@ -75,7 +75,7 @@ def loop_for(
     device: torch.device,
     progress: bool,
 ) -> Loop:
-    """A run's folder is named after its settings and files, so only the same run resumes it."""
+    """The training loop. Its folder is a hash of the settings and files, so only they resume it."""
     if options.logger == "tensorboard" and not find_spec("tensorboard"):
         raise SettingsError("training.logger needs TensorBoard: install the extra 'tensorboard'.")
     if device.type == "cuda" and options.devices > torch.cuda.device_count():

@@ -34,10 +34,10 @@ class Figure:
 
     Attributes:
         title, caption: Above the slices.
-        image: The grey background. On the brain's box the page blanks the face. On another
-            grid the measure must, by `without_face`.
+        image: The greyscale background. If it lies on the brain's box, the page defaces it. On any
+            other grid the measure must do so, with `without_face`.
         overlay: On the same grid: labels to outline, or values to colour where they are above 0.
-        colours: Of each label. Without them the overlay holds values.
+        colours: Each label's colour. Without them, the overlay holds continuous values.
         limits: The values at the two ends of the colour scale.
         centres: Voxels to cut through, in three planes each. By default, the grid's middle.
         rows: A table below the slices, with its header first.
@@ -63,14 +63,15 @@ class Finding:
             written in the scan's file's grid. Three channels are displacements in millimetres.
         names: For those images that are label maps, each label's name and colour.
         rows: By the name of a cohort's table, this subject's row in it.
-        bids: For those images and files that BIDS has a name for, what follows the scan's
-            entities: a file's with its extension. `{suffix}` stands for the scan's contrast.
-        warnings: Reasons to doubt it, in plain words.
+        bids: For images and files that have a BIDS name, the part of it after the scan's entities
+            (a file's with its extension). `{suffix}` stands for the scan's contrast.
+        warnings: Why the result may be unreliable, in plain words.
         figures: For the scan's page.
         segmentation: The tissues again, if the measure has changed them.
-        product: What a later measure can use again.
-        files: What is no NIfTI image, by its whole name, such as `surf/lh.white.surf.gii`.
-            Each function returns its file's bytes, and is called only when the result is saved.
+        product: Intermediate results that a later measure can reuse.
+        files: Outputs other than NIfTI images, by their whole names, such as
+            `surf/lh.white.surf.gii`. Each function returns its file's bytes, and is called only
+            when the result is saved.
     """
 
     summary: Mapping[str, Any] = field(default_factory=dict)
@@ -102,7 +103,7 @@ class Head:
         segmentation: Its tissues.
         excluded: (X, Y, Z) the lesion that the user gave. No tissue is known there.
         findings: Those of the measures that have run, by name.
-        atlas: The user's regions in standard space.
+        atlas: The user's atlas, in MNI space.
         grid: How the first image's file lays out its voxels.
     """
 
@@ -136,7 +137,7 @@ class Head:
 
     @cached_property
     def anatomy(self) -> Tensor:
-        """(P + 1, ...) at 2 mm: what the structure network makes of the brain."""
+        """(P + 1, ...) at 2 mm: the probabilities of the structures, then of the left side."""
         prepared = self.segmentation.prepared
         if prepared.anatomy is not None:
             return prepared.anatomy

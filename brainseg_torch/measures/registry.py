@@ -15,7 +15,8 @@ from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.measures.contract import Head, Measure
 from brainseg_torch.models.segmenter import Segmenter
 
-# It has no name to ask for: it runs whenever the model has been taught a lab's structures.
+# This measure is never asked for by name. It runs whenever the model was trained on a lab's
+# structures.
 PROTOCOL = "protocol"
 _CLASSES = MEASURES | {PROTOCOL: "structures.protocol.OwnStructures"}
 
@@ -53,7 +54,7 @@ def resolve_measures(
 
 
 def run_measures(head: Head, names: Iterable[str]) -> Head:
-    """The head with its findings, and with its tissues as the measures leave them."""
+    """The head with the measures' findings, and with any changes that they made to its tissues."""
     for name in names:
         finding = load_measure(name, head.model.device)(head)
         segmentation = finding.segmentation or head.segmentation

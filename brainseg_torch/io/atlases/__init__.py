@@ -1,1 +1,1 @@
-"""A user's regions in standard space, with their names."""
+"""A user's atlas in MNI space, with the names of its regions."""

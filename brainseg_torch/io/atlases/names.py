@@ -33,7 +33,7 @@ def _tables(folder: Path, pattern: str) -> list[Path]:
 
 
 def _candidates(atlas: Path) -> Iterator[Path]:
-    """The tables that belong to it, the surest first."""
+    """The lookup tables that may belong to an atlas, the most likely first."""
     stem, folder = without_extensions(atlas.name), atlas.absolute().parent
     own = [p for p in _tables(folder, "*") if re.fullmatch(re.escape(stem) + _ENDING, p.name, re.I)]
     yield from sorted(own, key=lambda path: path.suffix != ".tsv")
@@ -41,7 +41,8 @@ def _candidates(atlas: Path) -> Iterator[Path]:
         tables = _tables(folder, f"*{stem.rpartition('_')[2]}.tsv") + _tables(folder, "*dseg.tsv")
         fitting = [path for path in tables if _entities(path.stem) <= _entities(stem)]
         yield from sorted(fitting, key=lambda path: -len(_entities(path.stem)))
-    for path in _tables(folder, "*.xml") + _tables(folder.parent, "*.xml"):  # FSL's lie above.
+    # FSL keeps its XML files in the parent folder.
+    for path in _tables(folder, "*.xml") + _tables(folder.parent, "*.xml"):
         listed = (
             PurePosixPath((each.text or "").strip())
             for each in _xml(path).iterfind("header/images/*")
@@ -66,12 +67,12 @@ def _read(path: Path) -> dict[int, str]:
     index, name = (header.index(c) if c in header else at for at, c in enumerate(("index", "name")))
     rows = [row for row in rows if len(row) > max(index, name) and row[index].strip().isdecimal()]
     names = {int(row[index]): row[name] for row in rows}
-    # ITK-SNAP's tables, and MRIcron's colours, have a number there.
+    # ITK-SNAP's label files and MRIcron's colour tables have a number where the name would be.
     return {} if all(text.strip().isdecimal() for text in names.values()) else names
 
 
 def _distinct(numbers: Sequence[int], table: dict[int, str]) -> list[str]:
-    """A region without a name keeps its number, and a name that repeats gains it."""
+    """Unique names: an unnamed region is called by its number, and repeats get theirs added."""
     names = [" ".join(table.get(number, "").split()) or str(number) for number in numbers]
     counts = Counter([*names, "subject"])
     return [f"{n}_{k}" if counts[n] > 1 else n for n, k in zip(names, numbers, strict=True)]
@@ -80,14 +81,14 @@ def _distinct(numbers: Sequence[int], table: dict[int, str]) -> list[str]:
 def name_regions(
     atlas: Path | None, numbers: Sequence[int], *, are_volumes: bool
 ) -> tuple[list[str], Path | None, list[str]]:
-    """A name for each label, or each volume from 1, with the table that gave them, and doubts."""
+    """A name for each label (or volume, from 1), the table that gave them, and any warnings."""
     flags = []
     for path in _candidates(atlas) if atlas else ():
         try:
             table = _read(path)
         except (InputError, csv.Error):
             table = {}
-        if are_volumes and len(table) == len(numbers):  # However the table counts them.
+        if are_volumes and len(table) == len(numbers):  # Whether the table counts from 0 or from 1.
             table = dict(zip(numbers, map(table.__getitem__, sorted(table)), strict=True))
         unnamed = [number for number in numbers if number not in table]
         is_misfit = are_volumes and table.keys() - {0} != set(numbers)

@@ -1,4 +1,4 @@
-"""Where an atlas lies whose header has no origin."""
+"""Place an atlas in MNI space when its header records no origin."""
 
 import torch
 
@@ -6,7 +6,8 @@ from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import UNPLACED, Image
 
-# The grids on which atlases come, by shape and voxel size: their lowest corner in MNI space.
+# The usual grids of MNI atlases, by shape and voxel size, with the coordinates of their first
+# voxel.
 KNOWN_GRIDS: dict[tuple[float, ...], tuple[int, int, int]] = {
     (91, 109, 91, 2): (-90, -126, -72),  # FSL and SPM.
     (182, 218, 182, 1): (-91, -126, -72),
@@ -22,7 +23,11 @@ KNOWN_GRIDS: dict[tuple[float, ...], tuple[int, int, int]] = {
 
 
 def placed(image: Image) -> tuple[Volume, list[str]]:
-    """The image in MNI space, with doubts. Readers centre a grid that has no origin, as Analyze."""
+    """The image in MNI space, and any warnings.
+
+    Readers put the origin at the centre of a grid that records none, as an Analyze file often does.
+    So a centred grid of a known size is moved to its usual place.
+    """
     volume, flags = image.volume, list(image.warnings)
     linear, corner = volume.affine[:3, :3], volume.affine[:3, 3]
     centre = linear @ (torch.tensor(volume.shape).double() - 1) / 2 + corner

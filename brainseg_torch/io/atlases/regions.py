@@ -33,7 +33,7 @@ NEAREST = "Resample labels by nearest neighbour."
 
 
 class Weights(NamedTuple):
-    """For each entry (N,): its voxel in the flattened grid, its region, and the region's share."""
+    """A sparse table. Each entry (N,) has a flat voxel index, a region, and its fraction there."""
 
     voxels: Tensor
     regions: Tensor
@@ -42,7 +42,7 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class Atlas:
-    """Regions in standard space, on the CPU. `grid` holds no voxels, and `table` gave the names."""
+    """Regions in MNI space, on the CPU. `grid` has geometry but no data. `table` gave the names."""
 
     name: str
     grid: Volume
@@ -66,7 +66,7 @@ def _labels(labels: Tensor) -> tuple[Weights, list[int]]:
 def _probabilities(maps: Iterator[Tensor], step: float, name: str) -> tuple[Weights, list[str]]:
     parts, count, highest = [], 0, 0.0
     for region, values in enumerate(maps):
-        rounding = step / 2 if step < 1 else 0  # A rescaled zero is a little off.
+        rounding = step / 2 if step < 1 else 0  # Integer scaling can move a zero slightly.
         if values.min() < -max(rounding, 0.01 * float(values.max())):
             raise InputError(f"{name} holds negative values: neither labels nor probabilities.")
         voxels = (values.flatten() > rounding).nonzero()[:, 0]
@@ -91,7 +91,7 @@ def _probabilities(maps: Iterator[Tensor], step: float, name: str) -> tuple[Weig
 
 
 def _maps(image: SpatialImage, name: str) -> Iterator[Tensor]:
-    """One at a time, since all together can take gigabytes."""
+    """Yield the volumes one at a time, since all together can take gigabytes."""
     if (volumes := math.prod(image.shape[3:])) > MOST_VOLUMES:
         raise InputError(f"{name} holds {volumes} volumes, and the limit is {MOST_VOLUMES}.")
     check_shape(image.shape[:3], name)

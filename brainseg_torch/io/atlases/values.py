@@ -9,16 +9,18 @@ from torch.nn import functional
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.morphology import bounding_box
 
-FULL_SCALES = (1, 100, 255)  # What stands for certainty.
+FULL_SCALES = (1, 100, 255)  # The values that may stand for a probability of 1.
 MOST_STRAYS, MOST_PLATEAUS = 0.05, 0.02
 
 
 class Texture(NamedTuple):
-    """Shares of a map's voxels above 0.
+    """Two fractions of a map's voxels above 0, which tell a label map from a probability map.
 
     Attributes:
-        strays: Those that touch others, and none of their own value. Labels have hardly any.
-        plateaus: Those amid their own, middling value. Probabilities have hardly any.
+        strays: Voxels with neighbours above 0, none of which has their value. A label map has
+            hardly any, unless it was interpolated.
+        plateaus: Voxels of intermediate value that equal all six neighbours. A probability map has
+            hardly any.
     """
 
     strays: float
@@ -43,9 +45,9 @@ def texture(values: Tensor) -> Texture:
 
 
 def whole_numbers(values: Tensor, step: float) -> Tensor | None:
-    """The labels that the values stand for, if they do. `step` is the file's scaling factor.
+    """The values as integer labels, or None if they are not. `step` is the file's scale factor.
 
-    A writer that fills an integer type with floats moves each by up to half a step.
+    Saving floats in a scaled integer type moves each value by up to half a step.
     """
     levels = values.unique()
     nearest = levels.round()

@@ -35,7 +35,7 @@ def _listing(stacks: Sequence[Stack]) -> str:
 
 
 def _faults(stack: Stack) -> tuple[int, ...]:
-    """What speaks against a stack, the gravest first."""
+    """A sort key: the reasons not to choose a stack, the most serious first."""
     frame = stack.first
     extent = [n * mm for n, mm in zip((*frame.size, stack.slices), stack.voxel_mm, strict=True)]
     return (
@@ -53,7 +53,7 @@ def _faults(stack: Stack) -> tuple[int, ...]:
 
 
 def _polish(stack: Stack) -> tuple[bool, ...]:
-    """A scanner may save one acquisition with and without each of its own corrections."""
+    """Which of the scanner's corrections a stack has. It may be saved with and without each."""
     words = stack.first.image_type
     return bool(words & {"DIS2D", "DIS3D"}), "NORM" in words, "MEAN" in words, "W" in words
 

@@ -1,4 +1,4 @@
-"""Parse a DICOM file. No more of it is unpacked than its header, or its pixels, can need."""
+"""Parse a DICOM file, decompressing no more of it than its header or its pixels can need."""
 
 import io
 import os
@@ -19,11 +19,11 @@ PIXEL_TAGS = (0x7FE00008, 0x7FE00009, 0x7FE00010)
 
 
 class OverLimit(InputError):
-    """A file that unpacks to more than it can need."""
+    """A file that decompresses to more than its header and pixels can need."""
 
 
 def _inflated(stream: IO[bytes], most: int) -> io.BytesIO:
-    """As `read_at_most`, for the deflated transfer syntax, of which pydicom would inflate all."""
+    """`read_at_most` for the deflated transfer syntax, which pydicom inflates in full."""
     inflater, content = zlib.decompressobj(-zlib.MAX_WBITS), io.BytesIO()
     while (left := most - content.tell()) > 0 and not inflater.eof:
         packed = inflater.unconsumed_tail or stream.read(CHUNK)
@@ -33,7 +33,7 @@ def _inflated(stream: IO[bytes], most: int) -> io.BytesIO:
 
 
 def _meta(stream: Any) -> Dataset:
-    """The file's meta information, after which the stream then stands."""
+    """Read the file meta information, and leave the stream just after it."""
     stream.seek(0)
     filereader.read_preamble(stream, force=True)
     return filereader.read_dataset(stream, False, True, stop_when=lambda tag, *_: tag >> 16 != 2)
@@ -81,7 +81,7 @@ def read_header(file: File) -> Dataset | None:
 
 
 def read_whole(file: File, pixel_bytes: int) -> Dataset:
-    """With its pixels, of which its header has stated the size."""
+    """The whole dataset. `pixel_bytes` is the size of its pixel data, according to its header."""
     if pixel_bytes > MAX_PIXEL_BYTES:
         raise OverLimit(f"holds a file that claims over {MAX_PIXEL_BYTES >> 30} GB, the limit.")
     with file.open() as stream:

@@ -10,7 +10,7 @@ from pydicom import Dataset
 
 from brainseg_torch.io.sources import File
 
-# The functional groups of an enhanced file that hold what a classic file has at its top.
+# In an enhanced file, these functional groups hold the tags that a classic file has at top level.
 GROUPS = (
     *("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence"),
     *("PixelValueTransformationSequence", "FrameContentSequence", "MRImageFrameTypeSequence"),
@@ -44,7 +44,7 @@ class Frame:
     modality: str
     body_part: str
     number: int
-    order: tuple[float, ...]  # Among the images of one place.
+    order: tuple[float, ...]  # A sort key among the images at one slice position.
     size: tuple[int, int]  # Columns, rows.
     spacing: tuple[float, ...]  # Between rows, between columns.
     orientation: tuple[float, ...]
@@ -61,7 +61,10 @@ class Frame:
     inversion: float
 
     def without_patient(self, text: str) -> str:
-        """A description or a file's name may repeat the patient's name or ID."""
+        """The text with the patient's name and ID masked.
+
+        Descriptions and file names can hold them.
+        """
         identifier, name, _ = self.visit
         for word in sorted({identifier, *re.split(r"[\^=,_\s]+", name)}, key=len, reverse=True):
             if len(word) > 1:
@@ -164,7 +167,7 @@ def _groups(items: Sequence[Dataset]) -> list[Dataset]:
 
 
 def frames_of(file: File, header: Dataset) -> Iterator[Frame]:
-    """Nothing for a report or an index. A frame's own tags rule over those that it shares."""
+    """A file's frames, of which a report or a DICOMDIR has none. Per-frame tags override shared."""
     if "Rows" not in header:
         return
     shared = [*_groups(header.get("SharedFunctionalGroupsSequence") or []), header]

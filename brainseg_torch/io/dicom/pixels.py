@@ -1,4 +1,4 @@
-"""The values of frames, in any transfer syntax."""
+"""Decode the pixels of frames, in any transfer syntax."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,10 @@ from brainseg_torch.io.sources import File
 
 
 def decode_with_gdcm(dataset: Dataset) -> np.ndarray:
-    """SimpleITK holds the JPEG decoders that pydicom lacks. It sees the pixels and no other tag."""
+    """Decode with SimpleITK, which has the JPEG decoders that pydicom lacks.
+
+    It is given a temporary file with the pixels and no patient data.
+    """
     import SimpleITK
 
     bare = dataset.group_dataset(0x0028)
@@ -35,7 +38,7 @@ def decode_with_gdcm(dataset: Dataset) -> np.ndarray:
 
 
 def _stored(file: File, pixel_bytes: int) -> np.ndarray:
-    """All the frames (N, rows, columns) of a file, with bright as high."""
+    """All the frames (N, rows, columns) of a file, with MONOCHROME1 inverted."""
     dataset = read_whole(file, pixel_bytes)
     meta = dataset.file_meta
     if "TransferSyntaxUID" not in meta:

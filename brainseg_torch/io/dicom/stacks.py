@@ -11,8 +11,8 @@ from brainseg_torch.io.dicom.frames import Frame
 from brainseg_torch.io.dicom.weighting import weighting
 
 SAME_PLACE_MM, FEWEST_SLICES, MOST_REPEATS = 0.02, 8, 4
-MOST_FILLED = 0.05  # Of a stack's slices.
-Places = list[list[Frame]]  # From the first slice to the last, the images at each.
+MOST_FILLED = 0.05  # The largest fraction of missing slices that are interpolated.
+Places = list[list[Frame]]  # For each slice position in order, the images there.
 
 
 def _grouped(frames: Iterable[Frame], key: Callable[[Frame], Hashable]) -> list[list[Frame]]:
@@ -27,7 +27,7 @@ def _is_placed(frame: Frame) -> bool:
 
 
 def _parallel(frames: Sequence[Frame]) -> Iterator[list[Frame]]:
-    """Scanners round each slice's directions anew, so they are compared with a tolerance."""
+    """Group frames by orientation and pixel size, with a tolerance for the scanner's rounding."""
     left, grids = np.arange(len(frames)), np.array([(*f.orientation, *f.spacing) for f in frames])
     while len(left):
         alike = np.abs(grids[left] - grids[left[0]]).max(1) < 2e-3
@@ -64,7 +64,7 @@ class Stack:
 
     @cached_property
     def obstacle(self) -> str | None:
-        """Why it can never be segmented."""
+        """Why the stack cannot be segmented, or None if it can."""
         if self.first.modality not in ("MR", "OT", ""):
             return f"{self.first.modality}, not MRI"
         if self.first.part in ("phase", "imaginary", "colour"):
@@ -93,7 +93,7 @@ class Stack:
 
     @cached_property
     def indices(self) -> np.ndarray:
-        """Each slice's place on the regular grid, which leaves room for a few lone lost slices."""
+        """Each slice's index on a regular grid, with gaps for a few single missing slices."""
         gaps, usual = self._gaps, self.voxel_mm[2]
         tolerance = 0.1 * usual + 0.05
         steps = 1 + (np.abs(gaps - 2 * usual) <= tolerance)
@@ -117,7 +117,7 @@ class Stack:
         ]
 
     def affine_lps(self) -> np.ndarray:
-        """From column, row and slice to the patient's millimetres."""
+        """The affine from column, row and slice to the patient's LPS coordinates in mm."""
         (wide, high, usual), start = self.voxel_mm, self._positions[0]
         step = (self._positions[-1] - start) / self.indices[-1]
         if np.abs(start + self.indices[:, None] * step - self._positions).max() > usual / 2:
@@ -136,7 +136,7 @@ def _stacks(frames: list[Frame]) -> Iterator[Stack]:
     for alike in _grouped(frames, lambda frame: (weighting(frame), round(frame.inversion))):
         echoes = [_places(e) for e in _grouped(alike, lambda f: (f.echo_number, round(f.echo, 1)))]
         whole = len(_places(alike))
-        # Where no echo is whole, the slices of all together show what is missing.
+        # If no echo has every slice, pool the echoes, so that the missing slices can be reported.
         yield Stack([echo for echo in echoes if len(echo) == whole] or [_places(alike)])
 
 

@@ -21,7 +21,7 @@ from brainseg_torch.io.sources import File, is_archive, study_files, study_root
 
 
 def _read_headers(files: Sequence[File]) -> list[Frame]:
-    """The frames of every image, each once."""
+    """The frames of every image, without duplicates."""
     frames: dict[object, Frame] = {}
     too_large = None
     for file in files:
@@ -34,7 +34,7 @@ def _read_headers(files: Sequence[File]) -> list[Frame]:
                 # Some anonymisers give every file the same identifier.
                 key = header.get("SOPInstanceUID"), replace(frame, file=files[0])
                 frames.setdefault(key, frame)
-        except OverLimit as error:  # Raw data, perhaps, which must not stop the rest.
+        except OverLimit as error:  # Perhaps raw data. The other files are still read.
             too_large = str(error)
         except (InputError, MemoryError):
             raise
@@ -46,7 +46,7 @@ def _read_headers(files: Sequence[File]) -> list[Frame]:
 
 
 def _volume(places: Places, indices: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The first image of each place (slices, rows, columns), and whether a later one differs."""
+    """The volume (slices, rows, columns) of each position's first image, and if others differ."""
     (wide, high), deep = places[0][0].size, int(indices[-1]) + 1
     if wide * high * deep > MAX_VOXELS:
         raise InputError(f"claims {wide} x {high} x {deep} voxels, which is over the limit.")
@@ -102,7 +102,7 @@ def _read(path: Path, series: str | None) -> Opened:
 
 def read_study(path: Path, series: str | None = None) -> Opened:
     """The series that `series` names by number or description, or else the best structural one."""
-    with warnings.catch_warnings(action="ignore"):  # pydicom's quote the values of tags.
+    with warnings.catch_warnings(action="ignore"):  # pydicom's warnings can quote patient data.
         try:
             return _read(path, series)
         except InputError as error:

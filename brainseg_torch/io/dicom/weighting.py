@@ -9,7 +9,7 @@ UNKNOWN = "unknown weighting"
 
 
 def _words(pattern: str) -> re.Pattern[str]:
-    """Matches between anything but letters, as `t1` does in `t1_mprage`."""
+    """A pattern that matches only between non-letters, as `t1` does in `t1_mprage`."""
     return re.compile(rf"(?<![a-z])({pattern})(?![a-z])", re.I)
 
 
@@ -54,7 +54,7 @@ def _by_timing(frame: Frame) -> str | None:
 
 
 def weighting(frame: Frame) -> str:
-    """One of `STRUCTURAL`, or `UNKNOWN`, or what else the image is."""
+    """One of `STRUCTURAL`, or `UNKNOWN`, or the kind of non-structural image."""
     if frame.part not in ("magnitude", "real"):
         return frame.part
     if frame.sequence & {"EP", "DIFFUSION"}:

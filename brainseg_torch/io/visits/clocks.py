@@ -22,7 +22,8 @@ from brainseg_torch.io.visits.labels import years_per
 Row = Mapping[str, str]
 OLDEST_YEARS = 125
 _UNIT = "years?|yrs?|months?|mos?|weeks?|wks?|days?"
-# All that the name of a column of times may consist of. `echo_time` and `age_at_onset` have more.
+# The words that the name of a time column may consist of. `echo_time` and `age_at_onset` contain
+# others, and so do not match.
 _ABOUT_THE_SCAN = re.compile(
     f"(date|time|age|delay|interval|elapsed|{_UNIT}|scan(ning)?|mri?|imag(e|ing)|acq(uisition)?"
     "|acquired|exam(ination)?|study|series|visit|ses(sion)?|of|at|in|from|since|after|first"
@@ -33,13 +34,13 @@ _OTHER_EVENT = re.compile("birth|dob|death|onset|diagnos|surgery|download|export
 
 @dataclass(frozen=True)
 class Clock:
-    """A time for each scan, or None where it is unknown.
+    """One source of scan times: a time for each scan, or None where it is unknown.
 
     Attributes:
         source: Where the times come from, in words.
-        readings: The times, in each way that they can be read: day first or month first.
-        is_in_years: If not, they give an order and no interval.
-        flag: What its user should be warned of.
+        readings: The times under each possible interpretation, such as day first or month first.
+        is_in_years: Whether the unit is known. If not, the times give an order but no intervals.
+        flag: A warning for the user.
     """
 
     source: str
@@ -57,7 +58,7 @@ def _letters(name: str) -> str:
 
 
 def _numbers(name: str, cells: Sequence[str], source: str) -> Clock | None:
-    """Ages, or times since some day. The column's name gives the unit, and an age's is years."""
+    """Read ages or elapsed times. The column's name gives the unit, and ages default to years."""
     found = [re.fullmatch(r"(-?\d+(?:[.,]\d+)?) ?([a-z]*)", cell.lower()) for cell in cells]
     known = [float(match[1].replace(",", ".")) for match in found if match]
     named = re.search(f"({_UNIT})|(?<=age)[ymd]$", name)
@@ -75,7 +76,7 @@ def _numbers(name: str, cells: Sequence[str], source: str) -> Clock | None:
 
 
 def _clock(column: str, cells: Sequence[str], place: str) -> tuple[int, Clock] | None:
-    """With its rank: a date is more exact than an age."""
+    """A column's times, if it holds any, with a rank: dates are preferred to ages."""
     name, source = _letters(column), f"'{column}' in {place}"
     is_ours = _ABOUT_THE_SCAN.fullmatch(name)
     if not is_ours and (not re.search("date|datum", name) or _OTHER_EVENT.search(name)):
@@ -96,7 +97,7 @@ def _clock(column: str, cells: Sequence[str], place: str) -> tuple[int, Clock] |
 
 
 def column_clocks(rows: Sequence[Row], place: str) -> list[Clock]:
-    """Those columns of a table that tell the time, the most exact first."""
+    """The columns of a table that hold scan times, the most exact first."""
     found = []
     for column in dict.fromkeys(name for row in rows for name in row):
         cells = [row.get(column, "").strip() for row in rows]
@@ -105,7 +106,7 @@ def column_clocks(rows: Sequence[Row], place: str) -> list[Clock]:
 
 
 def given_clock(times: Sequence[Any], visits: int) -> Clock:
-    """From dates, or from numbers of years."""
+    """The times that a caller gives, as dates or as numbers of years."""
     if len(times) != visits:
         raise SettingsError(f"times has {len(times)} entries, for {visits} visits.")
     if all(isinstance(time, Real) and math.isfinite(time) for time in times):
@@ -140,7 +141,8 @@ def _bids_rows(scans: Sequence[Path]) -> tuple[list[Row], list[Row]]:
         rows = read(folder / f"sub-{participant}_ses-{label}_scans.tsv")
         dated = [row for row in rows if row.get("acq_time", "").lower() not in MISSING]
         own = (row for row in dated if row.get("filename", "").endswith(scan.name))
-        listed.append(next(own, dated[0] if dated else {}))  # Any scan dates its session.
+        # Any scan of the session gives its date.
+        listed.append(next(own, dated[0] if dated else {}))
     return sessions, listed
 
 
@@ -154,7 +156,7 @@ def _own_date(scan: Path, series: str | None) -> str:
 
 
 def file_clocks(scans: Sequence[Path], series: Sequence[str | None]) -> list[Clock]:
-    """From what lies in and beside one person's scans."""
+    """The times in one person's DICOM headers, sidecars and BIDS tables."""
     sessions, listed = _bids_rows(scans)
     headers = list(map(_own_date, scans, series))
     merged = [

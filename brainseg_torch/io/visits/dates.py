@@ -12,7 +12,7 @@ _SERIAL_DAY = re.compile(r"[2-6]\d{4}([.,]\d+)?")  # A spreadsheet's cell that l
 
 
 def in_years(moment: date) -> float:
-    """Since an arbitrary day. Time zones are ignored."""
+    """Years since an arbitrary epoch. Time zones are ignored."""
     if not isinstance(moment, datetime):
         moment = datetime(moment.year, moment.month, moment.day)
     return (moment.replace(tzinfo=None) - datetime(1899, 12, 30)) / YEAR
@@ -45,7 +45,7 @@ def _read(cell: str, fields: str) -> float | None:
 
 
 def read_dates(cells: Sequence[str]) -> list[dict[str, float]]:
-    """Each way to read all the cells as dates, in years. 03/04/2020 alone has two."""
+    """Every interpretation of all the cells as dates, in years. 03/04/2020 alone has two."""
     readings = []
     for fields in ("dmy", "mdy", "ymd"):
         read = {cell: years for cell in cells if (years := _read(cell, fields)) is not None}

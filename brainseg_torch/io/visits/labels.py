@@ -32,7 +32,7 @@ _VISIT = re.compile("ses|session|visit|v|tp|timepoint|time|wave")
 
 
 class _Label(NamedTuple):
-    """What a label says. Its fields are in the order in which they decide."""
+    """A parsed session label. Labels sort by these fields, in this order."""
 
     period: int  # Before, during or at the end of the study. Durations only compare within one.
     years: float
@@ -86,7 +86,7 @@ def _read(words: Sequence[str]) -> _Label:
 
 
 def _follows(earlier: _Label, later: _Label) -> bool:
-    """Whether no reader would put these two the other way round."""
+    """Whether the order of these two labels is unambiguous."""
     if any(
         not (e.years or e.numbers or e.stage != MIDDLE) and e.other_words for e in (earlier, later)
     ):
@@ -100,14 +100,14 @@ def _follows(earlier: _Label, later: _Label) -> bool:
 
 
 def sort_labels(labels: Sequence[str]) -> tuple[list[int], bool]:
-    """The labels' positions from earliest to latest, and whether that is more than a guess."""
+    """The labels' indices from earliest to latest, and whether that order is certain."""
     read = [_read(words) for words in _words(labels)]
     order = sorted(range(len(labels)), key=read.__getitem__)
     return order, all(_follows(read[a], read[b]) for a, b in pairwise(order))
 
 
 def order_in_names(names: Sequence[str]) -> list[int] | None:
-    """The order that files' names suggest, if they speak of time. A bare number may be an ID."""
+    """The order that files' names suggest, if they mention time. A bare number may be an ID."""
     split = _words(names)
     shared = set.intersection(*({w for w in words if not w[0].isdecimal()} for words in split))
     own = [[w for w in words if w not in shared or years_per(w)] for words in split]

@@ -1,4 +1,4 @@
-"""Put one person's visits in the order of time."""
+"""Put one person's visits in chronological order."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -14,7 +14,7 @@ AS_GIVEN, BY_LABEL = "the order given", "their labels"
 
 
 def _by_time(order: Sequence[int], times: Sequence[float | None]) -> list[int]:
-    """Visits of unknown time keep their places, and those of equal time their order."""
+    """Sort by time. Visits of unknown time stay in place, and ties keep their order."""
     known = iter(sorted((n for n in order if times[n] is not None), key=lambda n: times[n] or 0))
     return [n if times[n] is None else next(known) for n in order]
 
@@ -28,7 +28,7 @@ def _by_label(labels: Sequence[str]) -> tuple[list[int], bool]:
 def _untimed(
     names: Sequence[str], labels: Sequence[str] | None, is_listed: bool
 ) -> tuple[list[int], str, str | None]:
-    """An order without times, what it rests on, and a doubt about it."""
+    """An order from labels or names alone, where it came from, and any warning."""
     given = list(range(len(names)))
     if labels is not None:
         order, is_sure = _by_label(labels)
@@ -62,8 +62,8 @@ def order_visits(
 ) -> list[tuple[int, Timing]]:
     """The visits' positions from earliest to latest, each with its time since the first.
 
-    The first clock that tells the most visits apart decides. What it leaves open is decided by the
-    sessions' `labels`, or else by the order given, where a user listed them.
+    The first clock that distinguishes the most visits decides. Ties are broken by the sessions'
+    `labels`, or else by the order in which the user listed them (`is_listed`).
     """
     order, source, guess = _untimed(names, labels, is_listed)
     flags = [clock.flag for clock in clocks if not clock.readings]

@@ -1,4 +1,4 @@
-"""The visits of a study: one scan of each session, like with like, in the order of time."""
+"""A study's visits: one scan per session, of matching acquisitions, in chronological order."""
 
 import re
 from collections import Counter
@@ -24,7 +24,7 @@ def _kind(scan: Subject) -> Kind:
 
 
 def _like_scans(scans: Sequence[Subject], sessions: Sequence[object]) -> list[int]:
-    """Of each session, the first run of the kind that most sessions have, or the nearest to it."""
+    """For each session, the first run of the commonest acquisition, or of the most similar one."""
     kinds = [_kind(scan) for scan in scans]
     counts = Counter(kind for kind, _ in dict.fromkeys(zip(kinds, sessions, strict=True)))
     usual = min(counts, key=lambda kind: (-counts[kind], len(kind), sorted(kind)))
@@ -40,7 +40,7 @@ def _like_scans(scans: Sequence[Subject], sessions: Sequence[object]) -> list[in
 
 
 def _unlike(first: Subject, later: Subject) -> list[str]:
-    """What two BIDS names say against comparing their scans."""
+    """Warnings if two scans' BIDS names suggest that they are not comparable."""
     before, after = (entities(scan.images[0]) for scan in (first, later))
     if not all("sub" in names for names in (before, after)):
         return []
@@ -80,7 +80,7 @@ def _of_person(
     *,
     is_listed: bool,
 ) -> Cohort:
-    """The scans that are no visits are segmented alone."""
+    """Choose and order one person's visits. Their other scans are segmented on their own."""
     chosen = _like_scans(scans, sessions)
     if len(chosen) < 2:
         note = f"{scans[0].person} has one session, so no change is measured."
@@ -109,7 +109,7 @@ def visits_as_given(scans: Sequence[Subject]) -> Cohort:
 
 
 def visits_of_dataset(scans: Sequence[Subject]) -> Cohort:
-    """A BIDS participant's sessions are compared within each leading contrast."""
+    """Group a BIDS dataset's scans by participant and by the contrast of their first channel."""
 
     def person(scan: Subject) -> str:
         participant, *_, suffix = scan.name.split("_")
@@ -128,7 +128,7 @@ def _cell(scan: Subject, names: Sequence[str]) -> str:
 
 
 def visits_of_table(scans: Sequence[Subject], table: Path) -> Cohort:
-    """By the column `person`. Rows that share their session and their day are one visit."""
+    """Group rows by the column `person`. Rows with the same session and day are one visit."""
     rows: dict[str, list[int]] = {}
     for number, scan in enumerate(scans):
         if not (person := _cell(scan, ["person"])):

@@ -1,4 +1,4 @@
-"""Make a real scan worse by a known amount."""
+"""Add a known amount of noise and bias field to a real scan."""
 
 import torch
 from torch import Tensor
@@ -9,9 +9,10 @@ from brainseg_torch.core.filters import gaussian_blur, resize
 def degraded(
     image: Tensor, brain: Tensor, noise: float, bias: float, rng: torch.Generator
 ) -> Tensor:
-    """An image (C, X, Y, Z) with a smooth field and Rician noise. Its blank voxels stay blank.
+    """An image (C, X, Y, Z) with a bias field and Rician noise. Its blank voxels stay blank.
 
-    `noise` is a share of the brain's brightest tissue, and `bias` the field's range in the brain.
+    `noise` is a fraction of the brightest tissue's intensity. `bias` is the range of the field
+    within the brain.
     """
     field = gaussian_blur(
         resize(torch.randn(len(image), 3, 3, 3, generator=rng), [12] * 3), [1] * 3

@@ -29,7 +29,7 @@ def build_template(maps: Sequence[Volume]) -> Tensor:
 def splat(fractions: Tensor, position: Tensor) -> Tensor:
     """Carry a scan's class fractions (1 + K, ...) to where `position` puts them in the atlas.
 
-    This is the transpose of reading the atlas, so it needs no inverse of the registration.
+    This is the adjoint of sampling the atlas at `position`, so it needs no inverse transform.
     """
     shape = [2 * size for size in position.shape[1:]]
     points, fractions = resize(position, shape), resize(fractions, shape)

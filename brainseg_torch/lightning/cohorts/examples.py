@@ -1,4 +1,4 @@
-"""Labelled scans that are ready for a prior. They wait on disk, so memory stays flat."""
+"""Preprocessed, labelled scans. They are kept on disk, so memory does not grow with the cohort."""
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
@@ -59,7 +59,10 @@ class Example:
 
 
 def load_example(path: Path, device: torch.device | str = "cpu") -> Example:
-    """Its tensors are copies, so the file is no longer mapped and may be replaced."""
+    """Load an example.
+
+    Its tensors are copied, so the file is not kept mapped and can be replaced.
+    """
     with safetensors.safe_open(path, "pt") as file:
         spacing_mm = tuple(json.loads(file.metadata()["spacing_mm"]))
         maps = {name: file.get_tensor(name).to(device, copy=True) for name in file.keys()}  # noqa: SIM118
@@ -98,7 +101,8 @@ def feature_tables(
         region = prior.region(example.scan)
         voxels = region.flatten().nonzero()[:, 0]
         voxels = voxels[torch.randperm(len(voxels), generator=rng)[:each].sort().values]
-        # A large voxel takes the label of a random point in it, so that leaves learn fractions.
+        # A coarse voxel draws its label from its class fractions, so that the leaves learn
+        # fractions.
         fractions = resize(example.one_hot(), region.shape).flatten(1)[:, voxels].cpu()
         labels = most_probable(fractions / torch.empty_like(fractions).exponential_(generator=rng))
         yield prior.read(example.scan, voxels).table().cpu(), labels.long()

@@ -32,7 +32,7 @@ VALIDATION_VOXELS = 50_000
 
 
 def _learned_parts(prior: nn.Module | None) -> list[nn.Module]:
-    """The priors to train, each after those that it reads."""
+    """The priors to train, each after those whose output it reads."""
     if isinstance(prior, TreePrior):
         return [*_learned_parts(prior.previous), prior]
     if isinstance(prior, AveragePrior):
@@ -42,7 +42,7 @@ def _learned_parts(prior: nn.Module | None) -> list[nn.Module]:
 
 @dataclass(frozen=True)
 class Fitting:
-    """A model with its examples, and the way to train it."""
+    """A model with its training examples and options."""
 
     model: Segmenter
     paths: Sequence[Path]
@@ -51,7 +51,7 @@ class Fitting:
     loop: Loop
 
     def run(self) -> None:
-        """Grow the prior's trees and train its networks, then weigh EM's terms and fine-tune."""
+        """Train the prior's trees and networks, then EM's class weights, and then fine-tune."""
         parts = _learned_parts(prior_of(self.model.method))
         for number, part in enumerate(parts, 1):
             if isinstance(part, TreePrior):

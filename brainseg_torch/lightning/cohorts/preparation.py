@@ -20,12 +20,12 @@ from brainseg_torch.lightning.recipe import Recipe
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.preprocess.atlas import read_atlas
 
-ONE_SIDED = 0.8  # The share of a class on its larger side.
+ONE_SIDED = 0.8  # A class with over this fraction in one hemisphere is one-sided.
 
 
 @dataclass(frozen=True)
 class PreparedCohort(Dataset[Example]):
-    """Each subject as it is and then augmented, `copies` in all. Files are made on first use."""
+    """`copies` of each subject: the original, then augmented ones. Files are made on first use."""
 
     model: Segmenter
     recipe: Recipe
@@ -77,7 +77,7 @@ def _counts(path: Path) -> torch.Tensor:
 
 
 def has_one_sided_class(paths: Sequence[Path]) -> bool:
-    """Whether some class keeps to the left or to the right, so that a mirror would mislabel it."""
+    """Whether some class lies in one hemisphere only, so that mirroring would mislabel it."""
     counts = sum(map(_counts, paths), torch.zeros(()))
     left, right = (half.sum((1, 2, 3)) for half in counts[FOREGROUND].chunk(2, 1))
     return bool((torch.maximum(left, right) > ONE_SIDED * (left + right)).any())
@@ -93,7 +93,10 @@ def _give_atlas(paths: Sequence[Path], probabilities: torch.Tensor) -> None:
 def build_atlas(
     model: Segmenter, copies: Sequence[Sequence[Path]], validation: Sequence[Path]
 ) -> None:
-    """Each training scan gets the atlas of the others, or the trees would trust it too much."""
+    """Build the model's atlas, and give each training scan a leave-one-out version of it.
+
+    An atlas that included the scan's own labels would teach the trees to trust it too much.
+    """
     counts = sum((_counts(path) for paths in copies for path in paths), torch.zeros(()))
     model.atlas.probabilities.copy_(probabilities_from(counts, len(copies)).half())
     _give_atlas(validation, model.atlas.probabilities.cpu())

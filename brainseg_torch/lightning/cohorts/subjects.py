@@ -82,7 +82,7 @@ def load_subject(subject: Subject, recipe: Recipe) -> tio.Subject:
 
 
 def augmented(subject: tio.Subject) -> tio.Subject:
-    """Another contrast curve and bias field. Nothing is interpolated, so borders stay exact."""
+    """Apply a random gamma and bias field. Nothing is interpolated, so the labels stay exact."""
     change = tio.Compose([tio.RandomGamma(0.15), tio.RandomBiasField(0.1, order=1)])
     changed = tio.Subject(dict(subject))
     for name, image in subject.get_images_dict(intensity_only=True).items():
@@ -93,7 +93,7 @@ def augmented(subject: tio.Subject) -> tio.Subject:
 
 
 def mirrored(subject: tio.Subject) -> tio.Subject:
-    """Left and right swapped. Classes that belong to one side rule this out."""
+    """Swap left and right. This is wrong for classes that belong to one hemisphere."""
     flip = tio.Flip(axes=0)
     return tio.Subject(
         {name: flip(image) for name, image in subject.get_images_dict(False).items()}

@@ -83,14 +83,14 @@ def prepare_examples(
 
 @dataclass(frozen=True)
 class TissueTrainer:
-    """Runs a recipe for a model's own classes."""
+    """Trains a tissue model on the classes that its recipe names."""
 
     recipe: Recipe
     trust: bool = False
 
     def checked_cohort(self, table: str | Path) -> list[Subject]:
         subjects = read_cohort(Path(table))
-        # A wrong setting shows before the reading.
+        # Build the model first, so that a wrong setting is reported before the slow reading.
         untrained_model(self.recipe, len(subjects[0].images), self.trust)
         check_cohort(subjects, self.recipe, table)
         return subjects
@@ -188,7 +188,7 @@ def cross_validate(
     scans = list(dict.fromkeys(subject.images[0].resolve() for subject in subjects))
     if folds > len(scans):
         raise SettingsError(f"{cohort} has {len(scans)} scans, too few for {folds} folds.")
-    for fold in range(folds):  # A scan that is listed twice stays on one side.
+    for fold in range(folds):  # A scan that is listed twice is never both trained on and tested.
         tested = [s for s in subjects if s.images[0].resolve() in scans[fold::folds]]
         rest = [subject for subject in subjects if subject not in tested]
         found = trainer.score(trainer.fit(rest, [], out, where, progress), tested)

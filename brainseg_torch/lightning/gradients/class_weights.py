@@ -1,4 +1,4 @@
-"""Learn EM's `ClassWeights` under a finished prior, on scans as they are and made worse."""
+"""Learn EM's `ClassWeights` under a trained prior, on the scans and on degraded copies."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from brainseg_torch.nn.likelihoods.noise import noise_level
 from brainseg_torch.nn.weights import ClassWeights, Evidence
 
 MOST_SCANS, PLANES = 8, 12  # The scans that are kept in memory, and the planes that a step sees.
-NOISE, BIAS = (0.05, 0.1), 0.4  # As `degraded` takes them.
+NOISE, BIAS = (0.05, 0.1), 0.4  # The range of noise levels, and the bias field, for `degraded`.
 RATE, SHARPNESS = 0.04, 3
 
 
@@ -37,7 +37,7 @@ class _Case:
 
 @torch.no_grad()
 def _case(model: Segmenter, method: ExpectationMaximisation, example: Example, side: int) -> _Case:
-    """One side of the brain from the middle outwards, which holds every class."""
+    """EM's terms in a slab of one hemisphere. It starts at the midline, so it holds every class."""
     whole = model.normalise(example.scan)
     middle, width = len(whole.mask) // 2, len(whole.mask) // 3
     start = middle - side * width
@@ -49,7 +49,7 @@ def _case(model: Segmenter, method: ExpectationMaximisation, example: Example, s
 
 
 def _loss(posterior: Tensor, labels: Tensor) -> Tensor:
-    """Soft Dice of a sharpened posterior, which follows the Dice of its labels."""
+    """Soft Dice loss of a sharpened posterior, which approximates the Dice of its hard labels."""
     sharp = posterior**SHARPNESS
     sharp = (sharp / sharp.sum(0).clamp_min(1e-12)).flatten(1)
     truth = one_hot(labels, 1 + len(posterior))[1:].flatten(1)
@@ -69,7 +69,11 @@ def _dice(weights: ClassWeights, spatial: Spatial | None, cases: Sequence[_Case]
 def learn_weights(
     model: Segmenter, method: ExpectationMaximisation, paths: Sequence[Path], steps: int, seed: int
 ) -> None:
-    """Adam on Dice. Then weights that cost any class on the clean scans are halved, or dropped."""
+    """Optimise the weights for Dice with Adam.
+
+    If any class then scores below the prior alone on the clean scans, the weights for clean scans
+    are halved, at most twice, and then set to zero.
+    """
     weights, rng = method.weights, torch.Generator().manual_seed(seed)
     assert weights is not None
     paths, clean, noisy = paths[:: -(-len(paths) // MOST_SCANS)], [], []

@@ -1,4 +1,4 @@
-"""The pieces of a gradient step: a random cube, the model's answer in it, and the loss."""
+"""The pieces of a gradient step: a random cube, the model's prediction in it, and the loss."""
 
 from dataclasses import replace
 from typing import Any
@@ -55,7 +55,8 @@ def predict_box(
     patch, prior = whole.crop(box), prior_of(method) if part is method else part
     if prior is None:
         return nn.functional.pad(method(patch).posterior, (0,) * 6 + (1, 0))
-    if any(isinstance(each, Trees) for each in prior.modules()):  # They see beyond the cube.
+    # Their features reach beyond the cube.
+    if any(isinstance(each, Trees) for each in prior.modules()):
         mask = torch.zeros_like(whole.mask)
         mask[box] = patch.mask
         with softened(prior, temperature):

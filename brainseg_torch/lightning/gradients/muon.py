@@ -1,7 +1,8 @@
 """Muon (Jordan et al. 2024) for convolutions.
 
-`torch.optim.Muon` does not serve: it takes only 2D weights, works in bfloat16, which most CPUs
-emulate slowly, and is missing from the older releases of torch that we support.
+`torch.optim.Muon` cannot replace it. That class is new in torch 2.9, and we support 2.5. It refuses
+weights that are not 2D, such as kernels and biases. And it orthogonalises in bfloat16, which would
+change the results, and which most CPUs emulate slowly.
 """
 
 from collections.abc import Callable, Iterable
@@ -22,7 +23,7 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Momentum whose update is orthogonalised per kernel, and normalised per bias vector."""
+    """Nesterov momentum whose update is orthogonalised per kernel, and normalised per bias."""
 
     def __init__(self, parameters: Iterable[Tensor], *, lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
@@ -43,7 +44,7 @@ class Muon(torch.optim.Optimizer):
 
 
 def scheduled_muon(parameters: Iterable[Tensor], lr: float, steps: int) -> dict[str, Any]:
-    """Muon as Lightning takes it, with a rate that warms up, holds and then falls."""
+    """Muon for `configure_optimizers`, with a rate that warms up, holds and then decays."""
     optimizer, warm_up = Muon(parameters, lr=lr), min(50, steps / 8)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min((step + 1) / warm_up, 1, 0.02 + 1.4 * max(1 - step / steps, 0))

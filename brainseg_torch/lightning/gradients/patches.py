@@ -21,10 +21,8 @@ from brainseg_torch.lightning.module import SegmenterModule
 from brainseg_torch.nn.priors.networks import NetworkPrior
 
 SIDE_VOXELS, BATCH, MUON_RATE = 32, 4, 0.01
-CENTRES, EVEN_FRACTION = (
-    4096,
-    0.3,
-)  # So many patches lie on each class equally, however small it is.
+CENTRES = 4096
+EVEN_FRACTION = 0.3  # Of the patches, those centred on all classes equally, however small.
 
 
 @torch.no_grad()

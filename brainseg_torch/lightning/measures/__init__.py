@@ -1,1 +1,1 @@
-"""Teach a measure a lab's own lesion masks or structures."""
+"""Train a measure on a lab's own lesion masks or structures."""

@@ -1,4 +1,4 @@
-"""Train the lesion detector on slices of its evidence, with more lesions painted in."""
+"""Train the lesion detector on slices of its input maps, with synthetic lesions added."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,9 +27,10 @@ MISTAKEN_ROWS = [rows.CORTEX] * 4 + [rows.NUCLEI, rows.VENTRICLES, rows.VENTRICL
 
 @dataclass(frozen=True)
 class LesionExample:
-    """Evidence with the true lesions as its last row (X, Y, Z, ROWS + 1), and where to cut it.
+    """The detector's input maps with the true lesions as a last row (X, Y, Z, ROWS + 1).
 
-    `centres` are voxels (N, 3) of the brain, of what is bright but no lesion, and of lesions.
+    Slices are cut across one of `axes`, around one of `centres`: voxels (N, 3) of the brain, of
+    bright tissue that is no lesion, and of lesions.
     """
 
     maps: Tensor
@@ -58,7 +59,7 @@ def lesion_example(head: Head, lesions: Tensor) -> LesionExample | None:
 
 class _SliceDraws(Draws):
     def __call__(self, example: LesionExample, synthetic_fraction: float) -> Tensor:
-        """(ROWS + 1, SIDE, SIDE)."""
+        """An augmented slice (ROWS + 1, SIDE, SIDE)."""
         maps = self._cut(example)
         if self._chance(synthetic_fraction):
             self._synthesise(maps)
@@ -92,7 +93,7 @@ class _SliceDraws(Draws):
             start = max(min(start, size - width), 0)
             box.append(slice(start, start + width))
         maps = example.maps[tuple(box)].float().mean(axis).movedim(2, 0)
-        if depth > 1:  # In a thick slice, a lesion that fills a part of it is drawn.
+        if depth > 1:  # A lesion is labelled even where it fills only part of a thick slice.
             maps[-1] = (3 * maps[-1] - 0.6).clamp(0, 1)
         return functional.pad(maps, (0, SIDE - maps.shape[2], 0, SIDE - maps.shape[1]))
 
@@ -124,7 +125,7 @@ class _SliceDraws(Draws):
             maps[row] += fraction * maps[present] * (level.clamp_max(4) - 0.6 * maps[row])
         maps[-1] = maps[-1].maximum((4 * fraction - 1.3).clamp(0, 1))
         if wanted[1].mean() > OUTSHINING and maps[rows.HAS_FLAIR].any() and self._chance(0.6):
-            # The structure network often takes a lesion for grey matter, or for fluid as in a T2.
+            # The structure network often mistakes a lesion for grey matter, or for CSF as in a T2.
             taken = (rng.uniform(0.7, 1.4) * gaussian_blur(fraction[None], (0, 1, 1))[0]).clamp_max(
                 1
             )

@@ -1,4 +1,4 @@
-"""Learn a lab's structures: average its label maps in standard space, then train the network."""
+"""Learn a lab's structures: average its label maps in MNI space, then train the network."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,7 +34,7 @@ def _save(tensors: dict[str, Tensor], path: Path) -> None:
 
 
 def save_example(head: Head, labels: Tensor, space: SpatialNormalisation, path: Path) -> None:
-    """Store the network's inputs with `labels` on the scan's grid and in standard space."""
+    """Store the network's inputs with `labels` on the scan's grid and in MNI space."""
     warp, inputs = space.register(head)[0], fine_inputs(head)
     boxed = head.corrected.with_data(labels[head.segmentation.prepared.box][None].to(inputs.data))
     fine = in_brain_box(inputs.data.new_empty(0, *(2 * size for size in ATLAS_SHAPE)))
@@ -49,7 +49,7 @@ def save_example(head: Head, labels: Tensor, space: SpatialNormalisation, path: 
 
 
 def _counts(path: Path, classes: int) -> Tensor:
-    """One scan's eighths (classes, ...) of each of the atlas's voxels."""
+    """For each atlas voxel, how many of its eight subvoxels each class has (classes, ...)."""
     with safetensors.safe_open(path, "pt") as file:
         labels = file.get_tensor("standard")
     x, y, z = ATLAS_SHAPE
@@ -59,7 +59,7 @@ def _counts(path: Path, classes: int) -> Tensor:
 
 
 def find_mirror_images(counts: Tensor) -> Tensor:
-    """For each class the one that lies across the midline from it, which may be itself."""
+    """For each class, its counterpart in the other hemisphere, which may be itself."""
     coarse = resize(counts.float(), [size // 3 for size in counts.shape[1:]])
     coarse = coarse / coarse.flatten(1).norm(dim=1).clamp_min(1e-6)[:, None, None, None]
     best, own = (
@@ -70,7 +70,7 @@ def find_mirror_images(counts: Tensor) -> Tensor:
 
 
 def _atlas(counts: Tensor, mirror: Tensor) -> tuple[Tensor, Tensor]:
-    """The commonest classes of each voxel and their chances, with the mirror image counted too."""
+    """Each voxel's commonest classes and their probabilities, with the mirror image counted too."""
     both = gaussian_blur(counts + 0.7 * counts[mirror].flip(1), (ATLAS_BLUR_VOXELS,) * 3)
     top = both.movedim(0, 3).topk(min(CANDIDATES, len(both)))
     padding = (0, CANDIDATES - top.values.shape[3])
@@ -80,7 +80,7 @@ def _atlas(counts: Tensor, mirror: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _centres(labels: Tensor) -> Tensor:
-    """Voxels (CENTRES, 3), with small classes far commoner than their volumes would make them."""
+    """Patch centres (CENTRES, 3), with small classes oversampled."""
     voxels = labels.nonzero()
     classes = labels[*voxels.T].long()
     chance = (classes.bincount()[classes] + 500.0).double().pow(-1).cumsum(0)
@@ -88,9 +88,11 @@ def _centres(labels: Tensor) -> Tensor:
 
 
 def build_atlas(protocol: LabProtocol, paths: Sequence[Path]) -> tuple[list[Path], Tensor]:
-    """Give the protocol its atlas, and each example that of the others, or it would be trusted.
+    """Build the protocol's atlas, and give each example a leave-one-out version of it.
 
-    Returns the examples' new files, and each class's mirror image.
+    An atlas that included the example's own labels would be trusted too much.
+
+    Returns the examples' new files, and each class's counterpart in the other hemisphere.
     """
     count = len(protocol.twin)
     counts = _counts(paths[0], count)
@@ -116,7 +118,7 @@ def build_atlas(protocol: LabProtocol, paths: Sequence[Path]) -> tuple[list[Path
 
 
 class Patches(Dataset[tuple[Tensor, ...]]):
-    """Inputs, candidates, their chances and labels. Item `i` is always the same patch."""
+    """Inputs, candidate classes, their priors, and labels. Item `i` is always the same patch."""
 
     def __init__(self, paths: Sequence[Path], mirror: Tensor, seed: int) -> None:
         self.paths, self.mirror, self.seed = paths, mirror, seed

@@ -1,4 +1,4 @@
-"""What a lab can teach the measures: its lesions, and its structures."""
+"""The training tasks for the measures: a lab's own lesion masks, and its own structures."""
 
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,7 +29,7 @@ MOST_CLASSES = 150
 
 
 def _truth_file(subject: Subject) -> Path:
-    """Lesion masks may stand in either column."""
+    """The subject's manual labels. A lesion mask may be in the column `label` or `lesion`."""
     path = subject.label or subject.lesion
     if path is None:
         raise InputError(f"{subject.images[0]} has no entry in the column 'label'.")
@@ -120,7 +120,7 @@ class StructureTask:
                 f"The label maps have {len(numbers)} classes, and 1 to {MOST_CLASSES} can be "
                 "learned. List others under structures.ignore."
             )
-        # A lookup table's columns are parted by spaces.
+        # A lookup table's columns are separated by spaces, so a name can have none.
         names = ["-".join(given.get(n, "").split()) or f"label_{n}" for n in numbers]
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise SettingsError(f"structures.names gives '{twice[0]}' to more than one label.")

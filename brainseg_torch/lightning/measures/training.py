@@ -1,4 +1,4 @@
-"""Run a recipe that teaches a measure."""
+"""Run a recipe that trains a measure."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ TASKS = {"lesions": LesionTask, "structures": StructureTask}
 
 @dataclass(frozen=True)
 class MeasureTrainer:
-    """A lesson, and the way to train it."""
+    """A training task with its options."""
 
     task: LesionTask | StructureTask
     options: TrainingOptions
@@ -58,7 +58,7 @@ class MeasureTrainer:
 
 
 def measure_trainer(settings: Mapping[str, Any]) -> MeasureTrainer | None:
-    """None for a recipe that teaches no measure."""
+    """The trainer for a recipe with a `lesions` or `structures` section, or else None."""
     name = next((key for key in settings if key in TASKS), None)
     if name is None:
         return None

@@ -13,7 +13,7 @@ from brainseg_torch.nn.priors.trees import NEVER, BoostedStumps, Forest, Gradien
 def _store(
     trees: Trees, place: tuple[int, int], samples: Samples, feature: Tensor, last_bin: Tensor
 ) -> None:
-    """Write one level's tests at (stump, tree). The last bin stands for no split."""
+    """Store one level's splits at `place` (stump, tree). The last bin stands for no split."""
     level = (*place, slice(len(feature) - 1, 2 * len(feature) - 1))
     edges = samples.edges[feature]
     trees.feature[level] = feature.int()
@@ -49,7 +49,8 @@ def _grow_decisions(
         everywhere = 2 * everywhere + above(samples.bins, everywhere, feature, last_bin.byte())
         if level + 1 == trees.depth:
             break
-        # Count only the smaller child. The other is what remains of the parent.
+        # Histogram subtraction: count the smaller child, and subtract it from the parent for the
+        # other.
         parent, node = node, everywhere[chosen]
         sizes = samples.total(node.bincount(minlength=2 ** (level + 1))).view(-1, 2)
         right_is_smaller = sizes[:, 1] < sizes[:, 0]
@@ -62,7 +63,7 @@ def _grow_decisions(
 
 
 def _negative_entropy(counts: Tensor) -> Tensor:
-    """Times the number of voxels, so that a split's score is its information gain."""
+    """Negative entropy times the number of voxels, so that a split scores its information gain."""
     size = counts.sum(0)
     return (torch.xlogy(counts, counts).sum(0) - torch.xlogy(size, size)).where(size >= 4, -1e9)
 
@@ -90,7 +91,8 @@ def grow_gradient_tree(
     probabilities = logits.softmax(0)
     gradient = (-probabilities).scatter_add_(0, samples.labels[None], torch.ones_like(logits[:1]))
     curvature = probabilities * (1 - probabilities)
-    # Most voxels are easy. Splits are found on a sample that favours the others, reweighted.
+    # Most voxels are already right. Splits are found on an importance sample that favours large
+    # gradients, and is reweighted to stay unbiased.
     size = gradient.abs().sum(0) + 0.01
     mean = samples.total(size.double().sum()) / (samples.everyone or len(size))
     chance = (size * (0.15 / mean).float()).clamp_max(1)
@@ -121,7 +123,7 @@ def grow_boosting_tree(
     node, sign = torch.zeros_like(samples.labels), sides[0] - sides[1]
     for level in range(max(trees.depth, 1)):
         nodes, places = 2**level, slice(2**level - 1, 2 ** (level + 1) - 1)
-        # Starting from the node's own odds puts the cut at its class share, as in eq. A.2.
+        # Starting from the node's own odds puts the cut at its class proportion, as in eq. A.2.
         strong = _half_log_odds(_per_node(samples, node, nodes, sides))[node]
         start, cut = strong.clone(), strong.new_zeros(nodes)
         for stump in range(len(trees.vote)):
@@ -142,12 +144,12 @@ def grow_boosting_tree(
 
 
 def class_count(trees: Trees) -> int:
-    """The background included."""
+    """The number of classes, with the background."""
     return trees.leaves.shape[1] if isinstance(trees, BoostedStumps) else len(trees.leaves)
 
 
 def grow_tree(trees: Trees, tree: int, samples: Samples, seed: int, scores: Tensor) -> None:
-    """Grow the next tree of any ensemble, and add its say to the voxels' `scores` (1 + K, N)."""
+    """Grow the next tree of any ensemble, and add its output to the voxels' `scores` (1 + K, N)."""
     rng = torch.Generator().manual_seed(seed * 100_003 + tree)
     if isinstance(trees, BoostedStumps):
         scores[tree] = grow_boosting_tree(trees, tree, samples, rng)

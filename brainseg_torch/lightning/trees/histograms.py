@@ -12,8 +12,8 @@ BINS = 64
 def bin_edges(table: Tensor) -> Tensor:
     """Thresholds (F, BINS - 1) for features (F, N).
 
-    Quantiles alone would spend nearly all on the zeros and ones of a probability, so a third of
-    the thresholds are evenly spaced.
+    With quantiles alone, nearly all thresholds of a probability map would lie at 0 and 1. So a
+    third of them are evenly spaced.
     """
     ranked = table.sort(1).values
     even = BINS // 3
@@ -30,13 +30,14 @@ def to_bins(table: Tensor, edges: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Samples:
-    """One process's share of the training voxels.
+    """One process's shard of the training voxels.
 
     Attributes:
         bins: (F, N) uint8.
         labels: (N,) with 0 for the background.
         edges: (F, BINS - 1).
-        rank, processes, everyone: This is every `processes`-th of `everyone` voxels, from `rank`.
+        rank, processes, everyone: Of `everyone` voxels in all, this shard holds every
+            `processes`-th, starting at `rank`.
         total: Sums a tensor over the processes.
     """
 
@@ -61,7 +62,7 @@ class Samples:
         )
 
     def lottery(self, generator: torch.Generator) -> Tensor:
-        """A uniform number per voxel, which does not depend on how the voxels are shared out."""
+        """A uniform random number per voxel, which does not depend on the number of processes."""
         draws = torch.rand(self.everyone or len(self.labels), generator=generator)
         return draws[self.rank :: self.processes].to(self.labels.device)
 

@@ -25,7 +25,7 @@ def grow_trees(
         features: (B, F, X, Y, Z).
         labels: (B, 1, X, Y, Z) from 0, the background, to K.
         mask: (B, 1, X, Y, Z) the voxels to learn from.
-        seed: Of the voxels and features that each tree sees.
+        seed: The random seed for the voxels and features that each tree sees.
     """
     features, classes = checked_batch("features", features), class_count(trees)
     inside = checked_masks(mask, features)

@@ -23,7 +23,7 @@ def sum_over_processes(values: Tensor) -> Tensor:
 
 
 class TreeTraining(pl.LightningModule):
-    """Each process counts its share of the voxels, and all grow the same tree from the sums.
+    """Each process makes histograms of its own voxels, and all grow one tree from their sum.
 
     `validation` is a table of features (F, N) with its labels.
     """
@@ -39,7 +39,7 @@ class TreeTraining(pl.LightningModule):
         self.register_buffer("grown", torch.zeros((), dtype=torch.long))
 
     def configure_optimizers(self) -> None:
-        """Trees are counted, not optimised."""
+        """There is no optimiser: trees are grown from histograms."""
 
     @torch.no_grad()
     def on_train_start(self) -> None:
@@ -68,7 +68,10 @@ class TreeTraining(pl.LightningModule):
         self.log(name, dice(counts)[1:].nanmean().float(), prog_bar=True)
 
     def _replay(self, done: int) -> None:
-        """Score the trees of a checkpoint. A bin's upper edge stands for its values."""
+        """Recompute the scores of a checkpoint's trees.
+
+        A bin's upper edge stands for its values.
+        """
         edges = torch.nn.functional.pad(self.mine.edges, (0, 1), value=1e8)
 
         def walk(bins: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""Change between the visits of one person."""
+"""Longitudinal change between the visits of one person."""

@@ -1,7 +1,8 @@
 """How a later visit differs from the first.
 
-Subtracting two volumes would add up the noise of both segmentations. So each structure is drawn
-once, as the mean of the two, and its change is the deformation's Jacobian summed over it.
+Subtracting two volumes would add up the noise of both segmentations. So each structure is segmented
+once, as the mean of both visits, and its change is the Jacobian determinant of the deformation,
+integrated over it.
 """
 
 from collections.abc import Mapping
@@ -52,7 +53,7 @@ MISMATCHES = {
 
 
 def _percent(weight: Tensor, sizes: tuple[Tensor, Tensor]) -> float | None:
-    """Of the mean of the two volumes, so that swapping the visits only changes the sign."""
+    """Symmetrised percent change, so that swapping the visits only changes the sign."""
     first, later = (float(in_float64(weight * size).sum()) for size in sizes)
     return round(200 * (later - first) / (later + first), 4) if first + later > 1 else None
 
@@ -71,7 +72,7 @@ def _brain(head: Head) -> Volume:
 
 
 def _differences(flow: Flow, first: Sizes, later: Sizes, power: float = 1) -> Row:
-    """Of volumes on the skull's scale, or with a `power` of 1/3, of lengths."""
+    """Differences of volumes, corrected for scanner drift. For lengths, `power` is 1/3."""
     before, after = (scale**-power for scale in flow.drift or (1, 1))
     pairs = ((name, first.get(name), value) for name, value in later.items())
     return {
@@ -103,7 +104,7 @@ def _flags(flow: Flow, first: Head, later: Head) -> list[str]:
 
 
 def _scale(flow: Flow) -> dict[str, Any]:
-    """The skull's apparent change of volume, which the other changes no longer hold."""
+    """The skull's apparent change in volume, which has been removed from the other changes."""
     if flow.drift is None:
         return {"notes": [NO_SKULL] if flow.match == "same" else []}
     first, later = flow.drift

@@ -1,8 +1,8 @@
-"""Give two visits the same bias field.
+"""Differential bias correction: give two visits the same bias field.
 
-Each visit's own field is fitted to a model of tissue, and errs by a few percent near the cortex.
-That passes for a shift of its border. The ratio of the two images needs no such model: where
-nothing has changed, it is the ratio of their fields.
+Each visit's own bias field is fitted with a tissue model, and is wrong by a few percent near the
+cortex. That error would look like a shift of the cortical boundary. The ratio of the two images
+needs no tissue model: where the anatomy has not changed, it is the ratio of their bias fields.
 """
 
 import torch
@@ -16,11 +16,12 @@ from brainseg_torch.nn.bias.basis import BiasField
 from brainseg_torch.preprocess.registration import blurred, world_gradient
 
 GRID_MM, MARGIN_MM = 3, 12
-CUTOFF_MM, STIFFNESS_MM = 30, 2  # A receive array's field bends sharply by each of its coils.
+# A receive array's bias field bends sharply near each coil element.
+CUTOFF_MM, STIFFNESS_MM = 30, 2
 
 
 def _with_steepness(image: Volume) -> Volume:
-    """The image, and its squared gradient nearby, which is high at the bottom of a sulcus too."""
+    """The image and its smoothed squared gradient, which is also high in the middle of a sulcus."""
     smooth = blurred(image.resampled(max(1.5, min(image.spacing_mm))), 0.8)
     steepness = blurred(smooth.with_data(world_gradient(smooth).square().sum(1)), 1)
     return smooth.with_data(torch.cat([smooth.data, steepness.data]))
@@ -39,7 +40,7 @@ def _differential_field(grid: Volume, first: Tensor, later: Tensor, inside: Tens
 
 
 def divided(image: Volume, log_field: Volume, to_field: Tensor | None = None) -> Volume:
-    """The image divided by a field, which may lie in another world."""
+    """Divide an image by a log bias field. `to_field` maps the image's world to the field's."""
     points = image.resampled(GRID_MM).points_mm()
     gain = (-log_field.sample(points if to_field is None else transform(to_field, points))).exp()
     return image.with_data(image.data * resize(gain, image.shape))
@@ -51,7 +52,7 @@ def _both_divided(halfway: Halfway, images: Pair, log_fields: Pair) -> Pair:
 
 
 def under_mean_field(halfway: Halfway, images: Pair, log_fields: Pair) -> Pair:
-    """Both images divided by the mean of their own fields, so that their ratio stays as it was."""
+    """Divide both images by the mean of their bias fields, which leaves their ratio unchanged."""
     grid = halfway.grid(GRID_MM, MARGIN_MM)
     points = [transform(matrix, grid.points_mm()) for matrix in halfway.to_visits]
     mean = grid.with_data((log_fields[0].sample(points[0]) + log_fields[1].sample(points[1])) / 2)
@@ -59,7 +60,7 @@ def under_mean_field(halfway: Halfway, images: Pair, log_fields: Pair) -> Pair:
 
 
 def equalised(halfway: Halfway, images: Pair, regions: Pair) -> Pair:
-    """Each image takes half of the difference in field, which is fitted where both regions are."""
+    """Correct each image by half of the differential bias, fitted where both `regions` overlap."""
     grid = halfway.grid(GRID_MM, MARGIN_MM)
     points = grid.points_mm()
     first, later = (halfway.read(_with_steepness(i), n, points) for n, i in enumerate(images))

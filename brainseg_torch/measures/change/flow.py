@@ -1,7 +1,7 @@
 """The small deformation between two visits, found in their halfway space.
 
-Halfway point x lies at x - u / 2 in the first visit and at x + u / 2 in the second. Every step is
-odd in the two images, so that swapping them negates u.
+A halfway point x lies at x - u / 2 in the first visit and at x + u / 2 in the second. Every step is
+antisymmetric in the two images, so swapping them negates u: the registration is inverse-consistent.
 """
 
 from collections.abc import Callable
@@ -20,10 +20,10 @@ from brainseg_torch.preprocess.registration import blurred, jacobian_determinant
 IMAGE_MM, BIAS_MM = 1.5, 12.0  # The deformation has voxels twice the size of the images'.
 BLUR_MM = 0.8
 ROUNDS, SOLVER_STEPS = 6, 40
-STIFFNESS = 0.02  # Of a membrane, against the images' mean squared gradient.
-FLATTEST = 0.05  # Of that gradient too. Below it, an edge's own movement is not believed.
-SOLID_SPREAD = 0.3  # Of GM and WM around the brain's mean intensity. CSF lies beyond.
-ODD_SPREADS = 4  # A difference this large is something new, such as a lesion, and no movement.
+STIFFNESS = 0.02  # The weight of the membrane energy, relative to the mean squared image gradient.
+FLATTEST = 0.05  # In the same unit. It damps the residual shift where an edge is weaker than this.
+SOLID_SPREAD = 0.3  # The intensity range of GM and WM around the brain's mean. CSF lies outside it.
+ODD_SPREADS = 4  # In robust SDs. A larger difference is an outlier, such as a new lesion.
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,13 @@ class Flow:
 
     Attributes:
         halfway: Their linear alignment.
-        shift: u, (3, ...) in millimetres.
+        shift: The displacement field u, (3, ...) in millimetres.
         mean: Their mean image.
         likeness: The correlation of the two images before they were deformed.
-        rest: On the images' grid, how far each edge has moved beyond the smooth `shift`.
-        match: Whether the two show one head.
-        drift: The size of the skull at each visit, against their mean. None without a skull.
+        rest: On the images' finer grid, each edge's residual displacement beyond the smooth
+            `shift`.
+        match: Whether the two scans show the same head.
+        drift: The skull's volume at each visit, relative to their mean. None without a skull.
     """
 
     halfway: Halfway
@@ -54,7 +55,7 @@ class Flow:
         return self.halfway.read(volume, visit, points)
 
     def volumes(self) -> tuple[Tensor, Tensor]:
-        """How large each voxel of `mean` is at the two visits, against its own, without drift."""
+        """The Jacobian determinant from `mean` to each visit, corrected for scanner drift."""
         grid = self.mean
         shift, points = self.shift.onto(grid).data + self.rest.data, grid.points_mm()
         first, second = (
@@ -94,11 +95,11 @@ def _solve(
 
 
 def unexplained(difference: Tensor, mean: Volume, weight: Tensor) -> Tensor:
-    """A difference of images, less what contrast and a smooth differential bias field explain.
+    """A difference image, minus what contrast, differential bias and blur explain.
 
-    Both are fitted away from edges, where a moving border would pass for either. One image may
-    also be the blurrier, which fills thin sulci and would pass for growth. That is fitted away
-    from CSF.
+    Contrast and bias are fitted away from edges, where a moving boundary would mimic them. If one
+    image is blurrier, its thin sulci fill in, which would look like growth. So the difference in
+    blur is fitted too, away from CSF.
     """
     level, slope = mean.data[0], gaussian_blur(world_gradient(mean)[0].square().sum(0), (1,) * 3)
     flat = weight / (1 + slope / (0.3 * slope[weight > 0.5].median() + 1e-12)) ** 2
@@ -149,7 +150,7 @@ def _improved(flow: Flow, brains: list[Volume]) -> Flow:
 
 
 def find_flow(halfway: Halfway, brains: tuple[Volume, Volume]) -> Flow:
-    """From each visit's corrected image and where that counts."""
+    """Register two visits. Each of `brains` holds the corrected image, and the mask to use."""
     # Blurring first keeps the two interpolations from blurring unequally.
     smooth = [blurred(brain, BLUR_MM) for brain in brains]
     image_mm = max(IMAGE_MM, *(min(brain.spacing_mm) for brain in brains))

@@ -21,7 +21,7 @@ EXTENT_MM = (168, 204, 180)
 
 
 def square_root(matrix: Tensor) -> Tensor:
-    """Half of a motion (4, 4), by Denman and Beavers's iteration."""
+    """The square root of an affine (4, 4), by the Denman-Beavers iteration."""
     root = in_float64(matrix)
     inverse = torch.eye(4).to(root)
     for _ in range(12):
@@ -31,7 +31,7 @@ def square_root(matrix: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Halfway:
-    """`to_visits` (2, 4, 4) are affine, from a world whose origin is the middle of the brain."""
+    """`to_visits` (2, 4, 4) map the halfway space, centred on the brain, to each visit's world."""
 
     to_visits: Tensor
 
@@ -44,7 +44,7 @@ class Halfway:
         )
 
     def scales(self) -> tuple[float, float]:
-        """A millilitre's size at each visit."""
+        """The volume scale factor from the halfway space to each visit."""
         first, later = self.to_visits.cpu().double().det().tolist()
         return first, later
 
@@ -54,7 +54,7 @@ class Halfway:
 
 
 def _split(matrix: Tensor, centres: Tensor) -> Halfway:
-    """From the motion that takes the first world to the second, and the two brains' centres."""
+    """The halfway space of a transform from the first visit to the second, and their centres."""
     half = square_root(matrix)
     to_visits = torch.stack([half.inverse(), half])
     middle = torch.cat([transform(to_visits[n].inverse(), centres[n, :, None]) for n in (0, 1)], 1)
@@ -62,9 +62,9 @@ def _split(matrix: Tensor, centres: Tensor) -> Halfway:
 
 
 def find_halfway(tissue_priors: Pair, brains: Pair) -> Halfway:
-    """Align two visits rigidly: their sketches first, and then their `brains`' corrected images.
+    """Register two visits rigidly: first their tissue priors, and then their corrected images.
 
-    Each brain has two channels: the image with a mean of 1, and where it counts.
+    Each of `brains` has two channels: the image with a mean of 1, and the mask to use.
     """
     first, second = (tissue_prior.resampled(4) for tissue_prior in tissue_priors)
     there = register_linear(first, second, rigid=True)
@@ -75,7 +75,7 @@ def find_halfway(tissue_priors: Pair, brains: Pair) -> Halfway:
 
 
 def refined(halfway: Halfway, brains: Pair, *, rigid: bool) -> Halfway:
-    """By least squares between the two brains, each of which moves half of the way."""
+    """Refine the registration by robust least squares, moving each brain half of the way."""
     smooth = [blurred(brain.resampled(2), 1.5) for brain in brains]
     sources = [
         each.with_data(

@@ -11,7 +11,8 @@ from brainseg_torch.measures.change.flow import Flow, unexplained
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.preprocess.registration import blurred
 
-LEAST_GAIN, LEAST_SPREADS = 0.15, 4.0  # Of the brain's mean intensity; of the difference's noise.
+# The least change in intensity: as a fraction of the brain's mean, and in SDs of the noise.
+LEAST_GAIN, LEAST_SPREADS = 0.15, 4.0
 LIKELY, UNLIKELY = 0.2, 0.3  # A lesion's probability at the later visit, and at the first.
 SMALLEST_ML, STIFF_MM = 0.012, 7
 
@@ -27,12 +28,13 @@ def _maps(head: Head) -> Volume:
 def find_new_lesions(flow: Flow, first: Head, later: Head) -> Volume | None:
     """A mask at 1 mm in the halfway space. None unless both visits show lesions in one contrast.
 
-    Two masks differ by many voxels where nothing has happened. So the image must have changed too.
+    Two lesion masks differ by many voxels even where nothing has changed. So a new lesion must also
+    show as a change in intensity.
     """
     kinds = [head.findings["lesions"].product for head in (first, later)]
     if None in kinds or kinds[0].is_flair != kinds[1].is_flair:
         return None
-    # The deformation itself would squeeze a small new lesion out of sight.
+    # The deformation is smoothed, or it would shrink a small new lesion until it vanished.
     grid, flow = flow.halfway.grid(1), replace(flow, shift=blurred(flow.shift, STIFF_MM))
     before, after = (flow.read(_maps(head), n, grid) for n, head in enumerate((first, later)))
     inside = (before[2] * after[2] > 0.99).to(before)

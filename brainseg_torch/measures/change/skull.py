@@ -1,8 +1,9 @@
 """The scale between two visits, from the outside of the skull (as in SIENA).
 
-A scanner's calibration drifts, and an adult's skull does not. Bone is dark in every contrast, so
-along a ray that leaves the brain, the steepest rise is where bone ends. The brain's own border and
-the skin, which do move, are falls.
+A scanner's gradient calibration drifts, while an adult's skull keeps its size. Bone is dark in
+every contrast. So along a ray that leaves the brain, the steepest rise in intensity is the skull's
+outer surface. The brain's surface and the skin can move, but intensity falls there, so they are not
+mistaken for it.
 """
 
 import torch
@@ -19,8 +20,8 @@ MARGIN_MM = 18  # Around the brain's mask, to hold every ray.
 STEP_MM, NEAREST_MM, FARTHEST_MM, REACH_MM = 0.5, 4.5, 13.0, 2.5
 FINE_MM = 1.2
 RAY_MM = 3  # Between rays.
-LEAST_RISE = 0.03  # Per millimetre, of the brain's mean intensity.
-LEAST_FRACTION = 0.25  # Of the rays. With fewer that meet bone, there is no skull.
+LEAST_RISE = 0.03  # The least slope of an edge, as a fraction of the brain's mean per mm.
+LEAST_FRACTION = 0.25  # If a smaller fraction of the rays meets bone, there is no skull.
 SMOOTH_MM, ROUNDS = 0.7, 2
 
 
@@ -47,7 +48,7 @@ def _rays(halfway: Halfway, masks: Pair) -> tuple[Tensor, Tensor]:
 
 
 def _finer(image: Volume) -> Volume:
-    """Coarse axes by Lanczos's kernel. Read linearly, an edge would snap to between two voxels."""
+    """Upsample coarse axes with a Lanczos kernel. Linear interpolation snaps edges to the grid."""
     matrices = []
     for size, mm in zip(image.shape, image.spacing_mm, strict=True):
         new = round(size * mm / FINE_MM) if mm > FINE_MM else size
@@ -68,7 +69,7 @@ def _with_derivatives(image: Volume) -> Volume:
 
 
 def _equally_sharp(halfway: Halfway, heads: Pair, masks: Pair) -> list[Volume]:
-    """Smooth both to one sharpness, as the brain shows it. Blur moves the edge of a thin layer."""
+    """Match the images' blur, as estimated in the brain. Blur shifts the edge of a thin layer."""
     images = [_with_derivatives(blurred(_finer(head), 1)) for head in heads]
     points = halfway.grid(3).points_mm().flatten(1)
     inside = halfway.read(masks[0], 0, points) * halfway.read(masks[1], 1, points)
@@ -85,7 +86,7 @@ def _equally_sharp(halfway: Halfway, heads: Pair, masks: Pair) -> list[Volume]:
 
 
 def _peak(rise: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each row (N, D) is highest among the allowed steps, and whether that is a peak."""
+    """Each row's (N, D) maximum among the allowed steps, interpolated, and whether it is a peak."""
     index = rise.masked_fill(~allowed, -torch.inf).argmax(1, keepdim=True)
     below, top, above = (rise.gather(1, index + step)[:, 0] for step in (-1, 0, 1))
     offset = (above - below) / (2 * (2 * top - below - above)).clamp_min(1e-9)
@@ -117,7 +118,7 @@ def _strain(points: Tensor, normals: Tensor, moved: Tensor) -> Tensor:
 
 
 def skull_sizes(halfway: Halfway, heads: Pair, masks: Pair) -> tuple[float, float] | None:
-    """Each skull's volume against their mean. None unless both visits have one.
+    """Each skull's volume relative to their mean. None unless both visits show a skull.
 
     The `heads` have a mean of 1 within their brains' `masks`.
     """

@@ -1,4 +1,4 @@
-"""Segment one person's visits under one anatomy."""
+"""Register one person's visits, and give them a common anatomical prior."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,8 @@ from brainseg_torch.models.segmenter import Prepared
 from brainseg_torch.preprocess.intensity import standardise
 from brainseg_torch.preprocess.matching import Fixed, Moving, Verdict
 
-LEAST_LIKENESS = 0.7  # Below it the contrasts differ, and the deformation is not to be trusted.
+# Under this correlation the contrasts differ, and the deformation is unreliable.
+LEAST_LIKENESS = 0.7
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Visit:
     """A scan after the initial fit.
 
     Attributes:
-        prepared: What the initial fit gave.
+        prepared: The output of the initial fit.
         grid: The brain's box.
         head: The uncorrected image out to the scalp, with a mean of 1 in the brain.
     """
@@ -41,7 +42,7 @@ class Visit:
 
     @classmethod
     def of(cls, prepared: Prepared, image: Volume) -> "Visit":
-        """From the first channel as it was read."""
+        """`image` is the first channel as it was read."""
         values, box = standardise(image.data[0].to(prepared.brain.device)), prepared.box
         margins = zip(box, (round(MARGIN_MM / mm) for mm in image.spacing_mm), strict=True)
         x, y, z = (slice(max(part.start - n, 0), part.stop + n) for part, n in margins)
@@ -56,7 +57,7 @@ class Visit:
         return self.grid.with_data(self.prepared.brain[None].to(self.head.data))
 
     def counts(self) -> Volume:
-        """Where the image tells of change: in the brain, and not where it was blanked."""
+        """The voxels that registration uses: in the brain, and away from any that were zeroed."""
         scan = self.prepared.scan
         counts = scan.mask & erode(scan.mask | (scan.image[0] > DARKEST))
         return self.grid.with_data(counts[None].to(scan.image))
@@ -68,7 +69,7 @@ class Visit:
         return grid.with_data(dilate(brain, 4)[None].to(grid.data))
 
     def log_bias(self) -> Volume:
-        """The initial fit's whole field. Without it, the brain has a mean of 1."""
+        """The whole log bias field, scaled so that the corrected brain has a mean of 1."""
         scan, removed = self.prepared.scan, self.prepared.removed_bias
         field = scan.log_bias[:1]
         field = field if removed is None else field + resize(removed[:1], field.shape[1:])
@@ -77,7 +78,7 @@ class Visit:
 
 
 def _brains(heads: Pair, counts: Pair) -> Pair:
-    """Each head in its brain's box, with where it counts as a second channel."""
+    """Each head cropped to its brain's box, with its registration mask as a second channel."""
     pairs = zip(heads, counts, strict=True)
     first, later = (c.with_data(torch.cat([head.onto(c).data, c.data])) for head, c in pairs)
     return first, later
@@ -93,14 +94,14 @@ def _verdict(halfway: Halfway, brains: Pair, tissue_priors: Pair) -> Verdict:
 
 
 def _evened(halfway: Halfway, heads: Pair, regions: Pair, counts: Pair) -> tuple[Halfway, Pair]:
-    """Shading misleads the alignment, and misalignment the fit of the shading. So, in turns."""
+    """Alternate differential bias correction and registration, since each needs the other."""
     heads = equalised(halfway, heads, regions)
     halfway = refined(halfway, _brains(heads, counts), rigid=False)
     return halfway, equalised(halfway, heads, regions)
 
 
 def register_visits(first: Visit, later: Visit) -> Flow:
-    """Align them, even out their shading, take the scale from the skull, and deform."""
+    """Register linearly, correct differential bias, take the scale from the skull, and deform."""
     tissue_priors, fields = (
         (first.tissue_prior(), later.tissue_prior()),
         (first.log_bias(), later.log_bias()),
@@ -110,10 +111,11 @@ def register_visits(first: Visit, later: Visit) -> Flow:
     halfway = find_halfway(tissue_priors, brains)
     if (match := _verdict(halfway, brains, tissue_priors)) != "same":
         return replace(find_flow(halfway, brains), match=match)
-    # A field and a stiff deformation would each take some of a change in the brain's scale.
+    # Fit the scale first, or the bias field and the deformation would each absorb part of it.
     halfway = refined(halfway, brains, rigid=False)
     heads = under_mean_field(halfway, (first.head, later.head), fields)
-    # The scalp holds the field beyond the cortex, where it could else follow the cortex's loss.
+    # Include the scalp, to anchor the bias field beyond the cortex. The field could otherwise
+    # absorb cortical atrophy.
     aligned, even = _evened(halfway, heads, (first.with_scalp(), later.with_scalp()), counts)
     drift = skull_sizes(aligned, even, (first.mask(), later.mask()))
     if drift is None:
@@ -133,7 +135,7 @@ def _is_alike(flow: Flow) -> bool:
 
 
 def with_common_prior(visits: Sequence[Visit], flows: Sequence[Flow]) -> list[Prepared]:
-    """Give each visit the mean of all the visits' anatomies, as it lies in that visit.
+    """Give each visit the mean of all visits' anatomical priors, warped into its own space.
 
     `flows` lead from the first visit to each later one. A visit that does not match keeps its own.
     """
