@@ -15,7 +15,10 @@ MISMATCHES = {
 
 
 class Check(NamedTuple):
-    """A warning, when it is given, and the names of the checks that it `explains`."""
+    """A warning, when it is given, and the names of the checks that it `explains`.
+
+    Its first sentence says what was found. The others say what to look at, and what to do.
+    """
 
     fails: object
     message: str
@@ -40,8 +43,9 @@ def _causes(q: Quality, odd: set[str]) -> dict[str, Check]:
     return {
         "hemisphere": Check(
             odd & {"one_sided_loss_ml", "side_brightness"},
-            "Most of one hemisphere is missing or replaced by fluid, so the volumes are not those "
-            "of a whole brain. A cavity is partly labelled as tissue: pass it as --lesion.",
+            "Most of one hemisphere is missing or replaced by fluid, so the volumes are not "
+            "those of a whole brain. Look at the axial slices: a cavity is partly labelled as "
+            "tissue. Draw a mask of it and pass that as --lesion.",
             (
                 *("blanked", "ventricles", "infant", "gadolinium", "atlas", "pattern", "bias"),
                 *("csf", "lesion", "wm_lesions", "volumes"),
@@ -49,45 +53,51 @@ def _causes(q: Quality, odd: set[str]) -> dict[str, Check]:
         ),
         "blanked": Check(
             "blanked_cm2" in odd,
-            f"Part of the brain is missing: blanked voxels cut it over {q['blanked_cm2']:.0f} cm², "
-            "as defacing or a mask can. The volumes are too small.",
+            "Part of the brain is missing, as after defacing or masking, so the volumes are too "
+            "small. Look for a straight edge through the brain: blanked voxels cut it over "
+            f"{q['blanked_cm2']:.0f} cm². Segment the scan from before that step.",
             ("infant",),
         ),
         "clipped": Check(
             "clipped_share" in odd,
-            f"The intensities are clipped: {q['clipped_share']:.0%} of the tissue is saturated at "
-            "the top of the range, which shifts the border of grey and white matter. Use the "
-            "original image.",
+            "The intensities are clipped, which shifts the border of grey and white matter. Look "
+            f"for a spike at the top of the histogram: {q['clipped_share']:.0%} of the tissue is "
+            "saturated. Use the original image from the scanner.",
         ),
         "equalised": Check(
             "histogram_unevenness" in odd,
-            "The histogram is flat, as if it was equalised. That shifts the borders between "
-            "tissues. Use the original image.",
+            "The image seems to have been histogram-equalised, which shifts the borders between "
+            "tissues. Look for a flat histogram, without a peak for each tissue. Use the "
+            "original image from the scanner.",
         ),
         "ventricles": Check(
             "ventricle_share" in odd and "csf_contrast_to_noise" not in odd,
-            "The ventricles are very large, as in hydrocephalus or severe atrophy. The model has "
-            "seen no such brain, so check the labels around them.",
+            "The ventricles are very large, as in hydrocephalus or severe atrophy. Look at the "
+            "labels around them, where the model is least reliable. Exclude the scan if part of "
+            "a ventricle is labelled as tissue.",
             ("atlas", "volumes"),
         ),
         "infant": Check(
             _is_infant(q, odd),
-            f"The brain is as small as an infant's ({q['brain_ml']:.0f} ml). The model knows adult "
-            "brains, and before about two years of age unmyelinated white matter is taken for "
-            "grey. If this is an adult, check the voxel size.",
+            f"The brain is as small as an infant's ({q['brain_ml']:.0f} ml), and the model was "
+            "trained on adults. Look for unmyelinated white matter that is labelled as grey. "
+            "Under two years of age, use a tool made for infants. If this is an adult, correct "
+            "the voxel size.",
             ("motion", "atlas", "pattern", "volumes"),
         ),
         "motion": Check(
             odd & {"ripple", "air_ghosts"},
-            "The image has ghosts or ripples along one axis, as head motion leaves. They bias the "
-            "volumes.",
+            "The image has ghosts or ringing along one axis, as from head motion, which biases "
+            "the volumes. Look for ripples in the white matter, and for outlines that follow "
+            "them. Use another run if there is one, or exclude the scan if the outlines are "
+            "wrong.",
             ("pattern",),
         ),
         "gadolinium": Check(
             "bright_vessel_share" in odd and "atlas_fit" not in odd,
             "Vessels are far brighter than white matter, as after a contrast agent such as "
-            "gadolinium. They and the meninges may be labelled as tissue. Prefer a scan from "
-            "before it.",
+            "gadolinium. Look for vessels and meninges that are labelled as tissue. Use a scan "
+            "from before the injection.",
         ),
     }
 
@@ -96,59 +106,82 @@ def _symptoms(q: Quality, odd: set[str], slice_mm: float) -> dict[str, Check]:
     return {
         "atlas": Check(
             odd & {"atlas_fit", "atlas_rotation_degrees", "atlas_stretch"},
-            "The brain fits the atlas badly. The header's orientation or voxel size may be wrong, "
-            "or a part as large as a hemisphere is missing or was not found. Check the mask.",
+            "The brain fits the atlas badly. Look at whether the outline holds the whole brain, "
+            "and whether the head is upright and in proportion. Correct the header's orientation "
+            "or voxel size if not, or pass a brain mask with --mask.",
         ),
         "pattern": Check(
             odd & {"sketch_certainty", "sketch_agreement"},
-            "The intensities do not form the pattern of brain tissue. Look for motion, noise or "
-            "an unusual contrast.",
+            "The intensities do not form the usual pattern of brain tissue. Look for motion, "
+            "noise or an unusual contrast in the slices. Use a T1-weighted scan if there is one, "
+            "or exclude this scan if the outlines miss the tissues.",
         ),
         "contrast": Check(
             "contrast_to_noise" in odd,
-            f"Grey and white matter are only {q['contrast_to_noise']:.1f} standard deviations "
-            "apart. With so little contrast, or so much noise, their border is unreliable.",
+            "The contrast-to-noise ratio of grey and white matter is only "
+            f"{q['contrast_to_noise']:.1f}, so their border is unreliable. Look at whether you "
+            "can see that border yourself. Add a T1-weighted scan as the first image, or use "
+            "only the sum of the two volumes.",
         ),
         "bias": Check(
             "bias_range" in odd,
-            f"The bias field varies {q['bias_range']:.1f}-fold. Check the corrected image.",
+            f"The bias field is strong: it varies {q['bias_range']:.1f}-fold across the brain. "
+            "Look at whether the white matter is evenly bright in the corrected image. If it is "
+            "not, use the scanner's intensity-normalised series.",
         ),
         "blur": Check(
-            "sharpness" in odd, "The image is so blurred that the cortex cannot be resolved."
+            "sharpness" in odd,
+            "The image is too blurred to resolve the cortex. Look at whether the sulci are "
+            "visible. Use the original if this one was smoothed or resampled, or else exclude it "
+            "from measures of the cortex.",
         ),
         "csf": Check(
             "csf_contrast_to_noise" in odd,
-            "CSF and grey matter have nearly the same intensity, so their border is unreliable.",
+            "CSF and grey matter have nearly the same intensity, so their border is unreliable. "
+            "Look at the outlines in the sulci. Add a T1- or T2-weighted scan with --with.",
         ),
         "mask": Check(
-            "mask_in_brain" in odd, "Much of the mask does not look like brain. Check the mask."
+            "mask_in_brain" in odd,
+            "Much of the mask does not look like brain. Look for skull, eyes or neck inside the "
+            "outer outline. Pass a tighter mask with --mask, or leave yours out.",
         ),
         "convergence": Check(
-            not q["converged"], "The tissue model did not converge. Check the labels."
+            not q["converged"],
+            "The tissue model did not converge. Look for patches of a wrong label in the slices. "
+            "If there are any, raise the iterations with --set method.iterations=20, or exclude "
+            "the scan.",
         ),
         "lesion": Check(
             "abnormal_ml" in odd,
-            "Some tissue has outlier intensities, as a tumour, an infarct or another lesion would. "
-            "It may be mislabelled. Pass --lesion to keep it out of the volumes.",
+            "Some tissue has outlier intensities, as a tumour, an infarct or another lesion "
+            "would, and may be mislabelled. Look for an area that differs from the other "
+            "hemisphere. Draw a mask of it and pass that as --lesion, to keep it out of the "
+            "volumes.",
         ),
         "wm_lesions": Check(
             "wm_lesion_ml" in odd,
-            "There seems to be a heavy load of white-matter lesions, which are then counted as "
-            "grey matter or fluid. Pass --measure lesions to keep them out of the tissues.",
+            "There seems to be a heavy load of white-matter lesions. Look for islands of grey "
+            "matter or CSF in the deep white matter. Pass --measure lesions, with a FLAIR if you "
+            "have one, to keep them out of the tissue volumes.",
         ),
         "view": Check(
             q["cut_off"],
             f"The field of view cuts off the brain ({', '.join(q['cut_off'])}), so the volumes "
-            "are too small.",
+            "are too small. Look at where the brain meets the edge of the image. Check that the "
+            "export has every slice, and otherwise leave this scan out of whole-brain analyses.",
         ),
         "volumes": Check(
             not q["plausible_volumes"],
-            f"The volumes are implausible for a whole brain ({q['brain_ml']:.0f} ml in all), or "
-            "so are the tissues' shares.",
+            f"The total volume ({q['brain_ml']:.0f} ml) or the proportions of the tissues are "
+            "implausible for a whole brain. Look at the outer outline, and at whether each "
+            "tissue has the right label. Check the voxel size, and exclude the scan if the "
+            "labels are wrong.",
         ),
         "slices": Check(
             slice_mm > THICKEST_MM,
-            f"Slices of {slice_mm:.1f} mm mix the tissues, so the labels are coarse.",
+            f"The slices are {slice_mm:.1f} mm thick, so most cortical voxels mix several "
+            "tissues. Look at how coarse the labels are across the slices. Use a 3D scan if "
+            "there is one, and compare these volumes only with scans of the same protocol.",
         ),
     }
 
@@ -165,13 +198,15 @@ def warnings_from(quality: Quality, spacing_mm: Sequence[float]) -> list[str]:
 
 def _about_channels(quality: Quality) -> list[str]:
     mismatches = [
-        f"Channel {number} does not match the first scan: {MISMATCHES[match]}. Check the files, "
-        "or leave it out."
+        f"Channel {number} does not match the first scan: {MISMATCHES[match]}. Look at the two "
+        "in a viewer. Pass the right file, or leave that channel out."
         for number, match in enumerate(quality.get("channel_match", ()), 2)
         if match in MISMATCHES
     ]
     return mismatches + [
-        f"Channel {number} covers {fraction:.0%} of the brain. The rest relies on the first."
+        f"Channel {number} covers {fraction:.0%} of the brain, and the rest is segmented from "
+        "the first scan alone. Look for a step in the labels where it ends. If there is one, leave "
+        "that channel out."
         for number, fraction in enumerate(quality["channel_coverage"], 2)
         if fraction < COVERAGE.low
     ]
