@@ -10,17 +10,24 @@ METHODS_FILE, HEADING = "CITATION.md", "# Methods, as written by brainseg-torch"
 Summary = Mapping[str, Any]
 REFERENCES = {
     "Awate et al. 2006": "Awate, Tasdizen, Foster, Whitaker (2006). Adaptive Markov modeling for "
-    "mutual-information-based, unsupervised MRI brain-tissue classification.",
+    "mutual-information-based, unsupervised MRI brain-tissue classification. "
+    "Med. Image Anal. 10(5).",
     "Bricq et al. 2008": "Bricq, Collet, Armspach (2008). Unifying framework for multimodal brain "
-    "MRI segmentation based on Hidden Markov Chains.",
+    "MRI segmentation based on Hidden Markov Chains. Med. Image Anal. 12(6).",
     "Cappabianco et al. 2010": "Cappabianco, Falcão, Yasuda, Udupa (2010). MR-image segmentation "
     "of brain tissues based on bias correction and optimum-path forest clustering. Technical "
     "report IC-10-07, University of Campinas.",
+    "Fischl et al. 1999": "Fischl, Sereno, Tootell, Dale (1999). High-resolution intersubject "
+    "averaging and a coordinate system for the cortical surface. Hum. Brain Mapp. 8(4).",
+    "Fonov et al. 2011": "Fonov, Evans, Botteron, Almli, McKinstry, Collins (2011). Unbiased "
+    "average age-appropriate atlases for pediatric studies. NeuroImage 54(1).",
+    "Klein and Tourville 2012": "Klein, Tourville (2012). 101 labeled brain images and a "
+    "consistent human cortical labeling protocol. Front. Neurosci. 6.",
     "Wels et al. 2011": "Wels, Zheng, Huber, Hornegger, Comaniciu (2011). A discriminative "
     "model-constrained EM approach to 3D MRI brain tissue classification and intensity "
     "non-uniformity correction. Phys. Med. Biol. 56(11).",
     "Yi et al. 2009": "Yi, Criminisi, Shotton, Blake (2009). Discriminative, semantic segmentation "
-    "of brain tissue in MR images.",
+    "of brain tissue in MR images. MICCAI.",
 }
 # By the `type` of each part in the settings.
 METHODS = {
@@ -51,12 +58,12 @@ PARTS = {
     "white_matter": "bias correction by a local white matter reference",
 }
 MEASURES = {
-    "lesions": "White matter lesions were segmented by a neural network, and filled before the "
-    "tissues were classified again.",
     "structures": "Subcortical structures were labelled in FreeSurfer's numbering, and their "
     "volumes summed from the partial volume fractions.",
     "protocol": "Further structures were labelled by a model trained on the study's own protocol.",
-    "mni": "The tissue maps were normalised to MNI152NLin2009cAsym by diffeomorphic registration.",
+    "mni": "The tissue maps were normalised to MNI152NLin2009cAsym (Fonov et al. 2011) by "
+    "diffeomorphic registration. Modulated maps were multiplied by the Jacobian determinant of the "
+    "whole transform.",
 }
 TISSUE_NAMES = {"csf": "cerebrospinal fluid", "gm": "grey matter", "wm": "white matter"}
 
@@ -93,16 +100,34 @@ def _tissues(summaries: Sequence[Summary]) -> Iterator[str]:
         f"Voxels were classified into {_listed(classes)} by {method}"
         f"{', with ' if parts else ''}{_listed(parts)}."
     )
-    yield "Volumes are sums of partial volume fractions."
+    yield "Tissue volumes are sums of partial volume fractions."
+
+
+def _lesions(summaries: Sequence[Summary]) -> Iterator[str]:
+    """The detector needs a FLAIR or a T1. Without it, a lesion label comes from the user's mask."""
+    total = len(summaries)
+    searched = [each.get("lesions", {}).get("count") is not None for each in summaries]
+    if count := sum(searched):
+        yield (
+            "White matter lesions were segmented by a neural network, and filled before the "
+            f"tissues were classified again{_in_which(count, total, 'scans')}."
+        )
+    others = (each for each, detected in zip(summaries, searched, strict=True) if not detected)
+    if count := sum(bool(each.get("lesion_ml")) for each in others):
+        yield f"A supplied lesion mask was excluded{_in_which(count, total, 'scans')}."
 
 
 def _cortex(summaries: Sequence[Summary]) -> Iterator[str]:
     total = len(summaries)
-    yield "The cortex was parcellated into the regions of the Desikan-Killiany-Tourville protocol."
+    yield (
+        "The cortex was parcellated into the regions of the Desikan-Killiany-Tourville protocol "
+        "(Klein and Tourville 2012)."
+    )
     if meshed := sum(bool(each.get("surfaces")) for each in summaries):
         yield (
-            "White and pial surfaces were reconstructed and registered to fsaverage, and thickness "
-            f"was measured between them{_in_which(meshed, total, 'scans')}."
+            "White and pial surfaces were reconstructed and registered to fsaverage (Fischl et "
+            "al. 1999), and thickness was measured between them"
+            f"{_in_which(meshed, total, 'scans')}."
         )
     unmeshed = [each for each in summaries if not each.get("surfaces")]
     if count := sum(any(each.get("thickness_mm", {}).values()) for each in unmeshed):
@@ -124,7 +149,10 @@ def _change(changes: Sequence[Summary]) -> Iterator[str]:
 
 def _paragraph(summaries: Sequence[Summary]) -> str:
     measures = summaries[0].get("measures", ())
-    sentences = [*_tissues(summaries), *(MEASURES[name] for name in measures if name in MEASURES)]
+    sentences = [*_tissues(summaries), *_lesions(summaries)]
+    sentences += [MEASURES[name] for name in measures if name in MEASURES]
+    if any(each.get("icv_ml") for each in summaries):
+        sentences.append("The intracranial volume was segmented by a U-Net.")
     if any("atlas_gm_ml" in each for each in summaries):
         sentences.append("Grey matter volumes were summed within the regions of a supplied atlas.")
     if "cortex" in measures:

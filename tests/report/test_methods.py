@@ -10,8 +10,23 @@ def test_the_paragraph_follows_the_settings_and_the_measures(result):
     assert len(references) == 1 and references[0].startswith("Wels")
     method = result.summary["settings"]["method"] | {"spatial": None}
     other = result.summary | {"settings": {"method": method}, "measures": ["lesions"]}
+    other["lesions"] = {"count": 0}
     (_, changed), _ = describe_methods({"a": result.summary, "b": other})
     assert "Markov" not in changed and "lesions" in changed
+
+
+def test_lesions_are_said_to_be_segmented_only_where_they_were_looked_for(result):
+    t2 = result.summary | {"measures": ["lesions"], "lesions": {"count": None}}
+    scans = {"t2": t2, "drawn": t2 | {"lesion_ml": 3}, "flair": t2 | {"lesions": {"count": 4}}}
+    (paragraph,), _ = describe_methods(scans)
+    assert "classified again in 1 of 3" in paragraph and "mask was excluded in 1 of 3" in paragraph
+    assert "lesion" not in describe_methods({"t2": t2})[0][0]
+
+
+def test_the_template_the_surface_and_the_parcellation_are_cited_where_used(result):
+    measured = result.summary | {"measures": ["mni", "cortex"], "surfaces": {"lh": {}}}
+    _, references = describe_methods({"a": measured})
+    assert [each.split(",")[0] for each in references] == ["Fischl", "Fonov", "Klein", "Wels"]
 
 
 def test_visits_are_one_group_and_say_whether_drift_was_corrected(result):
