@@ -76,7 +76,8 @@ def mixture_warnings(summaries: Summaries) -> list[str]:
     return [
         f"The cohort mixes results of different models or settings (groups of "
         f"{', '.join(str(size) for _, size in sizes)}), whose volumes may not compare. In "
-        f"volumes.tsv they differ in {', '.join(differing)}."
+        f"volumes.tsv they differ in {', '.join(differing)}. Segment them all with one command and "
+        "--overwrite."
     ]
 
 

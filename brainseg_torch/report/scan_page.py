@@ -19,6 +19,7 @@ from brainseg_torch.report.stacks import Layers, pack
 HISTOGRAM_BINS = 80
 MIDDLES = (0.45, 0.5, 0.55)  # Where each plane opens. The midline itself shows little tissue.
 THUMBNAIL_CUTS, TILE = ((0, 0.45), (1, 0.5), (2, 0.55), (0, 0.72), (1, 0.25), (2, 0.3)), 300
+TISSUE_TITLES = {"csf": "CSF", "gm": "Grey matter", "wm": "White matter"}
 SLICES, TISSUE_BYTES, SLICE_BYTES = 36, 1_100_000, 2_600_000
 
 
@@ -48,6 +49,13 @@ def _curves(corrected: Tensor, posterior: Tensor, black: float, white: float) ->
     return [" ".join(f"{i * step:.0f},{y:.0f}" for i, y in enumerate(row)) for row in heights]
 
 
+def _volumes(summary: dict[str, Any]) -> list[tuple[str, float]]:
+    """Each class's title and millilitres, then the lesions and the ICV where they were measured."""
+    rows = [(TISSUE_TITLES.get(name, name), ml) for name, ml in summary["volumes_ml"].items()]
+    others = {"Lesions": summary.get("lesion_ml"), "Intracranial": summary.get("icv_ml")}
+    return rows + [(title, ml) for title, ml in others.items() if ml]
+
+
 def _quality_rows(quality: dict[str, Any]) -> list[tuple[str, str, str, bool]]:
     """The words, the value, its normal range and whether it is outside. Those outside lead."""
     rows = [
@@ -56,10 +64,8 @@ def _quality_rows(quality: dict[str, Any]) -> list[tuple[str, str, str, bool]]:
         if (value := quality.get(name)) is not None
     ]
     sides, plausible = ", ".join(quality["cut_off"]), quality["plausible_volumes"]
-    rows.append(("Sides where the view cuts the brain", sides or "none", "none", bool(sides)))
-    rows.append(
-        ("Plausible size and shares of tissue", "yes" if plausible else "no", "yes", not plausible)
-    )
+    rows.append(("Brain cut off by the field of view", sides or "none", "none", bool(sides)))
+    rows.append(("Plausible tissue volumes", "yes" if plausible else "no", "yes", not plausible))
     rows += [
         (
             f"Brain covered by channel {number}",
@@ -103,6 +109,7 @@ def scan_page(
     return render(
         "scan.html",
         summary=summary,
+        volumes=_volumes(summary),
         tissues=pack(layers, slices=SLICES, most_bytes=TISSUE_BYTES),
         planes=planes,
         quality=_quality_rows(summary["quality"]),

@@ -52,12 +52,12 @@ def test_both_pages_work_offline_for_a_subject_named_script(page, scan_file, tmp
     assert "<img src=x>.nii does not exist" in page.inner_text("#failures")
     assert page.inner_text("#review .name") == "_script_&lt;"
     page.wait_for_function("document.querySelector('.picture').naturalWidth > 0")
+    assert "1 scan was processed" in page.inner_text("#methods")
     page.click("tbody a")
     assert page.inner_text("h1") == "_script_&lt;"
     page.wait_for_function("[...document.images].every(image => image.naturalWidth > 0)")
-    assert re.search(
-        r"Brain with its fluid\s+\d+ ml\s+750 ml to 2400 ml", page.inner_text("#quality")
-    )
+    page.click("summary:has-text('Quality metrics')")
+    assert re.search(r"with CSF\s+\d+ ml\s+750 ml to 2400 ml", page.inner_text("#quality"))
     first = drawn(page)
     page.hover("canvas")
     page.mouse.wheel(0, 100)
@@ -75,6 +75,31 @@ def test_both_pages_work_offline_for_a_subject_named_script(page, scan_file, tmp
     page.keyboard.press("o")
     assert shown() == [False, False, False]
     assert all(url.startswith(("file:", "data:", "blob:")) for url in requests)
+
+
+@pytest.mark.parametrize("warnings", [[], ["It is <b>blurred. Look at the sulci.", "No full stop"]])
+def test_the_first_screen_has_the_verdict_the_volumes_and_the_slices(page, result, warnings):
+    scan = result.corrected[0]
+    html = scan_page(
+        result.summary | {"warnings": warnings, "icv_ml": 1500}, scan=scan, log_bias=0 * scan,
+        labels=result.labels, posterior=result.posteriors, spacing_mm=(2.5, 2.5, 2.5),
+    )  # fmt: skip
+    page.set_content(html)
+    verdict, volumes, slices = (
+        page.locator(part).first.bounding_box() for part in ("#verdict", "#volumes", "figure")
+    )
+    assert verdict["y"] < volumes["y"] < slices["y"]
+    assert slices["y"] + slices["height"] < page.viewport_size["height"]
+    assert ("2 warnings" if warnings else "checks passed") in page.inner_text("#verdict h2")
+    assert page.locator("#warnings li").all_inner_texts() == warnings
+    shown = page.inner_text("#volumes").splitlines()
+    assert shown[2:4] == ["Grey matter", f"{result.volumes_ml['gm']:.1f} ml"]
+    assert shown[6:] == ["Intracranial", "1500.0 ml"]
+    folded = [page.locator(part) for part in ("#quality", ".bias", "svg")]
+    assert not any(part.is_visible() for part in folded)
+    for summary in page.locator("summary").all():
+        summary.click()
+    assert all(part.is_visible() for part in folded)
 
 
 def test_five_noisy_figures_fit_in_3_mb_and_each_shows_its_overlay_in_place(page, result):
@@ -111,7 +136,7 @@ def test_two_thousand_subjects_are_stepped_worst_first_marked_and_saved(page, tm
     page.goto((tmp_path / "index.html").as_uri())
     assert page.inner_text("#review .name") == "s500"
     page.keyboard.press("f")
-    assert page.inner_text(".doubts") == "<i>Blurred."
+    assert page.inner_text(".warnings") == "<i>Blurred."
     for key in ("p", "p", "ArrowLeft", "u"):
         page.keyboard.press(key)
     page.reload()
@@ -149,6 +174,7 @@ def test_any_measure_is_plotted_against_any_column_and_a_point_leads_to_its_scan
     page.locator("#scatter select").first.select_option(label="ctx-lh-insula")
     page.locator("#scatter select").last.select_option(label=site)
     assert page.inner_text("#scatter output").startswith("1333 of 2000")
-    assert page.locator("#scatter text").all_text_contents()[-4:-1] == [site, "b", site]
+    thickness = "ctx-lh-insula (thickness, mm)"
+    assert page.locator("#scatter text").all_text_contents()[-4:] == [site, "b", site, thickness]
     page.click("#scatter a")
     assert page.inner_text("h1") == "The oldest"

@@ -23,7 +23,7 @@ function select(row) {
   part("name").textContent = row.cells[0].textContent;
   part("place").textContent = `${row.sectionRowIndex + 1} of ${body.rows.length}`;
   part("tally").textContent = `${count("pass")} passed, ${count("fail")} failed`;
-  part("doubts").innerHTML = row.querySelector(".notes").innerHTML || "No warnings.";
+  part("warnings").innerHTML = row.querySelector(".notes").innerHTML || "No warnings.";
   part("verdict").textContent = panel.dataset.mark = row.dataset.mark;
   part("picture").hidden = part("open").hidden = !link;
   if (link) {

@@ -6,6 +6,13 @@ const choices = [data.measures, [...data.covariates, ...data.measures]];
 const rowOf = new Map([...body.rows].map(row => [row.dataset.subject, row]));
 const [LEFT, RIGHT, TOP, BOTTOM, MOST_LABELS] = [70, 880, 15, 330, 12];
 
+// One region's name heads a column in several tables.
+const QUANTITIES = new Map([
+  ["thickness", "thickness, mm"], ["area", "area, mm²"],
+  ["cortex", "volume, ml"], ["structures", "volume, ml"], ["atlas", "GM volume, ml"],
+]);
+const axisTitle = (table, name) => (QUANTITIES.has(table) ? `${name} (${QUANTITIES.get(table)})` : name);
+
 function shape(name, attributes, ...children) {
   const element = document.createElementNS(scatter.namespaceURI, name);
   for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
@@ -46,7 +53,7 @@ function point(subject, x, y, words) {
 }
 
 function draw() {
-  const [[, yName, ys], [, xName, xs]] = choices.map((columns, n) => columns[menus[n].value]);
+  const [[yTable, yName, ys], [xTable, xName, xs]] = choices.map((columns, n) => columns[menus[n].value]);
   const known = [...data.subjects.keys()].filter(n => xs[n] !== null && ys[n] !== null);
   document.querySelector("#scatter output").textContent = `${known.length} of ${ys.length} have both values.`;
   scatter.replaceChildren();
@@ -58,8 +65,8 @@ function draw() {
     shape("path", { d: `M${LEFT} ${TOP}V${BOTTOM}H${RIGHT}`, stroke: "#333", fill: "none" }),
     ...y.ticks.map(([at, label]) => shape("text", { x: LEFT - 6, y: at + 4, "text-anchor": "end" }, label)),
     ...x.ticks.map(([at, label]) => shape("text", { x: at, y: BOTTOM + 18 }, label)),
-    shape("text", { x: (LEFT + RIGHT) / 2, y: BOTTOM + 40 }, xName),
-    shape("text", { transform: `translate(14 ${(TOP + BOTTOM) / 2}) rotate(-90)` }, yName),
+    shape("text", { x: (LEFT + RIGHT) / 2, y: BOTTOM + 40 }, axisTitle(xTable, xName)),
+    shape("text", { transform: `translate(14 ${(TOP + BOTTOM) / 2}) rotate(-90)` }, axisTitle(yTable, yName)),
     ...known.map(n => point(
       data.subjects[n], x.place(xs[n], n), y.place(ys[n]), `${data.subjects[n]}: ${ys[n]} at ${xs[n]}`,
     )),
