@@ -149,7 +149,9 @@ NAMES = {
         "segment_upright": "segment_reoriented",
         "survey_upright": "preprocess_reoriented",
     },
+    "nn.bias.basis": {"SmoothBiasField": "BiasField"},
     "nn.likelihoods.fractions": {"minor_share": "minor_fraction"},
+    "nn.likelihoods.gaussian": {"GaussianLikelihood": "GaussianMixture"},
     "nn.likelihoods.mixels": {
         "NOISE_IN_FLUID": "NOISE_IN_CSF",
         "SHARES": "FRACTIONS",

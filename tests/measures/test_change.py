@@ -87,7 +87,7 @@ def test_other_people_and_other_protocols_are_warned_about(head, model):
     assert "people" not in flair
 
 
-def test_a_new_lesion_is_found_where_it_was_painted(model):
+def test_a_new_lesion_is_found_where_it_was_added(model):
     flair, truth = simulate_demo(2.0, "FLAIR")
     depth = ndimage.distance_transform_edt(voxels(truth) == 3)
     depth[:, :, :55] = 0
