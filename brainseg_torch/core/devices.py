@@ -29,6 +29,17 @@ def sums_by_label(labels: Tensor, values: Tensor, count: int) -> Tensor:
     return values.new_zeros(count).index_add_(0, labels.flatten().to(values.device).long(), values)
 
 
+def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Detached CPU copies. Each copy waits for the device, so those of one dtype travel as one."""
+    found = [tensor.detach() for tensor in tensors]
+    for kind in {(tensor.device, tensor.dtype) for tensor in found if not tensor.is_cpu}:
+        places = [n for n, tensor in enumerate(found) if (tensor.device, tensor.dtype) == kind]
+        joined = torch.cat([found[n].flatten() for n in places]).cpu()
+        for n, values in zip(places, joined.split([found[n].numel() for n in places]), strict=True):
+            found[n] = values.view(found[n].shape)
+    return found
+
+
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """Solve a small system without waiting for the device, with a gradient on every device."""
     if torch.is_grad_enabled() and (matrix.requires_grad or right.requires_grad):

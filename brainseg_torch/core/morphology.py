@@ -37,11 +37,12 @@ def bounding_box(mask: Tensor, margin: tuple[int, ...] = (0, 0, 0)) -> Box:
     """The slices that hold every true voxel of a mask that has some, plus a margin in voxels."""
     counts = mask.view(torch.uint8)
     plane = counts.amax(0)
+    profiles = torch.cat([counts.amax((1, 2)), plane.amax(1), plane.amax(0)]).tolist()
     slices = []
-    profiles = counts.amax((1, 2)), plane.amax(1), plane.amax(0)
-    for profile, extra in zip(profiles, margin, strict=True):
-        first, last = profile.nonzero()[[0, -1], 0].tolist()
-        slices.append(slice(max(first - extra, 0), min(last + 1 + extra, len(profile))))
+    for size, extra in zip(mask.shape, margin, strict=True):
+        filled = [index for index, is_filled in enumerate(profiles[:size]) if is_filled]
+        slices.append(slice(max(filled[0] - extra, 0), min(filled[-1] + 1 + extra, size)))
+        del profiles[:size]
     return slices[0], slices[1], slices[2]
 
 

@@ -11,6 +11,7 @@ import safetensors.torch
 from torch import Tensor, nn
 
 from brainseg_torch._moved import as_spelled_in, with_current_names, with_stored_names
+from brainseg_torch.core.devices import to_host
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.names import METHODS
 from brainseg_torch.core.nested import Settings, merged, unknown
@@ -91,9 +92,10 @@ def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmente
 def digest(tensors: Mapping[str, Tensor]) -> str:
     """A SHA-256 of named tensors."""
     hasher = hashlib.sha256()
-    for name in sorted(tensors):
+    names = sorted(tensors)
+    for name, tensor in zip(names, to_host([tensors[name] for name in names]), strict=True):
         hasher.update(name.encode())
-        hasher.update(tensors[name].detach().cpu().contiguous().numpy().data)
+        hasher.update(tensor.contiguous().numpy().data)
     return hasher.hexdigest()
 
 

@@ -46,7 +46,7 @@ TURNS = [Turn(a, f) for a in permutations(range(3)) for f in ((), (1,), (2,), (1
 
 def rotation_and_stretch(alignment: Alignment) -> tuple[float, float]:
     """Degrees, and the longest scale over the shortest."""
-    left, scales, right = torch.linalg.svd(alignment.matrix[:3, :3].detach())
+    left, scales, right = torch.linalg.svd(alignment.matrix[:3, :3].detach().cpu())
     angle = (((left @ right).trace() - 1) / 2).clamp(-1, 1).acos()
     return float(angle.rad2deg()), float(scales.max() / scales.min())
 
