@@ -1,4 +1,4 @@
-"""Floats with fewer digits, which compress well. They stay float32, which any reader takes."""
+"""Floats with fewer digits, which compress well. They stay float32 in memory."""
 
 import torch
 from torch import Tensor
@@ -11,13 +11,23 @@ def to_steps(values: Tensor, steps: int | Tensor = FRACTION_STEPS) -> Tensor:
     return (values * steps).round_().div_(steps).add_(0.0)
 
 
+def to_fraction(fractions: Tensor, row: int) -> Tensor:
+    """`to_steps` for one of a voxel's fractions (K, ...). They keep their sum, and their zeros."""
+    before = torch.zeros_like(fractions[0])
+    for fraction in fractions[:row]:
+        before += fraction
+    after = (before + fractions[row]).mul_(FRACTION_STEPS).round_()
+    return after.sub_(before.mul_(FRACTION_STEPS).round_()).div_(FRACTION_STEPS).add_(0.0)
+
+
 def to_fractions(fractions: Tensor) -> Tensor:
-    """`to_steps` for a voxel's shares (K, ...). They keep their sum, and a zero stays zero."""
-    rounded, total, before = [], torch.zeros_like(fractions[0]), torch.zeros_like(fractions[0])
-    for fraction in fractions:
-        rounded.append((after := to_steps(total.add_(fraction))) - before)
-        before = after
-    return torch.stack(rounded)
+    """`to_fraction` for every row."""
+    return torch.stack([to_fraction(fractions, row) for row in range(len(fractions))])
+
+
+def to_steps_of(values: Tensor, typical: Tensor) -> Tensor:
+    """`to_steps` for intensities: within one part in 2048 of a `typical` one."""
+    return to_steps(values, (FRACTION_STEPS / typical.clamp_min(1e-30)).log2().ceil().exp2())
 
 
 def to_digits(values: Tensor) -> Tensor:

@@ -78,6 +78,6 @@ def encode_transform(steps: Sequence[Tensor | Volume]) -> bytes:
                 data=parameters.astype("f4"),
                 chunks=(min(len(parameters), 1 << 18),),
                 shuffle=True,
-                compression=1,
+                compression=4,
             )
     return buffer.getvalue()

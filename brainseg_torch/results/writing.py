@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.rounding import to_digits, to_fractions, to_steps
+from brainseg_torch.core.rounding import to_digits, to_fraction, to_steps
 from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.folders import MEASURE_FILES, NO_IMAGES, SUMMARY, would_replace, write_folder
@@ -34,6 +34,9 @@ def _tissue_files(maps: Maps, summary: Mapping[str, Any]) -> Files:
     def encoded(make: Callable[[int], Tensor], channel: int) -> bytes:
         return maps.grid.encode(to_digits(make(channel)))
 
+    def encoded_fraction(fractions: Tensor, row: int) -> bytes:
+        return maps.grid.encode(to_fraction(fractions, row), maps.box)
+
     files: Files = {}
     for channel in range(len(maps.images)):
         for name, make in (("corrected", maps.corrected), ("bias", maps.bias)):
@@ -41,10 +44,10 @@ def _tissue_files(maps: Maps, summary: Mapping[str, Any]) -> Files:
                 encoded, make, channel
             )
     boxed = {"labels": maps.boxed_labels, "mask": maps.boxed_labels.clamp_max(1)}
-    for kind, fractions in (("prob", maps.found.estimate.posterior), ("pve", maps.found.fractions)):
-        named = zip(summary["volumes_ml"], to_fractions(fractions), strict=True)
-        boxed |= {f"{kind}_{name}": fraction for name, fraction in named}
     files |= {f"{name}.nii.gz": partial(maps.grid.encode, v, maps.box) for name, v in boxed.items()}
+    for kind, fractions in (("prob", maps.found.estimate.posterior), ("pve", maps.found.fractions)):
+        for row, name in enumerate(summary["volumes_ml"]):
+            files[f"{kind}_{name}.nii.gz"] = partial(encoded_fraction, fractions, row)
     names = {number: (name, colour(number)) for name, number in summary["labels"].items()}
     return files | {"labels.txt": partial(lookup_table, names)}
 
@@ -75,9 +78,11 @@ def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Fi
     brain = maps.boxed_scan().with_data(maps.boxed_labels[None] > 0)
     scan = without_face(maps.boxed_scan(), brain)
 
-    def faceless(figure: Figure) -> Figure:
-        is_boxed = maps.is_boxed(figure.image)
-        return replace(figure, image=without_face(figure.image, brain)) if is_boxed else figure
+    def faceless() -> list[Figure]:
+        figures = [each for finding in findings.values() for each in finding.figures]
+        images = {id(each.image): each.image for each in figures}  # Most figures share one.
+        shown = {n: without_face(v, brain) if maps.is_boxed(v) else v for n, v in images.items()}
+        return [replace(each, image=shown[id(each.image)]) for each in figures]
 
     def page() -> bytes:
         return scan_page(
@@ -87,7 +92,7 @@ def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Fi
             labels=maps.boxed_labels,
             posterior=maps.found.estimate.posterior,
             spacing_mm=scan.spacing_mm,
-            figures=[faceless(each) for finding in findings.values() for each in finding.figures],
+            figures=faceless(),
         ).encode(errors="replace")
 
     small = partial(thumbnail, scan.data[0], maps.boxed_labels, scan.spacing_mm)

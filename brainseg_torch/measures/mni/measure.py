@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from brainseg_torch.core.filters import resize
-from brainseg_torch.core.rounding import to_digits, to_steps
+from brainseg_torch.core.rounding import to_steps, to_steps_of
 from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.tissues import GM, WM
 from brainseg_torch.core.volume import Volume
@@ -32,6 +32,7 @@ from brainseg_torch.preprocess.diffeomorphic import Warp, composed
 from brainseg_torch.preprocess.registration import jacobian_determinant
 
 POOR_FIT = 0.93
+TISSUE_STEPS = 256  # Interpolation has cost these maps more than this rounding does.
 OUTLINE_COLOURS = {1: (86, 180, 233), 2: (240, 228, 66), 3: (213, 94, 0)}
 TO_MNI = f"from-{{suffix}}_to-{SPACE}_mode-image_xfm"
 FROM_MNI = f"from-{SPACE}_to-{{suffix}}_mode-image_xfm"
@@ -53,9 +54,8 @@ def _moved(head: Head, warp: Warp, standard: Volume) -> dict[str, Volume]:
     """The scan and its tissues on the template's grid."""
     points, scan = warp.to_moving(standard), head.images[0]
     log_bias = head.corrected.with_data(head.segmentation.log_bias[:1])
-    corrected = scan.with_data(
-        scan.data * log_bias.with_data((-log_bias.data).exp()).onto(scan).data
-    )
+    gain = log_bias.with_data((-log_bias.data).exp()).onto(scan).data
+    corrected = scan.with_data(gain.mul_(scan.data)).sample(points, pad="zeros")[0]
     grey, white = head.corrected.with_data(head.fractions[GM : WM + 1]).sample(points, pad="zeros")
     stretch = (
         warp.ahead.with_data(jacobian_determinant(_positions(warp))[None]).onto(standard).data[0]
@@ -66,8 +66,9 @@ def _moved(head: Head, warp: Warp, standard: Volume) -> dict[str, Volume]:
         "gm_modulated": grey * stretch,
         "wm_modulated": white * stretch,
     }
-    maps = {"corrected": to_digits(corrected.sample(points, pad="zeros")[0])}
-    maps |= {name: to_steps(values) for name, values in fractions.items()}
+    typical = (corrected.abs() * (grey + white)).sum() / (grey + white).sum().clamp_min(1e-6)
+    maps = {"corrected": to_steps_of(corrected, typical)}
+    maps |= {name: to_steps(values, TISSUE_STEPS) for name, values in fractions.items()}
     return {name: standard.with_data(values[None]) for name, values in maps.items()}
 
 
@@ -131,7 +132,7 @@ class SpatialNormalisation(nn.Module):
         warp, quality = self.register(head)
         return warp, _warnings(quality)
 
-    def _transforms(self, head: Head, warp: Warp, standard: Volume) -> Finding:
+    def _transforms(self, head: Head, warp: Warp) -> Finding:
         """They lead to where ANTs takes the scan, and our maps on its grid, to lie."""
         scan, brain = head.images[0], _mask(head)
         if head.grid is not None:
@@ -139,7 +140,7 @@ class SpatialNormalisation(nn.Module):
             scan, brain = (Volume(each.data, to_itk @ each.affine) for each in (scan, brain))
             warp = replace(warp, matrix=to_itk.to(warp.matrix) @ warp.matrix)
         fields = {
-            "mni/to_mni": field_to_standard(warp, standard, self.template.brain()),
+            "mni/to_mni": field_to_standard(warp, self.template.brain()),
             "mni/from_mni": field_from_standard(warp, scan, brain),
         }
         return Finding(
@@ -149,7 +150,7 @@ class SpatialNormalisation(nn.Module):
     def forward(self, head: Head) -> Finding:
         warp, quality = self.register(head)
         standard = standard_grid(head.fractions.new_empty(0, *SHAPE))
-        moved, transforms = _moved(head, warp, standard), self._transforms(head, warp, standard)
+        moved, transforms = _moved(head, warp, standard), self._transforms(head, warp)
         summary: dict[str, object] = {"mni": {"space": SPACE, **quality}}
         rows, warnings = {}, _warnings(quality)
         if head.atlas is not None:

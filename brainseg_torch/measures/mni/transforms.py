@@ -14,49 +14,45 @@ from brainseg_torch.io.itk import encode_transform
 from brainseg_torch.preprocess.diffeomorphic import Warp
 
 # Rounded displacements compress well. Away from the brain nothing was matched.
-STEPS_PER_MM, FAR_STEPS_PER_MM = 128, 16
-COARSE_MM = 2.0
+STEPS_PER_MM, FAR_STEPS_PER_MM = 64, 4
+# The warp's own spacing. ITK interpolates linearly, as we do, so a finer field would say no more.
+FIELD_MM = 2.0
 AROUND_BOX = (7, 7, 7, 7, 1, 13)  # The voxels that take the warp's grid to the template's edges.
 
 
-def _field(grid: Volume, coarse: Volume, matrix: Tensor, brain: Volume) -> Volume:
-    """The displacement on a grid from x to `matrix` x + `coarse`(x). The affine part is exact."""
-    shift = coarse.onto(grid).data.add_(
-        transform(matrix - torch.eye(4).to(matrix), grid.points_mm())
-    )
-    steps = torch.where(near_brain(brain, grid), float(STEPS_PER_MM), float(FAR_STEPS_PER_MM))
-    for component in shift:
-        component.copy_(to_steps(component, steps))
-    return grid.with_data(shift)
+def _continued(field: Volume, widths: tuple[int, ...]) -> Volume:
+    """Beyond its grid ITK does not continue a field, as we do, but takes it for zero."""
+    shift = torch.eye(4, dtype=torch.float64)
+    shift[:3, 3] = -torch.tensor(widths[::2])
+    data = functional.pad(field.data, (*widths[4:], *widths[2:4], *widths[:2]), mode="replicate")
+    return Volume(data, field.affine @ shift)
 
 
-def field_to_standard(warp: Warp, standard: Volume, brain: Volume) -> Volume:
-    """On the template's grid. `brain` is its mask."""
+def _with_affine(field: Volume, matrix: Tensor, brain: Volume) -> Volume:
+    """The displacement from x to `matrix` x + `field`(x), rounded."""
+    shift = field.data + transform(matrix - torch.eye(4).to(matrix), field.points_mm())
+    steps = torch.where(near_brain(brain, field), float(STEPS_PER_MM), float(FAR_STEPS_PER_MM))
+    return field.with_data(to_steps(shift, steps))
+
+
+def field_to_standard(warp: Warp, brain: Volume) -> Volume:
+    """Over the template's field of view. `brain` is its mask."""
     ahead = warp.ahead.with_data(torch.tensordot(warp.matrix[:3, :3], warp.ahead.data, 1))
-    return _field(standard, ahead, warp.matrix, brain)
+    return _with_affine(_continued(ahead, AROUND_BOX), warp.matrix, brain)
 
 
 def field_from_standard(warp: Warp, scan: Volume, brain: Volume) -> Volume:
-    """On the scan's grid, or at 1 mm if that is finer. `brain` is its mask."""
-    sizes = zip(scan.shape, scan.spacing_mm, strict=True)
-    shape = [size if mm > 0.8 else round(size * mm) for size, mm in sizes]
-    grid, inverse = scan.with_data(scan.data.new_empty(0, *shape)), warp.matrix.inverse()
-    coarse = grid.resampled(COARSE_MM)
-    back = coarse.with_data(warp.back.sample(transform(inverse, coarse.points_mm())))
-    return _field(grid, back, inverse, brain)
-
-
-def _continued(field: Volume) -> Volume:
-    """Beyond its grid ITK does not continue a field, as we do, but takes it for zero."""
-    shift = torch.eye(4, dtype=torch.float64)
-    shift[:3, 3] = -torch.tensor(AROUND_BOX[::2])
-    widths = (*AROUND_BOX[4:], *AROUND_BOX[2:4], *AROUND_BOX[:2])
-    data = functional.pad(field.data.cpu(), widths, mode="replicate")
-    return Volume(to_steps(data, STEPS_PER_MM), field.affine @ shift)
+    """Over the scan's field of view, and a voxel beyond. `brain` is its mask."""
+    grid, inverse = scan.with_data(scan.data[:0]).resampled(FIELD_MM), warp.matrix.inverse()
+    back = grid.with_data(warp.back.sample(transform(inverse, grid.points_mm())))
+    return _with_affine(_continued(back, (1,) * 6), inverse, brain)
 
 
 def _composite(*steps: Tensor | Volume) -> bytes:
-    return encode_transform([s if isinstance(s, Tensor) else _continued(s) for s in steps])
+    def stored(field: Volume) -> Volume:
+        return _continued(field.with_data(to_steps(field.data.cpu(), STEPS_PER_MM)), AROUND_BOX)
+
+    return encode_transform([step if isinstance(step, Tensor) else stored(step) for step in steps])
 
 
 def composites(warp: Warp) -> dict[str, Callable[[], bytes]]:
