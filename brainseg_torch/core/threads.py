@@ -1,14 +1,17 @@
-"""How many cores a process may really use. In a container or a job, fewer than the machine has."""
+"""The cores that a process may really use, and work that is shared among them."""
 
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
+MOST_WORKERS = 4  # More would mostly wait for Python's lock.
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -41,3 +44,12 @@ def use_threads(count: int | None = None) -> None:
     count = count or min(torch.get_num_threads(), usable_cores())
     if count != torch.get_num_threads():
         torch.set_num_threads(count)
+
+
+def in_threads(function: Callable[[Tensor], Tensor], pieces: Sequence[Tensor]) -> list[Tensor]:
+    """Apply a function to each piece. For look-ups, which torch runs on one core of a CPU."""
+    workers = min(torch.get_num_threads(), len(pieces), MOST_WORKERS)
+    if workers < 2 or not pieces[0].is_cpu or torch.is_grad_enabled():
+        return [function(piece) for piece in pieces]
+    with ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(torch.no_grad()(function), pieces))

@@ -60,6 +60,15 @@ class FeatureReader:
         """Every feature (F, N)."""
         return self(torch.arange(len(self.plus), device=self.plus.device)[:, None])
 
+    def rows(self) -> Tensor:
+        """Every feature (N, F), with each voxel's side by side."""
+
+        def read(starts: Tensor) -> Tensor:
+            index = self.voxels[:, None] + starts
+            return self.filtered.index_select(0, index.flatten()).view_as(index)
+
+        return read(self.plus) if self.minus is None else read(self.plus) - read(self.minus)
+
     def _read(self, starts: Tensor, feature: Tensor) -> Tensor:
         index = starts.index_select(0, feature.flatten()).view_as(feature) + self.voxels
         return self.filtered.index_select(0, index.flatten()).view_as(index)

@@ -5,8 +5,9 @@ from pydantic import PositiveFloat
 from torch import Tensor, nn
 
 from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.core.filters import coarser, in_chunks, resize
+from brainseg_torch.core.filters import coarser, resize
 from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import BACKGROUND
 from brainseg_torch.nn.features.bank import FeatureBank
 from brainseg_torch.nn.features.boxes import FeatureReader
@@ -40,8 +41,8 @@ class TreePrior(nn.Module):
         read = self.read(scan, voxels)
         order = torch.arange(len(voxels), device=voxels.device)
         # The backward pass of each chunk fills a gradient for all the filtered volumes.
-        size = 1 << (19 if read.filtered.requires_grad else 14)
-        logits = in_chunks(lambda some: self.trees(read[some]), order, size=size)
+        size = 1 << (19 if read.filtered.requires_grad or not order.is_cpu else 14)
+        logits = torch.cat(in_threads(lambda some: self.trees(read[some]), order.split(size)), 1)
         outside = logits.new_zeros(len(logits), region.numel())
         outside[BACKGROUND] = 10
         return outside.index_copy_(1, voxels, logits).unflatten(1, region.shape)

@@ -19,6 +19,7 @@ from brainseg_torch.nn.features.boxes import FeatureReader, table_reader
 
 Depth = Annotated[int, Field(ge=1, le=16)]
 Fraction = Annotated[float, Field(gt=0, le=1)]
+TREES_AT_ONCE = 8  # Between two looks at which voxels are sure.
 NEVER = 1e9  # The threshold of a node that does not split.
 
 
@@ -214,14 +215,30 @@ class GradientTrees(Trees):
     def logits(self, read: FeatureReader) -> Tensor:
         if self.temperature or not self.leaves.is_cpu:
             return self.walk(read).sum(1)
+        rows, uncertain = read.rows().detach(), torch.arange(len(read))
         logits = self.leaves.new_zeros(len(self.leaves), len(read))
-        uncertain = torch.arange(len(read))
-        for first in range(0, self.leaves.shape[1], 8):
-            logits.index_add_(
-                1, uncertain, self.walk(read[uncertain], slice(first, first + 8)).sum(1)
-            )
-            uncertain = uncertain[~self.is_sure(logits[:, uncertain])]
+        for first in range(0, self.leaves.shape[1], TREES_AT_ONCE):
+            steps = self._steps(rows, uncertain, slice(first, first + TREES_AT_ONCE))
+            logits.index_add_(1, uncertain, steps)
+            uncertain = uncertain[~self.is_sure(logits.detach().index_select(1, uncertain))]
+            if not len(uncertain):
+                break
         return logits
+
+    def _steps(self, rows: Tensor, voxels: Tensor, trees: slice) -> Tensor:
+        """The hard `walk`, summed over the trees (outputs, n), for some `rows` (N, F) of features.
+
+        It keeps to one voxel's row at a time, and numbers the nodes within their level.
+        """
+        features, thresholds = self.feature[0, trees], self.threshold[0, trees].detach()
+        starts = (voxels * rows.shape[1]).int()[:, None].expand(-1, len(features)).contiguous()
+        node = torch.arange(len(features), dtype=torch.int32).expand_as(starts).contiguous()
+        for depth in range(self.depth):
+            level = slice(2**depth - 1, 2 ** (depth + 1) - 1)
+            values = at_nodes(rows, at_nodes(features[:, level], node).add_(starts))
+            node = values.gt_(at_nodes(thresholds[:, level], node)).int().add_(node, alpha=2)
+        leaves = self.leaves[:, trees].flatten(1).T.contiguous()
+        return nn.functional.embedding_bag(node, leaves, mode="sum").T.contiguous()
 
     def is_sure(self, logits: Tensor) -> Tensor:
         return (logits > logits.amax(0) - self.sure_margin).sum(0) == 1
