@@ -1,13 +1,15 @@
 """Where precision may be traded for speed, and where it may not."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.func import functional_call
+from torch.utils.checkpoint import checkpoint
 
 _smooth = ContextVar("smooth", default=False)
 
@@ -71,6 +73,24 @@ def without_shortcuts() -> Iterator[None]:
 def must_be_smooth() -> bool:
     """Whether a hard choice should be blended, so that gradients account for it."""
     return _smooth.get()
+
+
+def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Within `without_shortcuts`, keep only the function's inputs for the backward pass.
+
+    It is called again there, so it must depend on no context and fill no cache.
+    """
+    if not must_be_smooth() or not torch.is_grad_enabled():
+        return function
+    return partial(checkpoint, function, use_reentrant=False)
+
+
+def recomputed_network(network: nn.Module) -> Any:
+    """`recomputed` for a module, with the weights that it has now. A caller may be lending them."""
+    if not must_be_smooth():
+        return network
+    weights = dict(network.named_parameters())
+    return recomputed(lambda *inputs: functional_call(network, weights, inputs))
 
 
 def may_take_shortcuts(*tensors: Tensor) -> bool:

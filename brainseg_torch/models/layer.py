@@ -56,9 +56,12 @@ def _checked_affines(affine: Any, batch: int) -> Tensor:
     return affines.expand(batch, 4, 4)
 
 
-def _placed(values: Tensor, box: Box, shape: torch.Size) -> Tensor:
-    edges = [(part.start, size - part.stop) for part, size in zip(box, shape, strict=True)]
-    return functional.pad(values, [width for edge in reversed(edges) for width in edge])
+def _placed(values: Tensor, box: Box, shape: torch.Size, turn: Orientation) -> Tensor:
+    """A box among zeros, on the input's axes. It is turned first, while it is small."""
+    edges = {}
+    for axis, own, part, size in zip((-3, -2, -1), turn.axes, box, shape, strict=True):
+        edges[own] = (part.start, size - part.stop)[:: -1 if axis in turn.flipped else 1]
+    return functional.pad(turn.restored(values), [*edges[-1], *edges[-2], *edges[-3]])
 
 
 class Tissues(nn.Module):
@@ -104,6 +107,8 @@ class Tissues(nn.Module):
                     raise
                 except InputError as error:
                     raise InputError(f"`images[{number}]` {error}") from None
+        if len(found) == 1:  # Stacking would copy every map.
+            return TissueMaps(*(each[None].contiguous() for each in found[0]))
         return TissueMaps(*map(torch.stack, zip(*found, strict=True)))
 
     def _segment(self, head: Volume, mask: Tensor | None) -> TissueMaps:
@@ -118,7 +123,7 @@ class Tissues(nn.Module):
         found = self.model(channels, None if mask is None else turn.to_ras(mask), aligned=True)
         grid, box, estimate = channels[0], found.prepared.box, found.estimate
         posteriors, fractions, inside = (
-            turn.restored(_placed(values, box, grid.shape))
+            _placed(values, box, grid.shape, turn)
             for values in (estimate.posterior, found.fractions, estimate.mask[None])
         )
         bias = turn.restored(grid.crop(box).with_data(found.log_bias.exp()).onto(grid).data)

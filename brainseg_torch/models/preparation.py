@@ -11,6 +11,7 @@ from brainseg_torch.core.anatomy import as_tissue_prior
 from brainseg_torch.core.contracts import draws_outline
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.morphology import bounding_box, dilate
+from brainseg_torch.core.precision import recomputed_network
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import DARKEST, TISSUES
 from brainseg_torch.core.volume import Volume
@@ -124,7 +125,8 @@ def _extract(
     model: Parts, image: Volume, mask: Tensor | None, lesion: Tensor | None
 ) -> tuple[Tensor, Volume | None, Prediction | None]:
     """The mask, and what the network predicted with it: the tissue prior, or all its maps."""
-    network, tissue_prior, prediction = model.prior_network, None, None
+    network = None if model.prior_network is None else recomputed_network(model.prior_network)
+    tissue_prior, prediction = None, None
     if mask is None:
         if network is None:
             mask, tissue_prior = model.extractor.extract(image)

@@ -3,6 +3,12 @@
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.precision import recomputed
+
+
+def _between(image: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return (image - low).div_((high - low).clamp_min(1e-30)).clamp_(0, 1.5)
+
 
 def standardise(image: Tensor) -> Tensor:
     """Shift and scale a finite (X, Y, Z) image into about 0 to 1, and clip stray voxels.
@@ -19,7 +25,7 @@ def standardise(image: Tensor) -> Tensor:
     low = values[len(values) // 1000]
     signal = values[values > low]
     high = signal[len(signal) * 995 // 1000] if len(signal) else image.max()
-    return (image - low).div_((high - low).clamp_min(1e-30)).clamp_(0, 1.5)
+    return recomputed(_between)(image, low, high)
 
 
 def network_input(image: Tensor, region: Tensor) -> Tensor:

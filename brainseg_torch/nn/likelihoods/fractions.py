@@ -6,10 +6,9 @@ from functools import partial
 import torch
 from pydantic import PositiveFloat
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from brainseg_torch.core.filters import coarser, in_chunks, neighbour_mean, pick
-from brainseg_torch.core.precision import must_be_smooth
+from brainseg_torch.core.precision import must_be_smooth, recomputed
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
 from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM
 from brainseg_torch.nn.likelihoods.mixels import deep_grey_contrast
@@ -95,8 +94,8 @@ class PartialVolume(nn.Module):
         origin = (direction * means[:, None]).sum(2, keepdim=True)
         table = torch.cat([separation.rsqrt(), origin, direction], 2).flatten(0, 1).T
         unmix: Callable[..., Tensor] = partial(self._unmix, table)
-        if must_be_smooth():  # Recomputed in the backward pass, or it would fill the memory.
-            unmix = partial(checkpoint, self._blend, table, use_reentrant=False)
+        if must_be_smooth():
+            unmix = partial(recomputed(self._blend), table)
         columns = [part.flatten(1) for part in (scan.image, posterior, around)]
         if scan.nuclei is not None and classes == len(TISSUES):
             columns.append(

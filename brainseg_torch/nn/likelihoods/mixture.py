@@ -1,20 +1,25 @@
 """A fitted mixture of Gaussians per class, with a flat outlier class beside them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from brainseg_torch.core.filters import in_chunks
-from brainseg_torch.core.precision import may_take_shortcuts
+from brainseg_torch.core.precision import may_take_shortcuts, recomputed
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import BRIGHTEST, CSF, GM, VENTRICLE
 from brainseg_torch.nn.likelihoods.moments import gaussian_coefficients, monomials
 
 TABLE_SIZE = 1 << 13
 DEEP_ROW = -1  # Of `_with_deep_row`.
+
+
+def _gaussians(coefficients: Tensor, values: Tensor) -> Tensor:
+    # The clamp avoids denormal numbers, which are slow.
+    return (coefficients @ monomials(values)).clamp_min_(-40).exp_()
 
 
 @dataclass(frozen=True)
@@ -54,16 +59,17 @@ class Mixture:
         if is_large and may_take_shortcuts(scan.image, self.means):
             return self._looked_up(scan)
 
-        def evaluate(values: Tensor, *deep: Tensor) -> Tensor:
-            return self._classes(self._gaussians(values), *deep)
+        def evaluate(coefficients: Tensor, values: Tensor, *deep: Tensor) -> Tensor:
+            return self._classes(_gaussians(coefficients, values), *deep)
 
-        return in_chunks(evaluate, self.values(scan), *self._deep(scan), size=1 << 15)
+        of_chunk = partial(recomputed(evaluate), self._coefficients)
+        return in_chunks(of_chunk, self.values(scan), *self._deep(scan), size=1 << 15)
 
     def _looked_up(self, scan: Scan) -> Tensor:
         """One channel has so few distinguishable intensities that a table is faster."""
         step = BRIGHTEST / TABLE_SIZE
         levels = (torch.arange(TABLE_SIZE).to(scan.image)[None] + 0.5) * step
-        gaussians = self._gaussians(levels.log() if self.logarithmic else levels)
+        gaussians = _gaussians(self._coefficients, levels.log() if self.logarithmic else levels)
         table = self._classes(gaussians)
         index = (scan.image.flatten() / step).clamp_(0, TABLE_SIZE - 1).int()
         density = table.new_empty(len(table), len(index))
@@ -79,31 +85,42 @@ class Mixture:
 
     def responsibilities(self, scan: Scan, posterior: Tensor) -> Tensor:
         """Share each voxel's posterior (K, X, Y, Z) out among the Gaussians (J, N)."""
-        gaussians, deep = self._gaussians(self.values(scan)), self._deep(scan)
-        fraction = posterior.flatten(1) / self._classes(gaussians, *deep)
-        if not deep:
-            return gaussians * (self.weights.T @ fraction)
-        in_deep = fraction[GM] * deep[0]
-        rows = torch.cat([fraction, in_deep[None]])
-        return gaussians * (self._with_deep_row.T @ rows)
+        return recomputed(self._shared_out)(*self._columns(scan, posterior))
 
     def residual(self, scan: Scan, posterior: Tensor) -> tuple[Tensor, Tensor]:
         """The log gain (C, X, Y, Z) that each voxel asks for, and its precision.
 
         Wels 2011, eqs. 14 and 15, with each channel's own variance.
         """
-        weights = self.responsibilities(scan, posterior)
+        gain, precision = recomputed(self._residual)(*self._columns(scan, posterior))
+        return gain.view_as(scan.image), precision.view_as(scan.image)
+
+    def _columns(self, scan: Scan, posterior: Tensor) -> list[Tensor]:
+        return [self._coefficients, self.values(scan), posterior.flatten(1), *self._deep(scan)]
+
+    def _shared_out(
+        self, coefficients: Tensor, values: Tensor, posterior: Tensor, deep: Tensor | None = None
+    ) -> Tensor:
+        gaussians = _gaussians(coefficients, values)
+        fraction = posterior / self._classes(gaussians, deep)
+        if deep is None:
+            return gaussians * (self.weights.T @ fraction)
+        rows = torch.cat([fraction, (fraction[GM] * deep)[None]])
+        return gaussians * (self._with_deep_row.T @ rows)
+
+    def _residual(self, coefficients: Tensor, values: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+        weights = self._shared_out(coefficients, values, *rest)
         slope = torch.ones_like(self.means) if self.logarithmic else self.means
         pull = self.anchors[:, None] * slope / self.covariances.diagonal(dim1=1, dim2=2)
         precision = (pull * slope).T @ weights
-        gradient = self.values(scan) * (pull.T @ weights) - (pull * self.means).T @ weights
-        return (gradient / (precision + 1e-6)).view_as(scan.image), precision.view_as(scan.image)
+        gradient = values * (pull.T @ weights) - (pull * self.means).T @ weights
+        return gradient / (precision + 1e-6), precision
 
     @cached_property
     def _coefficients(self) -> Tensor:
         return gaussian_coefficients(self.means, self.covariances)
 
-    @cached_property
+    @property
     def _with_deep_row(self) -> Tensor:
         """`weights`, and below it the change to GM's row where all grey is deep."""
         assert self.deep_weights is not None
@@ -111,10 +128,6 @@ class Mixture:
 
     def _deep(self, scan: Scan) -> list[Tensor]:
         return [] if self.deep_weights is None else [scan.deep_gm_fraction().flatten()]
-
-    def _gaussians(self, values: Tensor) -> Tensor:
-        # The clamp avoids denormal numbers, which are slow.
-        return (self._coefficients @ monomials(values)).clamp_min_(-40).exp_()
 
     def _classes(self, gaussians: Tensor, deep: Tensor | None = None) -> Tensor:
         density = self.weights @ gaussians + (self.outlier_density + 1e-15)

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import Spacing
+from brainseg_torch.core.precision import recomputed
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
 from brainseg_torch.nn.batches import ISOTROPIC, bare_scans, checked_batch, per_head
 from brainseg_torch.nn.likelihoods.noise import noise_variance
@@ -44,8 +45,8 @@ class _PairField(nn.Module):
         self.beta, self.edge_width, self.iterations = beta, edge_width, iterations
         self.log_gains = nn.Parameter(torch.zeros(2))  # Of beta and of the edge width.
 
-    def _weights(self, scan: Scan, variance: Tensor) -> list[Tensor]:
-        beta_gain, width_gain = self.log_gains.exp()
+    def _weights(self, scan: Scan, variance: Tensor, log_gains: Tensor) -> list[Tensor]:
+        beta_gain, width_gain = log_gains.exp()
         weights = edge_weights(scan, variance * (self.edge_width * width_gain) ** 2)
         return [weight.mul_(self.beta * beta_gain) for weight in weights]
 
@@ -96,7 +97,10 @@ class MeanField(_PairField):
     def _infer(self, logits: Tensor, scan: Scan, variance: Tensor | None) -> Tensor:
         if variance is None:
             variance = noise_variance(scan.image, logits.softmax(0) * scan.mask)
-        weights, mask = self._weights(scan, variance), scan.mask.to(logits.dtype)
+        return recomputed(self._rounds)(logits, scan, variance, self.log_gains)
+
+    def _rounds(self, logits: Tensor, scan: Scan, variance: Tensor, log_gains: Tensor) -> Tensor:
+        weights, mask = self._weights(scan, variance, log_gains), scan.mask.to(logits.dtype)
         posterior = logits.softmax(0) * mask
         for _ in range(self.iterations):
             posterior = add_messages(logits, posterior, weights).softmax(0) * mask
@@ -107,7 +111,7 @@ class IteratedModes(_PairField):
     """The paper's ICM: neighbours pass on hard labels, in two chessboard halves."""
 
     def forward(self, logits: Tensor, scan: Scan, variance: Tensor) -> Tensor:
-        weights = self._weights(scan, variance)
+        weights = self._weights(scan, variance, self.log_gains)
         x, y, z = (torch.arange(size, device=logits.device) for size in scan.mask.shape)
         black = (x[:, None, None] + y[:, None] + z) % 2 == 0
 
