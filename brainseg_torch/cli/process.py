@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 from typing import Any
 
 from brainseg_torch.core.errors import InputError, SettingsError
@@ -30,8 +31,14 @@ def _reuse_memory() -> None:
     """Have glibc keep freed memory for reuse. Page faults would otherwise take longer than EM."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-        for option, value in ((trim_threshold, 1 << 30), (mmap_threshold, 1 << 26), (arena_max, 1)):
+        for option, value in (
+            (trim_threshold, 1 << 30),
+            (mmap_threshold, 80 << 20),
+            (arena_max, 1),
+        ):
             ctypes.CDLL(None).mallopt(option, value)
+    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():  # Without them torch would warn.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Large tensors get pages of 2 MB.
 
 
 def _sleep_when_idle() -> None:

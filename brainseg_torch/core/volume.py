@@ -14,7 +14,7 @@ from brainseg_torch.core.morphology import Box
 def transform(matrix: Tensor, points: Tensor) -> Tensor:
     """Apply a 4 x 4 affine to points (3, ...)."""
     matrix = matrix.to(points)
-    return (matrix[:3, :3] @ points.flatten(1) + matrix[:3, 3:]).reshape(points.shape)
+    return (matrix[:3, :3] @ points.flatten(1)).add_(matrix[:3, 3:]).reshape(points.shape)
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,9 @@ class Volume:
     def points_mm(self) -> Tensor:
         """The world position (3, X, Y, Z) of every voxel."""
         dtype = self.data.dtype if self.data.is_floating_point() else torch.float32
-        axes = [torch.arange(size, dtype=dtype, device=self.data.device) for size in self.shape]
-        return transform(self.affine, torch.stack(torch.meshgrid(*axes, indexing="ij")))
+        i, j, k = (torch.arange(size, dtype=dtype, device=self.data.device) for size in self.shape)
+        across, along, up, origin = self.affine[:3].to(i).T[..., None, None, None]
+        return (origin + across * i[:, None, None]) + (along * j[:, None] + up * k)
 
     def sample(self, points_mm: Tensor, *, mode: str = "bilinear", pad: str = "border") -> Tensor:
         """Values (C, ...) at world positions (3, ...)."""

@@ -2,7 +2,7 @@
 
 import colorsys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, Protocol
 
@@ -126,7 +126,7 @@ class Head:
         """Of CSF, GM and WM. Lesions that a measure found count as WM."""
         found = self._found_lesions()
         fractions = self.segmentation.fractions
-        return torch.cat([fractions[:WM], fractions[WM:] + found])
+        return torch.cat([fractions[:WM], fractions[WM:] + found]) if found.any() else fractions
 
     @cached_property
     def labels(self) -> Tensor:
@@ -152,6 +152,14 @@ class Head:
     @property
     def voxel_ml(self) -> float:
         return abs(float(self.images[0].affine.det())) / 1000
+
+    def with_finding(self, name: str, finding: Finding) -> "Head":
+        """After a measure. Unless that has changed the tissues, the maps above are kept."""
+        segmentation = finding.segmentation or self.segmentation
+        head = replace(self, segmentation=segmentation, findings={**self.findings, name: finding})
+        if finding.segmentation is None:
+            vars(head).update(vars(self) | vars(head))
+        return head
 
     def _found_lesions(self) -> Tensor:
         return self.segmentation.prepared.lesion & ~self.excluded

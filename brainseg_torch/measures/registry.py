@@ -1,7 +1,6 @@
 """Find measures by name, and run them in order."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -56,7 +55,5 @@ def resolve_measures(
 def run_measures(head: Head, names: Iterable[str]) -> Head:
     """The head with the measures' findings, and with any changes that they made to its tissues."""
     for name in names:
-        finding = load_measure(name, head.model.device)(head)
-        segmentation = finding.segmentation or head.segmentation
-        head = replace(head, segmentation=segmentation, findings={**head.findings, name: finding})
+        head = head.with_finding(name, load_measure(name, head.model.device)(head))
     return head

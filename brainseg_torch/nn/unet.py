@@ -76,12 +76,16 @@ class ResidualUNet(nn.Module):
         """Logits (B, K, X, Y, Z) from a batch of any size."""
         x, y, z = views.shape[-3:]
         features = self.features(padded_to_multiple(views, 2 ** len(self.down), self.fill))
+        return self.read_out(features)[..., :x, :y, :z]
+
+    def read_out(self, features: Tensor) -> Tensor:
+        """The logits of `features`, or of any part of their voxels."""
         logits = torch.baddbmm(
             self.head.bias[:, None],  # type: ignore[index]
             self.head.weight.flatten(1).expand(len(features), -1, -1),
             features.flatten(2),
         )
-        return logits.unflatten(2, features.shape[2:])[..., :x, :y, :z]
+        return logits.unflatten(2, features.shape[2:])
 
     def features(self, views: Tensor) -> Tensor:
         """What the head reads, from a batch whose sides halve evenly at every level."""

@@ -72,6 +72,13 @@ def evidence_of(head: Head, contrasts: Contrasts) -> tuple[Tensor, tuple[int, ..
     return gather_evidence(flair, t1, head.anatomy, brain), axes
 
 
+def _holes_and_normal(head: Head, lesions: Tensor) -> tuple[Tensor, Tensor]:
+    """The lesions with their rims, and the white matter that is clear of those."""
+    white = resize(head.anatomy[rows_of("wm")].sum(0), lesions.shape)
+    holes = lesions | (dilate(lesions) & (white > 0.6) & (head.labels > 0))
+    return holes, (head.labels == WM + 1) & (white > 0.8) & ~dilate(holes)
+
+
 def _without(head: Head, lesions: Tensor, holes: Tensor, normal: Tensor) -> Segmentation:
     """The tissues again, from filled images, so that a lesion's blurred rim is not taken for GM."""
     prepared = head.segmentation.prepared
@@ -134,12 +141,12 @@ class Lesions(nn.Module):
             name: _totals(counted.voxels[counted.locations == number], head.voxel_ml)
             for number, name in enumerate(LOCATIONS)
         }
-        white = resize(head.anatomy[rows_of("wm")].sum(0), grid.shape)
-        holes = lesions | (dilate(lesions) & (white > 0.6) & (head.labels > 0))
-        normal = (head.labels == WM + 1) & (white > 0.8) & ~dilate(holes)
+        holes, normal = _holes_and_normal(head, lesions)
         scan, box = head.images[0], head.segmentation.prepared.box
-        inpainted = scan.data.clone()
-        inpainted[:, *box] = filled(scan.data[:, *box], lesions, normal, grid.spacing_mm)
+        inpainted = scan.data
+        if len(counted.voxels):
+            inpainted = scan.data.clone()
+            inpainted[:, *box] = filled(scan.data[:, *box], lesions, normal, grid.spacing_mm)
         images = {"lesions": lesions.byte(), "prob_lesion": probability}
         row = whole | {f"{name}_{key}": v for name in located for key, v in located[name].items()}
         shown = grid.with_data(grid.data[contrasts.shown][None])

@@ -52,4 +52,4 @@ class FractionPrior(TunedTissuePrior):
             return super().forward(scan)
         shape = scan.prior_fractions.shape[1:]
         tuned = resize(torch.tensordot(self.log_gains, scan.tissue_prior, 1), shape)
-        return (scan.prior_fractions + 1e-5).log_() + tuned
+        return tuned.add_((scan.prior_fractions + 1e-5).log_())
