@@ -10,6 +10,7 @@ from helpers import toy_scan
 from pretended_gpu import DEVICE, pretended_gpu
 
 import brainseg_torch as bs
+from brainseg_torch.core.devices import to_host
 from brainseg_torch.lightning.gradients.descent import segmentation_loss, unrolled
 from brainseg_torch.measures.mni.template import standard_grid
 
@@ -38,6 +39,16 @@ def test_the_pretended_gpu_refuses_what_a_real_one_would(fault):
     assert (values[[1]] + 1).tolist() == [[1, 2]]
     with pytest.raises((TypeError, RuntimeError), match=r"MPS|devices|numpy"):
         fault(values)
+
+
+def test_tensors_reach_the_host_in_one_copy_for_each_dtype(monkeypatch):
+    scan, _ = toy_scan(4, device=DEVICE)
+    copies, cpu = [], torch.Tensor.cpu
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: copies.append(1) or cpu(tensor))
+    found, (twin, note) = to_host((scan, [scan.image.transpose(1, 2), "note"]))
+    assert len(copies) == 2 and note == "note" and found.spacing_mm == scan.spacing_mm
+    assert found.mask.is_cpu and torch.equal(found.mask, cpu(scan.mask))
+    assert torch.equal(twin.transpose(1, 2), cpu(scan.image))
 
 
 def test_the_parzen_method_labels():

@@ -1,8 +1,11 @@
 """Which device to compute on, and what it can do."""
 
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +13,7 @@ from torch.nn import functional
 
 from brainseg_torch.core.errors import SettingsError
 
+T = TypeVar("T")
 WITHOUT_FLOAT64 = ("mps",)
 
 
@@ -29,15 +33,35 @@ def sums_by_label(labels: Tensor, values: Tensor, count: int) -> Tensor:
     return values.new_zeros(count).index_add_(0, labels.flatten().to(values.device).long(), values)
 
 
-def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Detached CPU copies. Each copy waits for the device, so those of one dtype travel as one."""
-    found = [tensor.detach() for tensor in tensors]
-    for kind in {(tensor.device, tensor.dtype) for tensor in found if not tensor.is_cpu}:
-        places = [n for n, tensor in enumerate(found) if (tensor.device, tensor.dtype) == kind]
-        joined = torch.cat([found[n].flatten() for n in places]).cpu()
-        for n, values in zip(places, joined.split([found[n].numel() for n in places]), strict=True):
-            found[n] = values.view(found[n].shape)
-    return found
+def _mapped(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
+    """With `function` applied to the tensors in dataclasses, lists and plain tuples."""
+    if isinstance(nested, Tensor):
+        return function(nested)
+    if is_dataclass(nested) and not isinstance(nested, type):
+        values = {each.name: getattr(nested, each.name) for each in fields(nested) if each.init}
+        return replace(nested, **{name: _mapped(function, each) for name, each in values.items()})
+    if type(nested) in (list, tuple):
+        return type(nested)(_mapped(function, each) for each in nested)
+    return nested
+
+
+def to_host(nested: T) -> T:
+    """With its tensors on the CPU. Each copy waits for the device, so a dtype travels as one."""
+    groups, copies = defaultdict[object, dict[int, Tensor]](dict), dict[int, Tensor]()
+
+    def collect(tensor: Tensor) -> Tensor:
+        if not tensor.is_cpu:
+            groups[tensor.device, tensor.dtype][id(tensor)] = tensor
+        return tensor
+
+    _mapped(collect, nested)
+    for group in groups.values():
+        joined = torch.cat([tensor.flatten() for tensor in group.values()]).cpu()
+        pieces = joined.split([tensor.numel() for tensor in group.values()])
+        copies |= {
+            key: piece.view(group[key].shape) for key, piece in zip(group, pieces, strict=True)
+        }
+    return _mapped(lambda tensor: copies.get(id(tensor), tensor), nested) if copies else nested
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:

@@ -93,7 +93,9 @@ def digest(tensors: Mapping[str, Tensor]) -> str:
     """A SHA-256 of named tensors."""
     hasher = hashlib.sha256()
     names = sorted(tensors)
-    for name, tensor in zip(names, to_host([tensors[name] for name in names]), strict=True):
+    for name, tensor in zip(
+        names, to_host([tensors[name].detach() for name in names]), strict=True
+    ):
         hasher.update(name.encode())
         hasher.update(tensor.contiguous().numpy().data)
     return hasher.hexdigest()

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.devices import to_host
 from brainseg_torch.core.filters import pick
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM, merge_prior_classes
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.models.segmenter import Segmentation
+from brainseg_torch.models.segmenter import Prepared, Segmentation
 from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.preprocess.orientation import rotation_and_stretch
 from brainseg_torch.qc.artefacts import measure_artefacts
@@ -39,10 +40,10 @@ def _sharpness(sample: Scan) -> Tensor:
     return change(1) / change(3)
 
 
-def _cut_sides(segmentation: Segmentation, shape: torch.Size) -> list[str]:
+def _cut_sides(prepared: Prepared, shape: torch.Size) -> list[str]:
     """The faces of the field of view that cut through more of the brain than its stem."""
-    brain, box = segmentation.prepared.brain, segmentation.prepared.box
-    spacing_mm, sides = segmentation.prepared.scan.spacing_mm, []
+    brain, box = prepared.brain, prepared.box
+    spacing_mm, sides = prepared.scan.spacing_mm, []
     for axis in range(3):
         area_cm2 = math.prod(spacing_mm) / spacing_mm[axis] / 100
         for end, at_edge in enumerate((box[axis].start == 0, box[axis].stop == shape[axis])):
@@ -57,13 +58,23 @@ def measure_quality(
     """The `quality` section of a summary. docs/outputs.md explains each figure."""
     prepared, estimate = segmentation.prepared, segmentation.estimate
     # The first model's anatomist draws a brain into anything, and visits share their anatomy.
-    prepared = replace(prepared, scan=replace(prepared.scan, tissue_prior=prepared.initial_prior))
-    sample = replace(prepared.scan, mask=estimate.mask).subsampled(3)
+    scan = replace(prepared.scan, tissue_prior=prepared.initial_prior, prior_fractions=None)
+    sample = replace(scan, mask=estimate.mask).subsampled(3)
     first = sample.initial_posterior()
     final = pick(estimate.posterior, sample.mask.shape) if classes == TISSUES else first
+    brain_voxels = (estimate.mask | prepared.lesion).sum()
+    # The figures come from small samples and many decisions, each of which would wait for a GPU.
+    prepared, log_bias, change = (
+        replace(prepared, scan=scan),
+        segmentation.log_bias,
+        estimate.change,
+    )
+    prepared, sample, first, final, brain_voxels, log_bias, change = to_host(
+        (prepared, sample, first, final, brain_voxels, log_bias, change)
+    )
     tissue_prior = merge_prior_classes(sample.tissue_prior)[1:] * sample.mask
     pure_csf = sample.in_ventricle() * sample.mask + first[CSF] / 1000
-    gain = sample.on_grid(segmentation.log_bias)[0][sample.mask].exp().sort().values
+    gain = sample.on_grid(log_bias)[0][sample.mask].exp().sort().values
     degrees, stretch = rotation_and_stretch(prepared.alignment)
     levels = prepared.scan.levels[:, 0]
     figures: dict[str, Tensor | float] = {
@@ -81,12 +92,10 @@ def measure_quality(
             final[GM:].flatten(1), tissue_prior[GM:].flatten(1)
         ).min(),
         "mask_in_brain": tissue_prior.sum() / sample.mask.sum(),
-        "last_change": torch.zeros(()) if estimate.change is None else estimate.change,
+        "last_change": 0.0 if change is None else change,
         "abnormal_ml": abnormal_ml(prepared.scan),
         "wm_lesion_ml": wm_lesion_ml(prepared),
-        "brain_ml": (estimate.mask | prepared.lesion).sum()
-        * math.prod(prepared.scan.spacing_mm)
-        / 1000,
+        "brain_ml": brain_voxels * math.prod(prepared.scan.spacing_mm) / 1000,
         "grey_over_white": levels[GM] / levels[WM],
         "csf_over_white": levels[CSF] / levels[WM],
         **measure_artefacts(raw, prepared, sample),
@@ -102,7 +111,7 @@ def measure_quality(
         and 0.18 < fractions[WM] < 0.52
     )
     quality["converged"] = quality["last_change"] < LIMITS["last_change"].high
-    quality["cut_off"] = _cut_sides(segmentation, raw.shape)
+    quality["cut_off"] = _cut_sides(prepared, raw.shape)
     quality["channel_coverage"] = [round(fraction, 4) for fraction in prepared.coverage]
     quality["channel_match"] = list(prepared.matches)
     return quality
