@@ -66,3 +66,5 @@ if __name__ == "__main__":
     for name, *sizes in zip(GROUPS, *columns, strict=True):
         row(name, *(f"{size:.1f}" if size else "" for size in sizes))
     row("In all", *(f"{sum(column):.1f}" for column in columns))
+    scan_mb = arguments.scan.stat().st_size / 1e6
+    row("Over the scan", *(f"{sum(column) / scan_mb:.1f}x" for column in columns))

@@ -2,23 +2,25 @@
 
 import argparse
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
 import nibabel as nib
 import numpy as np
-from cases import BRAINSEG, DATA, ROOT, dice, heading, phantom, row, timed, voxels
+from cases import BRAINSEG, CORPUS, DATA, RESULTS, ROOT, dice, heading, phantom, row, timed, voxels
 from scipy import ndimage
 
 from brainseg_torch.cli.process import heavy_imports
 from brainseg_torch.core.names import METHODS
 
-BATCH = 16
+BATCH, COARSE_HEADS = 16, 5
 
 
 def ours(*words: object, command: str = "segment") -> tuple[float, float]:
@@ -101,14 +103,61 @@ def stages() -> None:
         row(name, f"{value:.2f}")
 
 
-def scaling() -> None:
-    heading("Scaling", "Run", "Seconds", "Peak GB", "Million voxels")
+def compare(title: str, pairs: Sequence[tuple[list[object], list[object]]]) -> None:
+    """Each run beside the one that it is held against, because a shared machine's speed drifts."""
+    heading(title, "Scan", "Seconds", "The other run's", "Ratio")
+    ratios = []
+    for words, other in pairs:
+        seconds, usual = (ours(*each)[0] for each in (words, other))
+        ratios.append(seconds / usual)
+        row(Path(str(words[0])).name, f"{seconds:.1f}", f"{usual:.1f}", f"{ratios[-1]:.2f}x")
+    row("Median", "", "", f"{median(ratios):.2f}x")
+
+
+def structures() -> None:
+    compare("Structures, over the default run", [([scan, "--measure", "structures"], [scan])] * 3)
+
+
+def coarse() -> None:
+    heads = sorted((CORPUS / "test/ixi_2mm").glob("*.nii.gz"))[:COARSE_HEADS]
+    compare("A 2 mm head, over the 1 mm head", [([head], [scan]) for head in heads])
+
+
+def trained() -> None:
+    heads = [DATA / f"ibsr18/IBSR_{number}.nii.gz" for number in ("08", "16")]
+    pairs = [([head, "--model", arguments.model], [head]) for head in heads]
+    compare("A trained model, over the bundled one", pairs)
+
+
+def tenfold() -> Path:
+    """The 1 mm head with ten times the voxels."""
     image, zoom = nib.load(scan), 10 ** (1 / 3)
     large = ndimage.zoom(voxels(scan), zoom, order=1)
     nib.save(
         nib.Nifti1Image(large, image.affine @ np.diag([1 / zoom] * 3 + [1])), out / "x10.nii.gz"
     )
-    for path in (scan, out / "x10.nii.gz", DATA / "scans/hires_T1w.nii.gz"):
+    return out / "x10.nii.gz"
+
+
+def memory() -> None:
+    heading("All measures", "Scan", "Seconds", "Peak GB", "Over the 1 mm head's memory")
+    usual, large = (ours(path, "--measure", "all") for path in (scan, tenfold()))
+    show("The 1 mm head", *usual)
+    show("Ten times the voxels", *large, f"{large[1] / usual[1]:.1f}x")
+
+
+def waits() -> None:
+    """Counted on a pretended GPU, so the machine need not be idle."""
+    heading("What the host waits for", "Run", "Numbers read back", "Copies to the host")
+    tool = sys.executable, DATA.parent / "tools/fake_gpu.py", "cuda", "segment", scan, "--quiet"
+    for name, words in (("Default", []), ("All measures", ["--measure", "all"])):
+        printed = subprocess.check_output([*tool, *words, "-o", out / name], text=True)
+        row(name, *re.findall(r"(\d+) syncs, \d+ h2d, (\d+) d2h", printed)[0])
+
+
+def scaling() -> None:
+    heading("Scaling", "Run", "Seconds", "Peak GB", "Million voxels")
+    for path in (scan, tenfold(), DATA / "scans/hires_T1w.nii.gz"):
         show(path.name, *ours(path, "--no-report"), f"{np.prod(nib.load(path).shape) / 1e6:.0f}")
 
 
@@ -116,7 +165,7 @@ def measures() -> None:
     heading("Measures on a 1 mm head", "Run", "Seconds", "Peak GB", "Over the default")
     t1, flair = (DATA / f"lesions/P18_visit1_{name}.nii.gz" for name in ("T1w", "FLAIR"))
     for words, names in (
-        ([scan], ("structures", "mni,cortex", "all")),
+        ([scan], ("mni", "mni,cortex", "all")),
         ([flair, "--with", t1], ["lesions"]),
     ):
         plain = ours(*words, "--no-report")
@@ -137,11 +186,18 @@ def methods() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peer, stages, measures, scaling, methods)}
+    cases = peer, stages, structures, coarse, trained, measures, scaling, methods, memory, waits
+    parts = {part.__name__: part for part in cases}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument(
+        "--model",
+        type=Path,
+        default=RESULTS / "models/train_best 7 rows/model.safetensors",
+        help="for `trained`. By default, the one that training.py leaves",
+    )
     arguments = parser.parse_args()
     os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(arguments.threads)
     scan, mask = phantom() / "T1w.nii.gz", phantom() / "mask.nii.gz"
