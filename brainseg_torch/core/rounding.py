@@ -20,11 +20,6 @@ def to_fraction(fractions: Tensor, row: int) -> Tensor:
     return after.sub_(before.mul_(FRACTION_STEPS).round_()).div_(FRACTION_STEPS).add_(0.0)
 
 
-def to_fractions(fractions: Tensor) -> Tensor:
-    """`to_fraction` for every row."""
-    return torch.stack([to_fraction(fractions, row) for row in range(len(fractions))])
-
-
 def to_steps_of(values: Tensor, typical: Tensor) -> Tensor:
     """`to_steps` for intensities: within one part in 2048 of a `typical` one."""
     return to_steps(values, (FRACTION_STEPS / typical.clamp_min(1e-30)).log2().ceil().exp2())

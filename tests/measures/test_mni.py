@@ -3,13 +3,14 @@ import os
 import runpy
 import subprocess
 from importlib.resources import files
-from itertools import permutations
+from itertools import permutations, product
 from pathlib import Path
 
 import ants
 import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK
 import torch
 from deno import find_deno_bin
 from helpers import summary_of, voxels
@@ -93,6 +94,23 @@ def test_ants_gets_our_images_from_our_transforms(study, extension):
     assert np.abs(there.numpy() - standard.numpy()).mean() < 1e-3 < standard.numpy().mean() / 50
     back = ants.apply_transforms(native, standard, [from_mni])
     assert np.corrcoef(back.numpy().ravel(), native.numpy().ravel())[0, 1] > 0.99
+
+
+def test_the_fields_cover_their_grids_and_agree_with_the_composites(study):
+    for name, reference in (("to_mni", "mni/gm.nii.gz"), ("from_mni", "pve_gm.nii.gz")):
+        grid, field = (nib.load(study / each) for each in (reference, f"mni/{name}.nii.gz"))
+        corners = list(product(*((0, size - 1) for size in grid.shape)))
+        index = nib.affines.apply_affine(np.linalg.inv(field.affine) @ grid.get_qform(), corners)
+        assert (index >= 0).all() and (index <= np.array(field.shape[:3]) - 1).all()
+        grey = np.argwhere(voxels(grid) > 0.5)[::499]
+        points = nib.affines.apply_affine(grid.get_qform(), grey) * [-1, -1, 1]
+        vectors = SimpleITK.ReadImage(study / f"mni/{name}.nii.gz", SimpleITK.sitkVectorFloat64)
+        ways = (
+            SimpleITK.DisplacementFieldTransform(vectors),
+            SimpleITK.ReadTransform(study / f"mni/{name}.h5"),
+        )
+        first, second = (np.array([way.TransformPoint(p) for p in points]) for way in ways)
+        assert np.abs(first - second).mean() < 0.03
 
 
 def test_nothing_folds_and_modulation_keeps_the_volume(study, data):

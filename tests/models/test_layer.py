@@ -7,6 +7,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 import brainseg_torch as bs
+from brainseg_torch.core.precision import recomputed_network, without_shortcuts
 from brainseg_torch.nn import Tissues
 
 
@@ -91,6 +92,20 @@ def test_the_gradient_of_a_volume_holds_for_a_step_of_one_percent(layer, small):
     with torch.no_grad():
         up, down = (layer(image + s, affine, mask).fractions[:, 1].sum() for s in (step, -step))
     assert float(up - down) / 2 == pytest.approx(float((gradient * step).sum()), rel=0.15)
+
+
+def test_a_recomputed_network_keeps_the_weights_that_it_was_lent():
+    class Outer(torch.nn.Sequential):
+        def forward(self, values):
+            with without_shortcuts():
+                return recomputed_network(self[0])(values)
+
+    outer = Outer(torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Tanh())).double()
+    inputs = [torch.randn(2, 3, dtype=torch.float64, requires_grad=True) for _ in range(2)]
+    assert torch.autograd.gradcheck(
+        lambda weight, values: torch.func.functional_call(outer, {"0.0.weight": weight}, values),
+        inputs,
+    )
 
 
 def test_autocast_changes_nothing_and_passes_gradients(layer, small, expected):

@@ -1,4 +1,5 @@
 import copy
+import gzip
 import json
 
 import nibabel as nib
@@ -9,8 +10,10 @@ from helpers import summary_of, voxels
 from scipy import ndimage
 
 import brainseg_torch as bs
-from brainseg_torch.core.rounding import to_digits
+from brainseg_torch.core.rounding import to_digits, to_steps_of
+from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.bids import describe_dataset, export_derivatives
+from brainseg_torch.io.volumes import encode_volume
 from brainseg_torch.measures.contract import Figure, Finding
 from brainseg_torch.report import scan_page
 from brainseg_torch.results.summary import with_findings
@@ -53,6 +56,18 @@ def test_the_files_are_rounded_within_their_stated_errors(result, tmp_path):
         assert found.min() == 0 and (found.sum(0) == result.mask.numpy()).all()
     ml = found.sum((1, 2, 3), float) * abs(np.linalg.det(result.affine)) / 1000
     assert ml == pytest.approx(list(result.volumes_ml.values()), rel=1e-4)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 3e5])
+@pytest.mark.parametrize(("brightest", "dtype"), [(5, "int16"), (500, "float32")])
+def test_a_map_is_stored_as_integers_only_if_they_hold_it_exactly(scale, brightest, dtype):
+    exact = scale * torch.randn(1, 6, 5, 4).clamp(-3, 3)
+    exact[0, 0, 0, 0] = scale * brightest
+    rounded = to_steps_of(exact, torch.tensor(float(scale)))
+    content = encode_volume(Volume(rounded, torch.eye(4, dtype=torch.float64)))
+    image = nib.Nifti1Image.from_bytes(gzip.decompress(content))
+    assert image.get_data_dtype() == dtype and (image.get_fdata() == rounded[0].numpy()).all()
+    assert (rounded - exact).abs().max() <= scale / 2048
 
 
 def test_digits_are_dropped_at_any_scale():

@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch.func import functional_call
 
+from brainseg_torch.core.threads import in_threads
 from brainseg_torch.lightning.trees.training import table_reader
 from brainseg_torch.nn.priors.trees import BoostingTree, Forest, GradientTrees
 
@@ -60,6 +61,20 @@ def test_the_soft_pass_passes_gradcheck(trees):
 def test_trees_run_on_the_meta_device(trees, temperature):
     trees.to("meta").temperature = temperature
     assert trees(table_reader(torch.empty(5, 7, device="meta"))).shape == (3, 7)
+
+
+def test_gradient_trees_add_up_their_leaves_in_any_number_of_threads(monkeypatch):
+    trees = GradientTrees(n_classes=2, trees=11, depth=3, sure_margin=1e6)
+    trees.feature.random_(5)
+    read = table_reader(table := torch.randn(5, 30))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    with torch.no_grad():
+        trees.threshold.normal_(0, 0.5)[0, 0, 0] = table[trees.feature[0, 0, 0], 0]  # A tie.
+        trees.leaves.normal_()
+        found = in_threads(lambda some: trees(read[some]), torch.arange(30).split(7))
+    expected = [sum(slow_leaf(trees, tree, values) for tree in range(11)) for values in table.T]
+    torch.testing.assert_close(torch.cat(found, 1), torch.stack(expected, 1))
+    assert not found[0].requires_grad
 
 
 def test_stopping_early_changes_only_voxels_that_are_sure():
