@@ -89,7 +89,7 @@ def recomputed_network(network: nn.Module) -> Any:
     """`recomputed` for a module, with the weights that it has now. A caller may be lending them."""
     if not must_be_smooth():
         return network
-    weights = dict(network.named_parameters())
+    weights = dict[str, Tensor](network.named_parameters())
     return recomputed(lambda *inputs: functional_call(network, weights, inputs))
 
 

@@ -110,7 +110,8 @@ def test_the_fields_cover_their_grids_and_agree_with_the_composites(study):
             SimpleITK.ReadTransform(study / f"mni/{name}.h5"),
         )
         first, second = (np.array([way.TransformPoint(p) for p in points]) for way in ways)
-        assert np.abs(first - second).mean() < 0.03
+        # `to_mni` differs by rounding alone. `from_mni` has been resampled onto the scan's axes.
+        assert np.abs(first - second).mean() < {"to_mni": 0.01, "from_mni": 0.05}[name]
 
 
 def test_nothing_folds_and_modulation_keeps_the_volume(study, data):
