@@ -41,14 +41,15 @@ def test_the_pretended_gpu_refuses_what_a_real_one_would(fault):
         fault(values)
 
 
-def test_tensors_reach_the_host_in_one_copy_for_each_dtype(monkeypatch):
+def test_tensors_reach_the_host_in_one_copy_for_each_dtype():
     scan, _ = toy_scan(4, device=DEVICE)
-    copies, cpu = [], torch.Tensor.cpu
-    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: copies.append(1) or cpu(tensor))
     found, (twin, note) = to_host((scan, [scan.image.transpose(1, 2), "note"]))
-    assert len(copies) == 2 and note == "note" and found.spacing_mm == scan.spacing_mm
-    assert found.mask.is_cpu and torch.equal(found.mask, cpu(scan.mask))
-    assert torch.equal(twin.transpose(1, 2), cpu(scan.image))
+    assert (
+        len({each.untyped_storage().data_ptr() for each in (found.image, found.atlas, twin)}) == 1
+    )
+    assert note == "note" and found.spacing_mm == scan.spacing_mm
+    assert found.mask.is_cpu and torch.equal(found.mask, scan.mask.cpu())
+    assert torch.equal(twin.transpose(1, 2), scan.image.cpu())
 
 
 def test_the_parzen_method_labels():

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.core.memory import release_memory
 from brainseg_torch.core.names import MEASURES
 from brainseg_torch.core.nested import unknown
 from brainseg_torch.core.tissues import TISSUES
@@ -55,5 +56,6 @@ def resolve_measures(
 def run_measures(head: Head, names: Iterable[str]) -> Head:
     """The head with the measures' findings, and with any changes that they made to its tissues."""
     for name in names:
+        release_memory(head.images[0].shape.numel())
         head = head.with_finding(name, load_measure(name, head.model.device)(head))
     return head

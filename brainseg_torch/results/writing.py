@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.memory import release_memory
 from brainseg_torch.core.rounding import to_digits, to_fraction, to_steps
 from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.volume import Volume
@@ -111,6 +112,7 @@ def write_result(
     images: bool = True,
 ) -> None:
     """Write all the files, or none. None of `sources` is replaced."""
+    release_memory(maps.images[0].volume.shape.numel())
     measured = _measure_files(maps, findings) if images else {}
     for source in sources:
         if would_replace(folder, source, measured):
