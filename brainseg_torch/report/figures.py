@@ -45,18 +45,24 @@ def _surfaces(figure: Figure) -> dict[str, list[dict[str, object]]] | None:
     return {"slices": surfaces.on_slices(figure.image, hemispheres), "inflated": inflated}
 
 
+def _white(image: Tensor) -> float:
+    """Near the brightest voxels, unless those are the scalp's fat and would darken the brain."""
+    values = image[::4, ::4, ::4].flatten().sort().values
+    brightest, head = values[len(values) * 995 // 1000], values[values > 0]
+    tissue = head[len(head) * 3 // 4] if len(head) else brightest
+    return min(1.1 * float(brightest), 1.7 * float(tissue)) + 1e-30
+
+
 def draw_figure(figure: Figure, most_bytes: int) -> dict[str, Any]:
     """What the page's template needs of a figure."""
     image, overlay = figure.image.data[0].detach().float(), figure.overlay.data[0].detach()
-    values = image[::4, ::4, ::4].flatten()
-    white = 1.1 * float(values.kthvalue(len(values) * 995 // 1000 + 1).values) + 1e-30
     rows, palette = (
         _heat(overlay.float(), *figure.limits)
         if figure.colours is None
         else _outlines(overlay, dict(figure.colours))
     )
     centres = figure.centres or [[size // 2 for size in image.shape]]
-    layers = Layers(image, (0, white), rows, palette, figure.image.spacing_mm, centres)
+    layers = Layers(image, (0, _white(image)), rows, palette, figure.image.spacing_mm, centres)
     return {
         "title": figure.title,
         "caption": figure.caption,
