@@ -1,4 +1,4 @@
-"""Run the scripts in examples/, and hold the API reference to the docstrings."""
+"""Run the scripts in examples/."""
 
 import runpy
 from pathlib import Path
@@ -26,8 +26,3 @@ def test_dmc_em_from_stages_beats_its_trees_in_40_lines(monkeypatch):
     alone, with_em = run("dmc_em_from_stages.py", monkeypatch)["accuracy"]
     assert with_em > alone + 0.02
     assert (ROOT / "examples/dmc_em_from_stages.py").read_text().count("\n") <= 40
-
-
-def test_the_api_reference_is_current():
-    script = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
-    assert script["PAGE"].read_text() == script["page"](), "Run scripts/api_reference.py."

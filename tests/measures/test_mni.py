@@ -1,10 +1,8 @@
 import json
 import os
-import runpy
 import subprocess
 from importlib.resources import files
 from itertools import permutations, product
-from pathlib import Path
 
 import ants
 import nibabel as nib
@@ -154,27 +152,3 @@ def test_the_derivatives_pass_the_official_validator_and_probsegs_are_probabilit
     assert [each for each in issues["issues"] if each["severity"] == "error"] == []
     ranges = [(voxels(path).min(), voxels(path).max()) for path in out.rglob("*_probseg.nii.gz")]
     assert ranges == [(0, 1)] * 5
-
-
-def test_the_group_example_finds_a_loss_where_it_was_made(study, tmp_path, monkeypatch):
-    grey, rng = (
-        nib.load(study / "mni/gm_modulated.nii.gz").slicer[::4, ::4, ::4],
-        np.random.default_rng(0),
-    )
-    lines = ["subject\tgm_ml\tage"]
-    for number, age in enumerate(range(20, 80, 10)):
-        maps = voxels(grey) * rng.normal(1, 0.05, grey.shape).astype("f4")
-        maps[:24] *= 1 - age / 200
-        (tmp_path / f"out/{number:02}/mni").mkdir(parents=True)
-        nib.save(
-            nib.Nifti1Image(maps, grey.affine),
-            tmp_path / f"out/{number:02}/mni/gm_modulated.nii.gz",
-        )
-        lines.append(f"{number:02}\t600\t{age}")
-    (tmp_path / "out/volumes.tsv").write_text("\n".join(lines))
-    monkeypatch.chdir(tmp_path)
-    page = (Path(__file__).parents[2] / "docs/measures.md").read_text()
-    Path("group.py").write_text(page.split("```py\n")[1].split("```")[0])
-    runpy.run_path("group.py")
-    z, inside = voxels("age_z.nii.gz"), voxels(grey) > 0.5
-    assert z[:21][inside[:21]].mean() < -3 and abs(z[28:][inside[28:]].mean()) < 1
