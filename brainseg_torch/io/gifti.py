@@ -7,6 +7,8 @@ import numpy as np
 from nibabel import gifti
 from torch import Tensor
 
+from brainseg_torch.core.rounding import to_steps
+
 STRUCTURES = {"lh": "CortexLeft", "rh": "CortexRight"}
 SURFACES = {
     "white": {"GeometricType": "Anatomical", "AnatomicalStructureSecondary": "GrayWhite"},
@@ -14,17 +16,14 @@ SURFACES = {
     "inflated": {"GeometricType": "Inflated"},
     "sphere": {"GeometricType": "Spherical"},
 }
-STEPS = 1024  # Values are rounded to 1 / STEPS, so that they compress well.
+# Numbers are rounded to so many steps per unit, because they then compress well.
+VALUE_STEPS, POSITION_STEPS, INFLATED_STEPS = 512, 256, 32
 
 
 def _array(values: Tensor, intent: str, meta: Mapping[str, str], **more: Any) -> Any:
     data = values.detach().cpu().numpy()
     data = data.astype(np.float32 if values.is_floating_point() else np.int32, order="C")
     return gifti.GiftiDataArray(data, f"NIFTI_INTENT_{intent}", meta=dict(meta), **more)
-
-
-def _rounded(values: Tensor) -> Tensor:
-    return (values * STEPS).round() / STEPS
 
 
 def _encode(side: str, *arrays: Any, **more: Any) -> bytes:
@@ -37,7 +36,8 @@ def encode_surface(side: str, kind: str, positions: Tensor, faces: Tensor) -> by
     meta = {"AnatomicalStructurePrimary": STRUCTURES[side], **SURFACES[kind]}
     space = "NIFTI_XFORM_SCANNER_ANAT" if kind in ("white", "pial") else "NIFTI_XFORM_UNKNOWN"
     code = gifti.gifti.xform_codes.code[space]
-    points = positions if kind == "sphere" else _rounded(positions)
+    steps = INFLATED_STEPS if kind == "inflated" else POSITION_STEPS
+    points = positions if kind == "sphere" else to_steps(positions.detach(), steps)
     return _encode(
         side,
         _array(points, "POINTSET", meta, coordsys=gifti.GiftiCoordSystem(code, code)),
@@ -46,8 +46,9 @@ def encode_surface(side: str, kind: str, positions: Tensor, faces: Tensor) -> by
 
 
 def encode_shape(side: str, name: str, values: Tensor) -> bytes:
-    """A value per vertex."""
-    return _encode(side, _array(_rounded(values), "SHAPE", {"Name": name}))
+    """A value per vertex. One that is not 0 is never rounded to 0, which means "none"."""
+    rounded = to_steps(values.detach(), VALUE_STEPS)
+    return _encode(side, _array(rounded.where(rounded != 0, values), "SHAPE", {"Name": name}))
 
 
 def encode_labels(

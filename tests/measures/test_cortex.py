@@ -14,7 +14,7 @@ from brainseg_torch.io.bids import export_derivatives
 from brainseg_torch.io.images import read_image
 from brainseg_torch.measures.contract import Finding, Head
 from brainseg_torch.measures.cortex import measure, tissues
-from brainseg_torch.measures.cortex.crossings import crossing_faces
+from brainseg_torch.measures.cortex.crossings import Interior, crossing_faces
 from brainseg_torch.measures.cortex.files import thickness_change
 from brainseg_torch.measures.cortex.inflation import flipped_faces
 from brainseg_torch.measures.cortex.mesh import Mesh
@@ -113,6 +113,9 @@ def test_the_files_hold_sound_meshes_and_the_summarys_figures(folder, on_surface
     assert np.linalg.norm(sphere.coordinates, axis=1) == pytest.approx(100, abs=1e-3)
     assert not flipped_faces(mesh, torch.tensor(sphere.coordinates), margin=0).any()
     assert crossing_faces(mesh.faces, torch.tensor(pial.coordinates)).float().mean() < 0.001
+    inner, outer = torch.tensor(white.coordinates), torch.tensor(pial.coordinates)
+    assert crossing_faces(mesh.faces, inner).float().mean() < 0.001
+    assert not Interior(mesh.faces, inner).contains(outer[(outer != inner).any(1)]).any()
     regions, thickness, area = (
         read(name).agg_data() for name in ("aparc.label", "thickness.shape", "area.shape")
     )

@@ -10,23 +10,41 @@ from sheets import SIDE, folds, shell
 
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.measures.cortex import crossings
-from brainseg_torch.measures.cortex.blades import with_blades
+from brainseg_torch.measures.cortex import crossings, inflation, placement, spherical
 from brainseg_torch.measures.cortex.inflation import flipped_faces, inflate, unfolded
 from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError, dot, unit
 from brainseg_torch.measures.cortex.placement import place_pial, place_white, thickness_between
 from brainseg_torch.measures.cortex.spherical import register_sphere
-from brainseg_torch.measures.cortex.thickness import cast_rays
+from brainseg_torch.measures.cortex.thickness import cast_rays, ribbon_maps
+from brainseg_torch.measures.cortex.tissues import near_1_mm, sharply_near_1_mm
 from brainseg_torch.measures.cortex.topology import as_ball, boundary, is_simple
+from brainseg_torch.measures.cortex.white_border import refine_white_border
 from brainseg_torch.measures.registry import load_measure
 from brainseg_torch.report.surfaces import section
 
 
 def surfaces_of(fractions):
     white = place_white(fractions.with_data(fractions.data[1:]))
-    lengths, _ = cast_rays(fractions, white.positions.T, white.normals.T)
-    pial = place_pial(white, white.mesh.smoothed(lengths[:, None], 2)[:, 0])
+    ribbon, _ = ribbon_maps(fractions, white.positions.T)
+    lengths = cast_rays(ribbon, white.positions.T, white.normals.T)
+    pial = place_pial(white, white.mesh.smoothed(lengths[:, None], 2)[:, 0], ribbon)
     return white, pial, thickness_between(white.positions, pial)
+
+
+def winding_numbers(faces, positions, points):
+    """1 inside a closed surface and 0 outside, from every face's solid angle."""
+    corners = positions.double()[faces][None] - points[:, None, None]
+    a, b, c = (corners / corners.norm(dim=3, keepdim=True)).unbind(2)
+    cosines = 1 + (a * b + b * c + c * a).sum(2)
+    return (a * torch.linalg.cross(b, c)).sum(2).atan2(cosines).sum(1) / (2 * torch.pi)
+
+
+@pytest.fixture(scope="module")
+def ragged():
+    """A white surface with narrow gaps and sharp spikes."""
+    noise = gaussian_blur(torch.rand(1, 9, 9, 9, generator=torch.manual_seed(1)), [0.8] * 3)
+    filled = torch.nn.functional.pad((8 * noise - 3.5).clamp(0, 1), (4,) * 6)
+    return place_white(Volume(filled, torch.eye(4, dtype=torch.float64)))
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +97,28 @@ def test_crossing_faces_are_those_that_brute_force_finds():
     assert found.tolist() == expected.tolist() and 20 < expected.sum() < 80
 
 
+def test_the_interior_holds_the_points_that_the_surface_winds_around(ragged):
+    points = 2 + 13 * torch.rand(600, 3)
+    points[:200] = points[:200].round()
+    expected = winding_numbers(ragged.mesh.faces, ragged.positions, points) > 0.5
+    assert crossings.Interior(ragged.mesh.faces, ragged.positions).contains(points).equal(expected)
+    assert expected.sum() > 30
+
+
+def test_rays_that_end_in_white_matter_leave_no_pial_vertex_there(ragged):
+    def count_inside(pial):
+        moved = pial[(pial != ragged.positions).any(1)]
+        assert len(moved) > 0.9 * len(pial)
+        return int((winding_numbers(ragged.mesh.faces, ragged.positions, moved) > 0.5).sum())
+
+    lengths = torch.full((len(ragged.positions), 1), 4.0)
+    nothing = Volume(torch.zeros(2, 17, 17, 17), torch.eye(4, dtype=torch.float64))
+    assert count_inside(placement._raised(ragged, lengths, lengths / 4)) > 5
+    pial = place_pial(ragged, lengths[:, 0], nothing)
+    assert count_inside(pial) == 0 and (pial - ragged.positions).norm(dim=1).max() > 3
+    assert crossings.crossing_faces(ragged.mesh.faces, pial).float().mean() < 0.001
+
+
 def test_a_tangle_that_cannot_be_undone_is_an_error():
     mesh, vertices = boundary(torch.ones(4, 4, 4, dtype=torch.bool))
     tangle = vertices + 3 * torch.randn_like(vertices)
@@ -127,10 +167,41 @@ def test_a_thin_blade_is_restored_where_the_image_shows_it(contrast, is_restored
     found = (truth > 0.5).float()
     image = 1 + contrast * truth + 0.02 * torch.randn(truth.shape)
     fractions = Volume(torch.stack([1 - found, found]), torch.eye(4, dtype=torch.float64))
-    cortex, solid = with_blades(fractions, image[None], found).data
+    cortex, solid = refine_white_border(fractions, image[None], found).data
     assert (solid[12, :, 11:13] > 0.5).float().mean() == pytest.approx(int(is_restored), abs=0.15)
     assert torch.equal(solid[:8] > 0.5, found[:8] > 0.5)
     torch.testing.assert_close(cortex + solid, torch.ones_like(solid))
+
+
+def test_the_white_border_does_not_follow_the_brightness_of_the_cortex():
+    white = gaussian_blur((torch.arange(20) < 10).float().expand(64, 8, 20), [0.7] * 3)
+    grey = torch.where(torch.arange(64) < 32, 0.6, 0.8)[:, None, None]
+    image = grey.lerp(torch.ones(()), white) + 0.01 * torch.randn(white.shape)
+    found = torch.where(white > 0.02, (image - 0.6) / 0.4, 0).clamp(0, 1)  # One GM for the brain.
+    fractions = Volume(torch.stack([1 - found, found]), torch.eye(4, dtype=torch.float64))
+    refined = refine_white_border(fractions, image[None], found).data[1]
+    assert found[-8:].sum(2).mean() > 10.3
+    assert (refined.sum(2).mean(1)[[4, -4]] - 10).abs().max() < 0.15
+
+
+def test_a_dark_lesion_under_the_cortex_stays_filled():
+    filled = (torch.arange(20) < 10).float().expand(20, 20, 20)
+    healthy = filled.clone()
+    healthy[7:13, 7:13] = 0
+    image = 1 + 0.5 * healthy + 0.02 * torch.randn(filled.shape)
+    fractions = Volume(torch.stack([1 - filled, filled]), torch.eye(4, dtype=torch.float64))
+    assert (refine_white_border(fractions, image[None], healthy).data[1] > 0.5).equal(filled > 0.5)
+
+
+def test_a_coarse_scan_keeps_the_contrast_of_its_gyri_at_1_mm():
+    wave = (2 * torch.pi * (torch.arange(40) + 0.5) * 1.5 / 5).sin().expand(1, 4, 4, 40)
+    coarse = Volume(wave, torch.diag(torch.tensor([1.5, 1.5, 1.5, 1], dtype=torch.float64)))
+    expected = (2 * torch.pi * (torch.arange(60) + 0.5) / 5).sin()
+    sharp, linear = (
+        (resample(coarse).data - expected)[..., 8:-8].abs().max()
+        for resample in (sharply_near_1_mm, near_1_mm)
+    )
+    assert sharp < 0.03 and linear > 0.2
 
 
 def test_positions_and_thickness_pass_gradcheck():
@@ -158,13 +229,36 @@ def test_a_distorted_fsaverage_finds_its_way_back(fsaverage):
     assert (fsaverage.regions_at(sphere) == fsaverage.regions).float().mean() > 0.9
 
 
-def test_a_gyrus_with_a_narrow_neck_is_opened_on_the_sphere():
+@pytest.fixture(scope="module")
+def necked():
+    """A cube with a gyrus on a narrow neck, projected onto the sphere."""
     solid = torch.zeros(32, 24, 24, dtype=torch.bool)
     solid[:24], solid[24:28, 12, 12], solid[28:31, 11:14, 11:14] = True, True, True
     mesh, vertices = boundary(solid)
-    sphere = unit(vertices - 11.5)
+    return mesh, unit(vertices - 11.5)
+
+
+def test_a_gyrus_with_a_narrow_neck_is_opened_on_the_sphere(necked):
+    mesh, sphere = necked
     assert flipped_faces(mesh, sphere).any()
     assert not flipped_faces(mesh, unfolded(mesh, sphere), margin=0).any()
+
+
+def test_a_later_round_of_unfolding_cannot_flip_what_an_earlier_one_mended(necked, monkeypatch):
+    mesh, sphere = necked[0], unfolded(*necked)
+    first, second, third = mesh.faces[0]
+    sphere[first] = unit(((sphere[second] + sphere[third]) / 2).lerp(sphere[first], 5e-5)[None])[0]
+    assert flipped_faces(mesh, sphere).any() and inflation.count_flipped(mesh, sphere) == 0
+    monkeypatch.setattr(inflation, "_evened", lambda faces, places, is_free: places.flip(0))
+    assert inflation.count_flipped(mesh, unfolded(mesh, sphere)) == 0
+
+
+def test_a_face_that_stays_flipped_on_the_sphere_is_an_error(fsaverage, monkeypatch):
+    monkeypatch.setattr(spherical, "LEVELS", ())
+    monkeypatch.setattr(spherical, "unfolded", lambda _, sphere: sphere[[1, 0, *range(2, 10242)]])
+    white, depth, wall = fsaverage.white, fsaverage.folding[:, 0], fsaverage.regions == 0
+    with pytest.raises(SurfaceError, match="flipped on the sphere"):
+        register_sphere(fsaverage.mesh, white, white, depth, wall, fsaverage)
 
 
 def test_values_pass_between_the_sphere_and_its_places(fsaverage):

@@ -1,48 +1,56 @@
-"""Find the faces of a mesh that cross each other, and part them."""
+"""Find where a surface intersects itself or enters another one, and repair those places.
 
-from concurrent.futures import ThreadPoolExecutor
-from itertools import combinations_with_replacement
+The searches give lists of unknown length, so they run on the CPU.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from brainseg_torch.core.filters import in_chunks
-from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError, dot
+from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError
 
-SIZE_CLASSES = (
-    0.3,
-    0.6,
-    0.85,
-    0.96,
-    0.995,
-)  # Quantiles. A few large faces must not widen every search.
-ROUNDS, SMOOTHING_ROUNDS, RETREAT = 14, 3, 0.07
-MOST_CROSSING = 0.0005
+ROUNDS, SMOOTHING_ROUNDS = 14, 3
+FIRST_RETREAT_MM = 0.07  # Each later round retreats half as far again.
+SNAP_MM = 0.15  # A faulty vertex this near its safe position goes there at once.
+MOST_CROSSING = 0.0005  # Of the faces. It leaves room for the rounding in the files.
 
 
-def _tree(points: np.ndarray) -> KDTree:
-    return KDTree(points, leafsize=12, balanced_tree=False, compact_nodes=False)
+def _cell_entries(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """List the cells of a unit grid that boxes touch, from their corners (D, N), none negative.
+
+    Returns:
+        For each pair of a box and a cell, sorted by cell: the cell's number, the box's number, and
+        a bit for each axis along which this is the box's first cell.
+    """
+    low = low.astype(np.int32)
+    spans = high.astype(np.int32) - low + 1
+    counts = spans.prod(0)
+    boxes = np.arange(len(counts), dtype=np.int32).repeat(counts)
+    rest = (np.arange(len(boxes)) - (counts.cumsum() - counts).repeat(counts)).astype(np.int32)
+    cells, firsts = np.zeros(len(boxes), np.int64), np.zeros(len(boxes), np.uint8)
+    for start, span in zip(low, spans, strict=True):
+        rest, step = np.divmod(rest, span.repeat(counts))
+        cells, firsts = cells << 20 | start.repeat(counts) + step, firsts << 1 | (step == 0)
+    order = cells.argsort()
+    return cells[order], boxes[order], firsts[order]
 
 
-def _close_pairs(centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """Pairs (2, M) among which are all the balls that overlap."""
-    sizes = np.searchsorted(np.quantile(radii, SIZE_CLASSES), radii)
-    groups = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
-    trees = [_tree(centres[group]) for group in groups]
-
-    def between(classes: tuple[int, int]) -> np.ndarray:
-        (ours, tree), (theirs, other) = ((groups[each], trees[each]) for each in classes)
-        reach = radii[ours].max() + radii[theirs].max()
-        if tree is other:
-            return ours[tree.query_pairs(reach, output_type="ndarray").T]
-        near = tree.sparse_distance_matrix(other, reach, output_type="ndarray")
-        return np.stack([ours[near["i"]], theirs[near["j"]]])
-
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        found = pool.map(between, combinations_with_replacement(range(len(groups)), 2))
-        return np.concatenate([*found], 1)
+def _close_pairs(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The pairs (2, M) of boxes that share a cell of a grid, from their corners (3, N)."""
+    origin, cell_mm = low.min(1, keepdims=True), 1.5 * (high - low).mean() + 1e-6
+    cells, boxes, firsts = _cell_entries((low - origin) / cell_mm, (high - origin) / cell_mm)
+    has_next = np.append(cells[1:] == cells[:-1], False)
+    ours = theirs = np.arange(len(cells))
+    pairs = []
+    while len(ours):  # Pair each entry with the next one in its cell, then the next but one...
+        goes_on = has_next[theirs]
+        ours, theirs = ours[goes_on], theirs[goes_on] + 1
+        is_new = (firsts[ours] | firsts[theirs]) == 0b111  # Only in the first cell that they share.
+        pairs.append(np.stack([boxes[ours[is_new]], boxes[theirs[is_new]]]))
+    return np.concatenate(pairs, 1)
 
 
 def _pierces(first: Tensor, second: Tensor) -> Tensor:
@@ -57,65 +65,118 @@ def _pierces(first: Tensor, second: Tensor) -> Tensor:
     return (is_inside & (height * following < 0)).any(1)
 
 
+def _boxes(faces: Tensor, positions: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest corner (D, F) of each face's bounding box."""
+    corners = positions.T.contiguous().numpy().take(faces.T.numpy(), 1)
+    return corners.min(1), corners.max(1)
+
+
 def crossing_faces(faces: Tensor, positions: Tensor) -> Tensor:
     """(F,) true for each face that crosses one with which it shares no vertex."""
-    device, faces = faces.device, faces.cpu()
-    triangles = positions.detach().cpu()[faces]
-    centres = triangles.mean(1)
-    radii = (triangles - centres[:, None]).norm(dim=2).amax(1)
-    low, high = triangles.amin(1), triangles.amax(1)
-    columns = faces.T.int().contiguous()
+    device, faces, positions = faces.device, faces.cpu(), positions.detach().cpu()
+    (low, high), columns = _boxes(faces, positions), faces.T.int().contiguous().numpy()
 
     def crosses(pairs: Tensor) -> Tensor:
-        a, b = pairs
-        gap = low.index_select(0, a).maximum(low.index_select(0, b))
-        gap -= high.index_select(0, a).minimum(high.index_select(0, b))
-        is_suspect = dot(gap, gap > 0)[:, 0] == 0
-        ours, theirs = ([c.index_select(0, each) for c in columns] for each in pairs)
-        for vertex in ours:
-            is_suspect &= (vertex != theirs[0]) & (vertex != theirs[1]) & (vertex != theirs[2])
-        a, b = pairs.index_select(1, is_suspect.nonzero()[:, 0])
-        one, other = triangles.index_select(0, a), triangles.index_select(0, b)
-        return torch.stack([a, b])[:, _pierces(one, other) | _pierces(other, one)]
+        a, b = pairs.numpy()
+        for lower, upper in zip(low, high, strict=True):
+            overlap = (lower.take(a) <= upper.take(b)) & (lower.take(b) <= upper.take(a))
+            a, b = a[overlap], b[overlap]
+        is_apart = (columns.take(a, 1)[:, None] != columns.take(b, 1)).all((0, 1))
+        pairs = torch.from_numpy(np.stack([a[is_apart], b[is_apart]])).long()
+        one, other = positions[faces[pairs]]
+        return pairs[:, _pierces(one, other) | _pierces(other, one)]
 
-    pairs = torch.from_numpy(_close_pairs(centres.numpy(), radii.numpy()))
-    crossing = torch.zeros(len(faces), dtype=torch.bool)
-    return crossing.index_fill_(0, in_chunks(crosses, pairs).flatten(), True).to(device)
+    found = in_chunks(crosses, torch.from_numpy(_close_pairs(low, high)))
+    return (
+        torch.zeros(len(faces), dtype=torch.bool).index_fill_(0, found.flatten(), True).to(device)
+    )
+
+
+class Interior:
+    """The inside of a closed surface, on the CPU.
+
+    A point is inside if a ray from it along the first axis passes through an odd number of faces.
+    The faces are sorted into columns of 1 mm along that axis, so a ray is tested against few.
+    """
+
+    def __init__(self, faces: Tensor, positions: Tensor) -> None:
+        self.faces, self.origin = faces, positions.detach().amin(0).double()
+        self.positions = positions.detach() - self.origin
+        self.columns, self.members, _ = _cell_entries(*_boxes(faces, self.positions[:, 1:]))
+
+    def contains(self, points: Tensor) -> Tensor:
+        """(M,) for points (M, 3). One on the surface itself may count as either."""
+        # The tiny shift keeps a ray off the edges of a mesh that lies on the same grid as it does.
+        points = points.detach() - self.origin + self.origin.new_tensor([0, 1e-7, torch.pi * 1e-7])
+        _, y, z = points.clamp_min(0).long().T.numpy()
+        starts, ends = (self.columns.searchsorted(y << 20 | z, side) for side in ("left", "right"))
+        rays = np.arange(len(points)).repeat(ends - starts)
+        faces = self.members[np.arange(len(rays)) + (ends - (ends - starts).cumsum())[rays]]
+
+        def hits(pairs: Tensor) -> Tensor:
+            x, y, z = (self.positions[self.faces[pairs[1]]] - points[pairs[0], None]).unbind(2)
+            # The ray's barycentric coordinates in the face, up to a common factor.
+            weights = (y * z.roll(-1, 1) - z * y.roll(-1, 1)).roll(-1, 1)
+            weights = weights * weights.sum(1, keepdim=True).sign()
+            return pairs[0, (weights > 0).all(1) & ((weights * x).sum(1) > 0)]
+
+        crossed = in_chunks(hits, torch.from_numpy(np.stack([rays, faces])))
+        return crossed.bincount(minlength=len(points)) % 2 == 1
 
 
 def _faces_near(mesh: Mesh, positions: Tensor, chosen: Tensor) -> Tensor:
-    """The numbers of the faces within a millimetre or two of some vertices."""
+    """The faces (F, 3) within a millimetre or two of a boolean (N,) choice of vertices."""
     cells = (positions.detach() - positions.detach().amin(0)).div(0.8).long() + 1
     x, y, z = cells.T
-    marked = torch.zeros(*(cells.amax(0) + 2).tolist(), dtype=torch.bool, device=cells.device)
+    marked = torch.zeros(*(cells.amax(0) + 2).tolist(), dtype=torch.bool)
     marked[x[chosen], y[chosen], z[chosen]] = True
     for axis in range(3):
         marked = marked | marked.roll(1, axis) | marked.roll(-1, axis)
     first, second, third = mesh.corners(marked[x, y, z])
-    return (first | second | third).nonzero()[:, 0]
+    return mesh.faces[first | second | third]
 
 
-def untangled(mesh: Mesh, positions: Tensor, safe: Tensor) -> Tensor:
-    """Smooth a surface where it crosses itself, and draw it back towards one that does not.
+def untangled(
+    mesh: Mesh,
+    positions: Tensor,
+    safe: Tensor,
+    is_misplaced: Callable[[Tensor, Tensor], Tensor] | None = None,
+) -> Tensor:
+    """Repair a surface where it intersects itself: smooth it, and draw it back towards `safe`.
+
+    Args:
+        mesh, positions: The surface, on the CPU.
+        safe: (N, 3) positions of the same mesh that have no fault.
+        is_misplaced: A further test, from some vertices' numbers (M,) and positions (M, 3) to a
+            boolean (M,). A vertex that still fails it in the end is put at its safe position.
 
     Raises:
         SurfaceError: If too many faces still cross.
     """
-    suspects = torch.arange(len(mesh.faces), device=positions.device)
+    suspects, has_moved = mesh.faces, torch.ones(len(positions), dtype=torch.bool)
     for number in range(ROUNDS + 1):
-        faces = mesh.faces[suspects]
-        crossing = faces[crossing_faces(faces, positions)]
-        if not len(crossing) or number == ROUNDS:
+        is_faulty = torch.zeros_like(has_moved)
+        if is_misplaced is not None:
+            is_faulty[has_moved] = is_misplaced(has_moved.nonzero()[:, 0], positions[has_moved])
+        if number == ROUNDS:
+            positions, suspects = safe.where(is_faulty[:, None], positions), mesh.faces
+        crossing = suspects[crossing_faces(suspects, positions)]
+        is_faulty = is_faulty.index_fill(0, crossing.flatten(), True)
+        if not is_faulty.any() or number == ROUNDS:
             break
-        chosen = torch.zeros_like(positions[:, :1]).index_fill_(0, crossing.flatten(), 1)
-        weight = chosen.maximum(mesh.neighbour_mean(chosen))
+        chosen = is_faulty[:, None].to(positions)
+        weight = chosen.maximum(mesh.neighbour_mean(chosen)) * (positions != safe).any(1, True)
         if number < SMOOTHING_ROUNDS:
             for _ in range(3):
                 positions = positions.lerp(mesh.neighbour_mean(positions), weight)
         shift = positions - safe
-        retreat = RETREAT * 1.5**number / shift.norm(dim=1, keepdim=True).clamp_min(1e-6)
-        positions = positions - shift * weight * retreat.clamp_max(0.6)
-        suspects = _faces_near(mesh, positions, weight[:, 0] > 0)
+        distance = shift.norm(dim=1, keepdim=True).clamp_min(1e-6)
+        retreat = weight * (FIRST_RETREAT_MM * 1.5**number / distance).clamp_max(0.6)
+        positions = safe.where(
+            is_faulty[:, None] & (distance < SNAP_MM), positions - shift * retreat
+        )
+        has_moved = is_faulty | (weight[:, 0] > 0)
+        suspects = _faces_near(mesh, positions, has_moved)
     if len(crossing) > MOST_CROSSING * len(mesh.faces):
         raise SurfaceError(f"{len(crossing)} faces cross each other")
     return positions

@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
+from torch import Tensor
+
+from brainseg_torch.core.rounding import to_steps
 from brainseg_torch.io.gifti import encode_labels, encode_shape, encode_surface
 from brainseg_torch.measures.contract import Finding, spread_colour
 from brainseg_torch.measures.cortex.hemispheres import Hemisphere
-from brainseg_torch.measures.cortex.inflation import SPHERE_RADIUS
+from brainseg_torch.measures.cortex.inflation import SPHERE_RADIUS, flipped_faces
 from brainseg_torch.measures.cortex.regions import REGIONS
 
 # As sMRIPrep names them.
@@ -27,11 +30,26 @@ def _as_finding(encoders: Mapping[tuple[str, str], Encoder]) -> Finding:
     )
 
 
+def _rounded_sphere(found: Hemisphere) -> Tensor:
+    """The sphere at its radius in the file. It is rounded, except where that would flip a face."""
+    mesh, exact = found.mesh.on_cpu, SPHERE_RADIUS * found.sphere.cpu()
+    sphere = to_steps(exact)
+    while True:
+        corners = mesh.faces[flipped_faces(mesh, sphere)].flatten()
+        if sphere[corners].equal(exact[corners]):
+            return sphere
+        sphere[corners] = exact[corners]
+
+
 def _encoders(side: str, found: Hemisphere) -> Iterator[tuple[str, Encoder]]:
-    meshes = {"white": found.white, "pial": found.pial, "inflated": found.inflated}
-    for name, positions in (meshes | {"sphere.reg": SPHERE_RADIUS * found.sphere}).items():
-        kind = name.removesuffix(".reg")
-        yield f"{name}.surf", partial(encode_surface, side, kind, positions, found.mesh.faces)
+    faces = found.mesh.on_cpu.faces
+    for name, positions in (
+        ("white", found.white),
+        ("pial", found.pial),
+        ("inflated", found.inflated),
+    ):
+        yield f"{name}.surf", partial(encode_surface, side, name, positions, faces)
+    yield "sphere.reg.surf", lambda: encode_surface(side, "sphere", _rounded_sphere(found), faces)
     shapes = {"thickness": found.thickness_mm, "area": found.area_mm2, "sulc": found.depth_mm}
     for name, values in (shapes | {"thickness.fsaverage5": found.fsaverage5_thickness_mm}).items():
         yield f"{name}.shape", partial(encode_shape, side, name, values)
@@ -45,7 +63,7 @@ def surface_files(hemispheres: Mapping[str, Hemisphere]) -> Finding:
 
 
 def thickness_change(first: Finding | None, later: Finding | None) -> Finding:
-    """Likewise, the later visit's thickness less the first's, if both have surfaces."""
+    """The files of the later visit's thickness less the first's, if both have surfaces."""
     if not (first and first.product and later and later.product):
         return Finding()
     encoders: dict[tuple[str, str], Encoder] = {}

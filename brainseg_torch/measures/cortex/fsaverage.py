@@ -1,4 +1,6 @@
-"""The standard surface, fsaverage5, and values between it and a finer mesh on its sphere."""
+"""The standard surface, fsaverage5, and resampling between it and a subject's sphere."""
+
+import copy
 
 import torch
 from torch import Tensor, nn
@@ -37,6 +39,12 @@ class Fsaverage(nn.Module):
     @property
     def mesh(self) -> Mesh:
         return Mesh(self.faces)
+
+    def on_cpu(self) -> "Fsaverage":
+        """A copy, for the steps that search for nearest points again and again."""
+        other = copy.copy(self)
+        other._buffers = {name: values.cpu() for name, values in self.named_buffers()}
+        return other
 
     def regions_at(self, places: Tensor) -> Tensor:
         """(M,) the regions at places (M, 3) on the sphere, with smooth borders."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.filters import resize
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.cortex.fsaverage import SIDES, Fsaverage
 from brainseg_torch.measures.cortex.inflation import inflate
@@ -17,10 +18,14 @@ from brainseg_torch.measures.cortex.placement import (
     thickness_between,
 )
 from brainseg_torch.measures.cortex.spherical import register_sphere
-from brainseg_torch.measures.cortex.thickness import THINNEST_MM, cast_rays
+from brainseg_torch.measures.cortex.thickness import THINNEST_MM, cast_rays, ribbon_maps
 from brainseg_torch.preprocess.diffeomorphic import Warp
 
-LEAST_MM = 0.3  # The pial surface keeps this far from the white one.
+LEAST_MM = 0.3  # In the cortex, the pial surface starts at least this far from the white one.
+BENEATH_MM, MOST_LIMBIC = (
+    1.0,
+    0.4,
+)  # The fraction of hippocampus or amygdala that cortex may lie on.
 LEAST_CORTEX = 0.5  # Of a hemisphere's vertices.
 
 
@@ -63,21 +68,34 @@ class Hemisphere:
         return self.mesh.volumes(self.white, self.pial) / 1000
 
 
+def _without_cortex(
+    white: WhiteSurface, lengths_mm: Tensor, masks: Volume
+) -> tuple[Tensor, Tensor]:
+    """Two boolean maps (N,) of the vertices: the medial wall, and those by the user's lesion.
+
+    The wall is the largest patch that has next to no cortex above it, or the hippocampus or the
+    amygdala beneath it in place of WM.
+    """
+    mesh, positions = white.mesh, white.positions.detach()
+    is_lesioned = masks.sample(positions.T)[0] > 0
+    is_limbic = masks.sample((positions - BENEATH_MM * white.normals.detach()).T)[1] > MOST_LIMBIC
+    is_thin = mesh.smoothed(lengths_mm.detach(), 4)[:, 0] < 1.5 * THINNEST_MM
+    return mesh.largest_piece((is_thin | is_limbic) & ~is_lesioned), is_lesioned
+
+
 def _hemisphere(
-    white: WhiteSurface, lengths_mm: Tensor, lesion: Volume, warp: Warp, template: Fsaverage
+    white: WhiteSurface, ribbon: Volume, masks: Volume, warp: Warp, template: Fsaverage
 ) -> Hemisphere:
     mesh, fixed = white.mesh, white.positions.detach()
-    lengths_mm = mesh.smoothed(lengths_mm[:, None], 2)
-    is_spared = lesion.sample(fixed.T)[0] == 0
-    is_thin = mesh.smoothed(lengths_mm.detach(), 4)[:, 0] < 1.5 * THINNEST_MM
-    is_bare = mesh.largest_piece(is_thin & is_spared)
+    lengths_mm = mesh.smoothed(cast_rays(ribbon, white.positions.T, white.normals.T)[:, None], 2)
+    is_wall, is_lesioned = _without_cortex(white, lengths_mm, masks)
     inflated, depth = inflate(mesh, fixed)
-    sphere, fit = register_sphere(mesh, fixed, warp.to_fixed(fixed.T).T, depth, is_bare, template)
-    regions = template.regions_at(sphere) * ~is_bare
-    is_cortex = (regions > 0) & is_spared
+    sphere, fit = register_sphere(mesh, fixed, warp.to_fixed(fixed.T).T, depth, is_wall, template)
+    regions = template.regions_at(sphere) * ~is_wall
+    is_cortex = (regions > 0) & ~is_lesioned
     if is_cortex.float().mean() < LEAST_CORTEX:
         raise SurfaceError("most of a hemisphere has no cortex")
-    pial = place_pial(white, lengths_mm[:, 0].clamp_min(LEAST_MM) * is_cortex)
+    pial = place_pial(white, lengths_mm[:, 0].clamp_min(LEAST_MM) * is_cortex, ribbon)
     found = thickness_between(white.positions[is_cortex], pial[is_cortex])
     thickness = torch.zeros_like(depth).masked_scatter(is_cortex, found)
     maps = torch.stack([thickness, is_cortex.to(thickness)], 1)
@@ -90,11 +108,14 @@ def _hemisphere(
 def reconstruct(
     fractions: Volume, lesion: Volume, warp: Warp, templates: Mapping[str, Fsaverage]
 ) -> tuple[dict[str, Hemisphere], Tensor]:
-    """The hemispheres, and `Sheet.nearest` over the left one's vertices and then the right one's.
+    """The hemispheres, and the number (X, Y, Z) of the white vertex nearest to each voxel.
+
+    The vertices are counted over the left hemisphere and then the right. Away from the cortex
+    the number is -1.
 
     Args:
         fractions: As `filled_fractions` gives them. The meshes get about a vertex per voxel.
-        lesion: Above 0 where nothing is to be measured.
+        lesion: Above 0 where nothing is to be measured, over the same field of view.
         warp: From the standard space.
         templates: Each side of fsaverage5.
 
@@ -103,11 +124,11 @@ def reconstruct(
     """
     left = (4 * fractions.data[2] - 1.5).clamp(0, 1)
     whites = [place_white(fractions.with_data(fractions.data[1:2] * s)) for s in (left, 1 - left)]
-    # Both at once, so that they meet in the midline as two banks of a sulcus do.
-    lengths, nearest = cast_rays(
-        fractions.with_data(fractions.data[:2]),
-        torch.cat([white.positions for white in whites]).T,
-        torch.cat([white.normals for white in whites]).T,
+    # With both white surfaces in one map, the pial ones meet in the midline as in a sulcus.
+    points = torch.cat([white.positions for white in whites]).T
+    ribbon, nearest = ribbon_maps(fractions.with_data(fractions.data[:2]), points)
+    masks = fractions.with_data(
+        torch.cat([resize(lesion.data, fractions.shape), fractions.data[3:]]).detach()
     )
-    parts = zip(SIDES, whites, lengths.split([len(w.positions) for w in whites]), strict=True)
-    return {s: _hemisphere(w, mm, lesion, warp, templates[s]) for s, w, mm in parts}, nearest
+    parts = zip(SIDES, whites, strict=True)
+    return {s: _hemisphere(white, ribbon, masks, warp, templates[s]) for s, white in parts}, nearest

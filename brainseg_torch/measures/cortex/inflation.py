@@ -40,20 +40,21 @@ def flipped_faces(mesh: Mesh, sphere: Tensor, margin: float = 1e-4) -> Tensor:
 
 
 def count_flipped(mesh: Mesh, sphere: Tensor) -> int:
-    """On the sphere as it is written, since scaling rounds it."""
+    """The number of flipped faces at the file's radius, since scaling can flip a tiny face."""
     return int(flipped_faces(mesh, SPHERE_RADIUS * sphere, margin=0).sum())
 
 
 def _pulled(mesh: Mesh, sphere: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean of each vertex's neighbours."""
     means = mesh.neighbour_mean(torch.cat([sphere * weights, weights], 1))
     return means[:, :3] / means[:, 3:]
 
 
 def relaxed(mesh: Mesh, sphere: Tensor, areas: Tensor) -> Tensor:
-    """Spread a rough map to the unit sphere, so that it keeps the vertices' `areas` (N,) roughly.
+    """Smooth rough positions on the unit sphere into a map that roughly keeps `areas` (N,).
 
-    Each vertex goes to a weighted mean of its neighbours, which undoes folds (Tutte 1963). Those
-    with too much room pull harder.
+    Each vertex moves to a weighted mean of its neighbours, which undoes folds (Tutte 1963). A
+    vertex with more than its due area gets more weight, so its neighbours move in on it.
     """
     sphere, velocity = unit(mesh.smoothed(sphere, 12)), torch.zeros_like(sphere)
     log_weights = torch.zeros_like(sphere[:, :1])
@@ -72,8 +73,8 @@ def relaxed(mesh: Mesh, sphere: Tensor, areas: Tensor) -> Tensor:
 def _evened(faces: Tensor, places: Tensor, is_free: Tensor) -> Tensor:
     """Solve for the free places of a patch, each a weighted mean of its neighbours.
 
-    Between solves, a small face loses weight (Yoshizawa 2004). That opens a gyrus with a narrow
-    neck, which equal weights would shrink to a point.
+    With equal weights, a gyrus with a narrow neck would shrink to a point. So after each solve the
+    small faces lose weight, which lets them grow in the next (Yoshizawa 2004).
     """
     part, free = Mesh(faces), is_free.numpy()
     ends = faces.flatten().numpy(), faces.roll(-1, 1).flatten().numpy()
@@ -89,9 +90,10 @@ def _evened(faces: Tensor, places: Tensor, is_free: Tensor) -> Tensor:
 
 
 def unfolded(mesh: Mesh, sphere: Tensor) -> Tensor:
-    """Even out ever wider patches around the flipped faces, until there are none.
+    """Remove flipped faces, by laying out ever wider patches around them afresh. On the CPU.
 
-    A few faces may stay too small, and a wider patch may then flip them. So the best round is kept.
+    Faces that are merely tiny are repaired too, and a wider patch may flip one of those. So of all
+    rounds, the one with the fewest flipped faces is returned.
     """
     tried = [sphere]
     none = torch.zeros_like(sphere[:, 0], dtype=torch.bool)
@@ -101,7 +103,7 @@ def unfolded(mesh: Mesh, sphere: Tensor) -> Tensor:
         if not len(flipped) or patch.sum() > len(patch) // 4:
             break
         used, faces = mesh.faces[patch[mesh.faces].any(1)].unique(return_inverse=True)
-        places = _evened(faces.cpu(), sphere[used].cpu().double(), patch[used].cpu())
-        sphere = sphere.index_copy(0, used, places.to(sphere.dtype).to(sphere.device))
+        places = _evened(faces, sphere[used].double(), patch[used])
+        sphere = sphere.index_copy(0, used, places.to(sphere))
         tried.append(sphere)
     return min(reversed(tried), key=lambda each: count_flipped(mesh, each))

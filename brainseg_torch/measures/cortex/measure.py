@@ -57,7 +57,7 @@ class _Points:
 
 
 def _sums(regions: Tensor, values: Tensor) -> Tensor:
-    return sums_by_label(regions, values.detach(), LABELS)
+    return sums_by_label(regions, values.detach(), LABELS).cpu()
 
 
 def _by_name(values: Tensor | None) -> Row:
@@ -68,7 +68,7 @@ def _by_name(values: Tensor | None) -> Row:
 
 
 def _mean_thickness(points: _Points) -> tuple[Tensor, Row]:
-    """By region's number, and by name."""
+    """Each region's mean thickness: as a tensor by its number, and as a row by its name."""
     regions = points.regions * points.is_cortex
     counts, sums = _sums(regions, points.is_cortex), _sums(regions, points.thickness_mm)
     means = sums / counts.clamp_min(1)
@@ -89,7 +89,7 @@ def _damaged(head: Head, regions: Tensor, points: _Points) -> list[str]:
     touched, cut = touched_by_lesion(head, regions, LABELS), _cut_sides(head)
     if points.hemispheres:  # A region within the lesion has vertices, and no voxels.
         lost, kept = (_sums(points.regions, each) for each in (~points.is_cortex, points.is_cortex))
-        touched |= (lost > TOUCHED_FRACTION * kept).cpu()
+        touched |= lost > TOUCHED_FRACTION * kept
     return [name for n, (name, _) in NAMES.items() if touched[n] or n // 1000 * 1000 in cut]
 
 
@@ -188,7 +188,7 @@ class Cortex(nn.Module):
         )
 
     def _without_surfaces(self, head: Head, warp: Warp) -> _Points:
-        """The template's regions are carried onto the white surface's points."""
+        """Without a mesh: rays give the thickness, and the MNI template's atlas the regions."""
         fractions = sheet_fractions(head)
         sheet = measure_sheet(near_1_mm(fractions))
         if len(sheet.thickness_mm) < FEWEST_POINTS:
@@ -213,7 +213,8 @@ class Cortex(nn.Module):
                 raise SurfaceError("the field of view cuts the cortex")
             points = self._on_surfaces(head, warp)
             warnings += _flags(points.hemispheres)
-        except (ValueError, RuntimeError) as error:  # It must not cost the other results.
+        except (ValueError, RuntimeError, IndexError, MemoryError) as error:
+            # A failed surface must not cost the subject its other results.
             points = self._without_surfaces(head, warp)
             if slice_mm <= THICKEST_SLICE_MM:
                 warnings.append(

@@ -32,6 +32,14 @@ class Mesh:
 
     faces: Tensor
 
+    def to(self, device: torch.device) -> "Mesh":
+        return self if self.faces.device == device else Mesh(self.faces.to(device))
+
+    @cached_property
+    def on_cpu(self) -> "Mesh":
+        """For the steps whose many small decisions would each make the host wait for a GPU."""
+        return self.to(torch.device("cpu"))
+
     @cached_property
     def degree(self) -> Tensor:
         """(N, 1) the number of each vertex's neighbours, which is also that of its faces."""
@@ -39,7 +47,7 @@ class Mesh:
 
     @cached_property
     def _rings(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The neighbours and the faces of one vertex after another, and where each one's start."""
+        """All neighbours and all faces, sorted by vertex, and the offset of each vertex in both."""
         order = self.faces.flatten().argsort(stable=True)
         starts = self.degree[:, 0].cumsum(0) - self.degree[:, 0]
         return self.faces.roll(-1, 1).flatten()[order].int(), (order // 3).int(), starts.int()
@@ -59,13 +67,13 @@ class Mesh:
         return functional.embedding_bag(faces, values.contiguous(), starts, mode="sum")
 
     def smoothed(self, values: Tensor, steps: int) -> Tensor:
-        """Diffuse values. The kernel's deviation is about 0.6 edges times the root of `steps`."""
+        """Blur values along the mesh, with a sigma of about 0.6 edges times the root of `steps`."""
         for _ in range(steps):
             values = values.lerp(self.neighbour_mean(values), 0.75)
         return values
 
     def grown(self, chosen: Tensor, steps: int = 1) -> Tensor:
-        """A boolean (N,) choice of vertices, with so many rings of neighbours."""
+        """Dilate a boolean (N,) choice of vertices by `steps` rings of neighbours."""
         return self.smoothed(chosen[:, None].float(), steps)[:, 0] > 0
 
     def corners(self, values: Tensor) -> list[Tensor]:
@@ -93,12 +101,13 @@ class Mesh:
 
     def largest_piece(self, chosen: Tensor) -> Tensor:
         """The largest connected part of a boolean (N,) choice of vertices."""
-        edges = torch.stack([self.faces.flatten(), self.faces.roll(-1, 1).flatten()])
-        starts, ends = edges[:, chosen[edges].all(0)].cpu().numpy()
+        faces, is_chosen = self.on_cpu.faces, chosen.cpu()
+        edges = torch.stack([faces.flatten(), faces.roll(-1, 1).flatten()])
+        starts, ends = edges[:, is_chosen[edges].all(0)].numpy()
         graph = sparse.coo_array((starts >= 0, (starts, ends)), shape=(len(chosen),) * 2)
-        found = sparse.csgraph.connected_components(graph, directed=False)[1]
-        pieces = torch.from_numpy(found).to(self.faces)
-        return chosen & (pieces == pieces[chosen].bincount(minlength=1).argmax())
+        pieces = torch.from_numpy(sparse.csgraph.connected_components(graph, directed=False)[1])
+        largest = pieces[is_chosen].bincount(minlength=1).argmax()
+        return (is_chosen & (pieces == largest)).to(chosen.device)
 
     def is_sphere(self) -> bool:
         """Whether it is one closed, oriented piece with an Euler number of 2."""

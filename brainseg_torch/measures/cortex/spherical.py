@@ -1,8 +1,9 @@
 """Register a hemisphere to fsaverage's sphere by its folds.
 
-The warp to the standard space gives each vertex a rough place. Those are relaxed into a map
-without folds, and demons on the sphere (Yeo 2010) then match sulcal depth and curvature. The demons
-move fsaverage5's own mesh, which carries the finer one along.
+The warp to MNI space gives each vertex a rough place on the sphere. These places are smoothed
+until hardly a face is flipped, and spherical demons (Yeo 2010) then match sulcal depth and
+curvature. For speed the demons deform fsaverage5's coarse mesh, and the subject's vertices follow
+it by interpolation.
 """
 
 from typing import NamedTuple
@@ -15,12 +16,21 @@ from brainseg_torch.measures.cortex.inflation import count_flipped, relaxed, unf
 from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError, dot, unit
 from brainseg_torch.measures.cortex.thickness import nearest_points
 
-NORMAL_MM = 6.0  # A normal counts as so long, which keeps a vertex off the opposite bank.
+# Vertices are matched by position and by normal, scaled to this length. By position alone, one
+# could match the opposite bank of its sulcus.
+NORMAL_MM = 6.0
 LONGEST_STEP = 0.02  # In radians.
 
 
 class Level(NamedTuple):
-    """Steps of smoothing for the maps, each update and the whole warp; and the maps' weights."""
+    """One level of the demons, from coarse to fine.
+
+    Attributes:
+        iterations: The number of updates.
+        maps, update, warp: Steps of smoothing for the matched maps, each update and the whole warp.
+        depth, curvature, wall, place: The weights of sulcal depth, curvature, the medial wall and
+            the rough place on the sphere.
+    """
 
     iterations: int
     maps: int
@@ -39,6 +49,8 @@ LEVELS = (
 
 
 def _rough_places(mesh: Mesh, in_mni: Tensor, template: Fsaverage) -> Tensor:
+    """(N, 3) each vertex takes the place on the sphere of the nearest vertex of fsaverage."""
+
     def posed(mesh: Mesh, positions: Tensor) -> Tensor:
         return torch.cat([positions, NORMAL_MM * mesh.normals(positions)], 1).T
 
@@ -47,7 +59,7 @@ def _rough_places(mesh: Mesh, in_mni: Tensor, template: Fsaverage) -> Tensor:
 
 
 def _gradients(mesh: Mesh, sphere: Tensor, values: Tensor) -> Tensor:
-    """(N, C, 3) of values (N, C), along the sphere."""
+    """The gradients (N, C, 3) of values (N, C), tangent to the sphere."""
     corners, vectors = mesh.corners(sphere), mesh.face_vectors(sphere)
     opposite = torch.stack([corners[i - 1] - corners[i - 2] for i in range(3)], 1)
     slopes = torch.linalg.cross(unit(vectors)[:, None], opposite) / 6
@@ -95,11 +107,13 @@ def register_sphere(
         template: The same hemisphere of fsaverage5.
     """
     areas, rough = mesh.areas(white), _rough_places(mesh, in_mni, template)
-    sphere = relaxed(mesh, rough, areas)
+    sphere = relaxed(mesh, rough, areas).cpu()
     curvature = dot(mesh.neighbour_mean(white) - white, mesh.normals(white))
     maps = [depth[:, None], mesh.smoothed(curvature, 12), is_wall[:, None].to(white), rough]
-    ours = template.pooled(torch.cat(maps, 1), areas, sphere)
-    wall = (template.regions == 0)[:, None].to(white)
+    # The rest works on a small mesh or searches for nearest points, so it suits the CPU.
+    mesh, template = mesh.on_cpu, template.on_cpu()
+    ours = template.pooled(torch.cat(maps, 1).cpu(), areas.cpu(), sphere)
+    wall = (template.regions == 0)[:, None].to(sphere)
     theirs = torch.cat([template.folding, wall, template.sphere], 1)
     fixed, moving = (
         torch.cat([_standardised(each[:, :2], each[:, 2:3]), each[:, 2:]], 1)
@@ -110,4 +124,4 @@ def register_sphere(
     if flipped := count_flipped(mesh, sphere):
         raise SurfaceError(f"{flipped} faces are flipped on the sphere")
     met = template.interpolated(fixed, places)
-    return sphere, float(torch.cosine_similarity(met[:, 0], moving[:, 0], 0))
+    return sphere.to(white.device), float(torch.cosine_similarity(met[:, 0], moving[:, 0], 0))

@@ -19,7 +19,9 @@ from brainseg_torch.preprocess.registration import blurred, world_gradient
 STEP_MM, LONGEST_MM = 0.4, 6.4
 THINNEST_MM = 0.7  # Less is the rim of another structure, and no cortex.
 NORMAL_BLUR_MM = 1.0
-PAST_THE_RIDGE_MM = 1.2  # Interpolation rounds the ridge itself, so it is found from beyond.
+# The ridge is where a ray is equally far from both banks of a sulcus. Interpolation blunts it, so
+# we find the place half this far beyond it, and go back.
+PAST_THE_RIDGE_MM = 1.2
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def surface_points(fraction: Volume) -> Tensor:
         here, there = values.narrow(axis, 0, size - 1), values.narrow(axis, 1, size - 1)
         index = ((here > 0.5) != (there > 0.5)).nonzero().T
         first, second = here[tuple(index)], there[tuple(index)]
-        # A flat border fills voxels in order, so the two fractions add up to its offset.
+        # For a flat border between the two voxels, the sum of their fractions gives its offset.
         filled = (first + second - 0.5).clamp(0, 1)
         exact = torch.where(first > 0.5, filled, 1 - filled)
         along = torch.zeros_like(index, dtype=values.dtype)
@@ -54,10 +56,16 @@ def surface_points(fraction: Volume) -> Tensor:
     return transform(fraction.affine, torch.cat(points, 1))
 
 
+def search_tree(points: Tensor) -> KDTree:
+    """Of points (D, N)."""
+    values = points.detach().T.cpu().numpy()
+    return KDTree(values, leafsize=24, balanced_tree=False, compact_nodes=False)
+
+
 def nearest_points(points: Tensor, asked: Tensor, count: int = 1) -> Tensor:
     """The numbers (M,), or (M, count), of the points (3, N) nearest to those `asked` (3, M)."""
-    tree = KDTree(points.detach().T.cpu().numpy(), leafsize=24, balanced_tree=False)
-    found = tree.query(asked.detach().T.cpu().numpy(), count, workers=torch.get_num_threads())[1]
+    values = asked.detach().T.cpu().numpy()
+    found = search_tree(points).query(values, count, workers=torch.get_num_threads())[1]
     return torch.from_numpy(found).to(points.device)
 
 
@@ -74,7 +82,7 @@ def _distance_to(points: Tensor, grid: Volume, region: Tensor) -> tuple[Tensor, 
 def _shortest(starts: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
     """The mean of each surface's least distance to the other (Fischl and Dale 2000).
 
-    A ray that runs along a blade of white matter too thin to be seen is far longer than these.
+    The rays' own lengths overestimate the thickness wherever one runs along an unseen blade of WM.
     """
     valid = (lengths > THINNEST_MM).nonzero()[:, 0]
     starts, ends = starts[:, valid], ends[:, valid]
@@ -84,31 +92,43 @@ def _shortest(starts: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
     return lengths.index_copy(0, valid, (across[0] + across[1]) / 2) if len(valid) else lengths
 
 
-def cast_rays(fractions: Volume, points: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
-    """The length (N,) of the ray from each point (3, N), and `Sheet.nearest`.
+def ribbon_maps(fractions: Volume, points: Tensor) -> tuple[Volume, Tensor]:
+    """What the pial surface is found from, and `Sheet.nearest`.
 
-    The fractions (2, X, Y, Z) are those of the sheet's grey matter and of what it wraps.
+    Args:
+        fractions: (2, X, Y, Z) of the cortex and of the white matter.
+        points: (3, N) on the white surface.
+
+    Returns:
+        Two maps: the fraction of either tissue, and the distance in mm to the white surface, which
+        is negative inside it.
     """
     grey, white = fractions.data
     distance, nearest = _distance_to(points, fractions, dilate(grey > 0.1))
     distance = torch.where(white > 0.5, -distance.clamp_max(1), distance)
-    field = fractions.with_data(torch.stack([grey + white, distance]))
+    return fractions.with_data(torch.stack([grey + white, distance])), nearest
+
+
+def cast_rays(ribbon: Volume, points: Tensor, normals: Tensor) -> Tensor:
+    """How many mm (N,) of tissue lie along the normal of each point (3, N), in `ribbon_maps`."""
     lengths = torch.arange(STEP_MM / 2, LONGEST_MM, STEP_MM).to(points)[:, None]
-    tissue, to_white = field.sample(points[:, None] + normals[:, None] * lengths)
-    # Past the ridge, the ray's length and the distance to white matter part at twice its pace.
+    tissue, to_white = ribbon.sample(points[:, None] + normals[:, None] * lengths)
+    # Up to the ridge, the distance to WM equals the ray's length. Beyond it the distance falls
+    # again, so their difference grows by 2 mm per mm.
     lag = (lengths - to_white).cummax(0).values
     before = ((PAST_THE_RIDGE_MM - lag[:-1]) / lag.diff(dim=0).clamp_min(1e-3)).clamp(0, 1)
     ridge = STEP_MM * (before.sum(0) + 0.5) - PAST_THE_RIDGE_MM / 2
     ridge = ridge.where(lag[-1] > PAST_THE_RIDGE_MM, LONGEST_MM)
     counted = ((ridge - lengths) / STEP_MM + 0.5).clamp(0, 1)
-    return STEP_MM * (tissue.cummin(0).values * counted).sum(0), nearest
+    return STEP_MM * (tissue.cummin(0).values * counted).sum(0)
 
 
 def measure_sheet(fractions: Volume) -> Sheet:
-    """Without a mesh, from the same fractions as `cast_rays`."""
+    """Without a mesh, from the same fractions as `ribbon_maps`."""
     inner = fractions.with_data(fractions.data[1:])
     points = surface_points(inner)
     slope = fractions.with_data(world_gradient(blurred(inner, NORMAL_BLUR_MM))[0]).sample(points)
     normals = -slope / slope.norm(dim=0).clamp_min(1e-6)
-    lengths, nearest = cast_rays(fractions, points, normals)
+    ribbon, nearest = ribbon_maps(fractions, points)
+    lengths = cast_rays(ribbon, points, normals)
     return Sheet(_shortest(points, points + normals * lengths, lengths), points, normals, nearest)

@@ -1,45 +1,96 @@
 """The tissues between which the cortex's surfaces run."""
 
-import torch
+from collections.abc import Iterable
 
-from brainseg_torch.core.filters import resize
+import torch
+from torch import Tensor
+
+from brainseg_torch.core.anatomy import ROW
+from brainseg_torch.core.filters import along_axes, neighbour_mean, resize
 from brainseg_torch.core.tissues import GM, WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Head
-from brainseg_torch.measures.cortex.blades import with_blades
+from brainseg_torch.measures.cortex.white_border import refine_white_border
 from brainseg_torch.measures.structures.fractions import MEMBERS, coarse_fractions
 
 NEAR_1_MM = (0.8, 1.3)  # Other scans are resampled to 1 mm.
+LOBES = 4  # Of the sinc, on each side.
 NUCLEI = ("hypointensity", "plexus", "putamen", "caudate", "pallidum", "thalamus", "accumbens")
-# Of CSF, GM and WM, what the white surface encloses. With the hippocampus and the amygdala in it,
-# the thin white matter under the entorhinal cortex cannot tear.
-FILLED = (
-    ("lateral_ventricle", "inferior_ventricle"),
-    (*NUCLEI, "hippocampus", "amygdala"),
-    ("wm", "ventral_dc"),
-)
+VENTRICLES, WHITE = ("lateral_ventricle", "inferior_ventricle"), ("wm", "ventral_dc")
+# The white surface encloses these too, or the thin WM under the entorhinal cortex would tear.
+LIMBIC = ("hippocampus", "amygdala")
+LEAST_WM = 0.05  # Where the anatomy expects less WM than this, what is bright is an artery or fat.
+
+
+def _total(maps: Iterable[Tensor]) -> Tensor:
+    return torch.stack([*maps]).sum(0)
+
+
+def _is_near_1_mm(maps: Volume) -> bool:
+    return all(NEAR_1_MM[0] < mm < NEAR_1_MM[1] for mm in maps.spacing_mm)
 
 
 def near_1_mm(maps: Volume) -> Volume:
-    is_even = all(NEAR_1_MM[0] < mm < NEAR_1_MM[1] for mm in maps.spacing_mm)
-    return maps if is_even else maps.resampled(1)
+    return maps if _is_near_1_mm(maps) else maps.resampled(1)
+
+
+def _lanczos_matrix(old: int, new: int) -> Tensor:
+    """(new, old) weights of windowed-sinc interpolation over one field of view."""
+    centres = (torch.arange(new) + 0.5) * old / new - 0.5
+    distance = (centres[:, None] - torch.arange(old)) / max(old / new, 1)
+    weights = distance.sinc() * (distance / LOBES).sinc() * (distance.abs() < LOBES)
+    return weights / weights.sum(1, keepdim=True)
+
+
+def sharply_near_1_mm(maps: Volume) -> Volume:
+    """`near_1_mm` without the blur of linear interpolation, which would erase thin gyri."""
+    if _is_near_1_mm(maps):
+        return maps
+    sizes = zip(maps.shape, maps.spacing_mm, strict=True)
+    matrices = [_lanczos_matrix(size, max(round(size * mm), 2)) for size, mm in sizes]
+    return maps.with_data(along_axes(maps.data, matrices))
+
+
+def _expected(head: Head) -> Tensor:
+    """Two maps on the anatomy's grid, from 0 to 1.
+
+    The first is where WM can be. The second is the seam between the WM and the hippocampus or
+    amygdala. Some of its GM would count as cortex, and the white surface would dip into it.
+    """
+    white, limbic, ventricles = (
+        _total(head.anatomy[ROW[key]] for key in keys) for keys in (WHITE, LIMBIC, VENTRICLES)
+    )
+    is_enclosed = (5 * (white + limbic + ventricles) - 2.5).clamp(0, 1)
+    seam = (10 * limbic).clamp_max(1) * is_enclosed
+    return torch.stack([(neighbour_mean(white) / LEAST_WM).clamp_max(1), seam])
 
 
 def filled_fractions(head: Head) -> Volume:
-    """Near 1 mm: the cerebral cortex, the filled white matter, and the left side."""
-    fractions = coarse_fractions(head)
+    """Four fractions, in voxels of about 1 mm.
+
+    They are of the cerebral cortex; of the white matter, filled with the ventricles, nuclei and
+    lesions; of the left side; and of the hippocampus and amygdala, which the second includes.
+    """
+    coarse = coarse_fractions(head)
     by_key = {
-        key: fraction
-        for keys, stack in zip(MEMBERS, fractions.by_tissue, strict=True)
-        for key, fraction in zip(keys, stack, strict=True)
+        key: proportion
+        for keys, stack in zip(MEMBERS, coarse.by_tissue, strict=True)
+        for key, proportion in zip(keys, stack, strict=True)
     }
-    groups = [torch.stack([by_key[key] for key in keys]).sum(0) for keys in FILLED]
-    fine = resize(torch.stack([*groups, by_key["cortex"], fractions.left]), head.labels.shape)
-    solid = (fine[:3] * head.fractions).sum(0).masked_fill(head.excluded, 1)
-    maps = torch.stack([fine[3] * head.fractions[GM], solid, fine[4], head.fractions[WM]])
-    grid = near_1_mm(head.corrected.with_data(torch.cat([maps, head.corrected.data])))
-    restored = with_blades(grid.with_data(grid.data[:2]), grid.data[4:], grid.data[3])
-    return grid.with_data(torch.cat([restored.data, grid.data[2:3]]))
+    groups = (VENTRICLES, NUCLEI, LIMBIC, WHITE, ["cortex"])
+    maps = torch.stack([*(_total(by_key[key] for key in keys) for keys in groups), coarse.left])
+    ventricles, nuclei, limbic, white, cortex, left, has_wm, seam = resize(
+        torch.cat([maps, _expected(head)]), head.labels.shape
+    )
+    csf, gm, wm = head.fractions
+    healthy = white * has_wm * head.segmentation.fractions[WM]  # Unlike `wm`, without lesions.
+    filled = ventricles * csf + (nuclei + limbic) * gm + white * has_wm * wm
+    filled = filled.maximum(seam).masked_fill(head.excluded, 1)
+    maps = torch.stack([cortex * gm * (1 - seam), filled, left, limbic * gm, healthy * (1 - seam)])
+    grid = sharply_near_1_mm(head.corrected.with_data(torch.cat([maps, head.corrected.data])))
+    maps, image = grid.data[:5].clamp(0, 1), grid.data[5:]
+    refined = refine_white_border(grid.with_data(maps[:2]), image, maps[4])
+    return grid.with_data(torch.cat([refined.data, maps[2:4]]))
 
 
 def sheet_fractions(head: Head) -> Volume:

@@ -1,9 +1,10 @@
 """Give a solid the topology of a ball, and mesh it.
 
-A ball stays a ball while it gains or loses only simple voxels (Bertrand 1994). Grown from inside,
-in order of depth, it cuts every handle; shrunk from outside, it fills every one (Bazin and Pham
-2007). We do both, and keep the smaller repair of each defect. Solid voxels are connected by faces
-and edges and the others by faces alone, as in the classic table of marching cubes.
+A voxel is simple if adding or removing it leaves the topology as it is (Bertrand 1994). A ball that
+grows from inside the solid through simple voxels alone, deepest first, cuts every handle. One that
+shrinks onto the solid from outside fills every handle's hole (Bazin and Pham 2007). We do both, and
+keep the smaller repair of each defect. Solid voxels are connected by faces and edges, and the
+others by faces alone, as in the classic table of marching cubes.
 
 The search is serial and passes no gradient, so it runs in NumPy.
 """
