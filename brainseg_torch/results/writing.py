@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.filters import coarser, pick, resize
 from brainseg_torch.core.memory import release_memory
 from brainseg_torch.core.rounding import to_digits, to_fraction, to_steps
 from brainseg_torch.core.surround import without_face
@@ -75,9 +76,12 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
 
 def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Finding]) -> Files:
     from brainseg_torch.report.scan_page import scan_page, thumbnail
+    from brainseg_torch.report.stacks import FINEST_MM
 
     brain = maps.boxed_scan().with_data(maps.boxed_labels[None] > 0)
     scan = without_face(maps.boxed_scan(), brain)
+    shape = coarser(scan.shape, scan.spacing_mm, FINEST_MM)  # The page shows no more than that.
+    scan, labels = scan.with_data(resize(scan.data, shape)), pick(maps.boxed_labels, shape)
 
     def faceless() -> list[Figure]:
         figures = [each for finding in findings.values() for each in finding.figures]
@@ -90,13 +94,13 @@ def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Fi
             summary,
             scan=scan.data[0],
             log_bias=maps.log_bias(0).onto(scan).data[0],
-            labels=maps.boxed_labels,
-            posterior=maps.found.estimate.posterior,
+            labels=labels,
+            posterior=pick(maps.found.estimate.posterior, shape),
             spacing_mm=scan.spacing_mm,
             figures=faceless(),
         ).encode(errors="replace")
 
-    small = partial(thumbnail, scan.data[0], maps.boxed_labels, scan.spacing_mm)
+    small = partial(thumbnail, scan.data[0], labels, scan.spacing_mm)
     return {"report.html": page, "thumbnail.jpg": small}
 
 
