@@ -11,13 +11,13 @@ def to_steps(values: Tensor, steps: int | Tensor = FRACTION_STEPS) -> Tensor:
     return (values * steps).round_().div_(steps).add_(0.0)
 
 
-def to_fraction(fractions: Tensor, row: int) -> Tensor:
-    """`to_steps` for one of a voxel's fractions (K, ...). They keep their sum, and their zeros."""
+def fraction_in_steps(fractions: Tensor, row: int) -> Tensor:
+    """One of a voxel's fractions (K, ...) as int16 steps. They keep their sum, and their zeros."""
     before = torch.zeros_like(fractions[0])
     for fraction in fractions[:row]:
         before += fraction
     after = (before + fractions[row]).mul_(FRACTION_STEPS).round_()
-    return after.sub_(before.mul_(FRACTION_STEPS).round_()).div_(FRACTION_STEPS).add_(0.0)
+    return after.sub_(before.mul_(FRACTION_STEPS).round_()).short()
 
 
 def to_steps_of(values: Tensor, typical: Tensor) -> Tensor:

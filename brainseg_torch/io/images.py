@@ -73,14 +73,16 @@ class Grid:
         values = along_axes(coarse.data[0].permute(order), [matrices[i] for i in order])
         return values.permute(2, 1, 0)
 
-    def encode(self, voxels: Tensor, box: Box | None = None, *, compress: bool = True) -> bytes:
+    def encode(
+        self, voxels: Tensor, box: Box | None = None, *, compress: bool = True, slope: float = 1
+    ) -> bytes:
         """The NIfTI file of voxels in the file's grid, or of what `place` makes of a box of them.
 
-        They keep their own type.
+        They keep their own type, and a reader multiplies them by `slope`.
         """
         header = self.header.copy()
-        header.set_data_dtype(voxels[:0].cpu().numpy().dtype)
-        header.set_slope_inter(1, 0)
+        header.set_data_dtype(torch.empty(0, dtype=voxels.dtype).numpy().dtype)
+        header.set_slope_inter(slope, 0)
         header.set_data_offset(header.single_vox_offset)
         pieces = chain([header.binaryblock + bytes(4)], self._planes(voxels.cpu(), box))
         if not compress:

@@ -14,11 +14,11 @@ from brainseg_torch.core.volume import Volume
 RAS_TO_LPS = (-1, -1, 1)
 
 
-def _as_scaled_integers(values: Tensor) -> tuple[Tensor, float]:
+def as_scaled_integers(values: Tensor) -> tuple[Tensor, float]:
     """Rounded floats as int16 with their slope, where that loses nothing. They compress better."""
     if not values.is_floating_point():
         return values, 1
-    slope = 2.0 ** (math.frexp(float(values.abs().max()))[1] - 15)
+    slope = 2.0 ** (math.frexp(float(torch.stack(values.aminmax()).abs().max()))[1] - 15)
     integers = (values / slope).to(torch.int16)
     return (integers, slope) if torch.equal(integers * slope, values) else (values, 1)
 
@@ -35,7 +35,7 @@ def encode_volume(volume: Volume) -> bytes:
     """A compressed file of one map, or of three as ITK's displacement field, which is in LPS."""
     header, is_field = nib.Nifti1Header(), len(volume.data) == 3
     voxels = volume.data.detach().cpu()
-    voxels, slope = (voxels, 1) if is_field else _as_scaled_integers(voxels)
+    voxels, slope = (voxels, 1) if is_field else as_scaled_integers(voxels)
     header.set_data_shape((*volume.shape, 1, 3) if is_field else volume.shape)
     header.set_data_dtype(voxels[:0].numpy().dtype)
     header.set_intent("vector" if is_field else "none")

@@ -13,11 +13,11 @@ from torch import Tensor
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import coarser, pick, resize
 from brainseg_torch.core.memory import release_memory
-from brainseg_torch.core.rounding import to_digits, to_fraction, to_steps
+from brainseg_torch.core.rounding import FRACTION_STEPS, fraction_in_steps, to_digits, to_steps
 from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.folders import MEASURE_FILES, NO_IMAGES, SUMMARY, would_replace, write_folder
-from brainseg_torch.io.volumes import encode_volume
+from brainseg_torch.io.volumes import as_scaled_integers, encode_volume
 from brainseg_torch.measures.contract import Colour, Figure, Finding
 from brainseg_torch.report.colours import colour
 from brainseg_torch.results.maps import Maps
@@ -37,7 +37,9 @@ def _tissue_files(maps: Maps, summary: Mapping[str, Any]) -> Files:
         return maps.grid.encode(to_digits(make(channel)))
 
     def encoded_fraction(fractions: Tensor, row: int) -> bytes:
-        return maps.grid.encode(to_fraction(fractions, row), maps.box)
+        return maps.grid.encode(
+            fraction_in_steps(fractions, row), maps.box, slope=1 / FRACTION_STEPS
+        )
 
     files: Files = {}
     for channel in range(len(maps.images)):
@@ -63,8 +65,10 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
             volume = volume.with_data(to_steps(volume.data))
         elif volume.data.is_floating_point() and maps.is_boxed(volume) and not may_copy_scan:
             volume = volume.with_data(to_digits(volume.data))
-        voxels = maps.in_file_grid(volume)
-        return encode_volume(volume) if voxels is None else maps.grid.encode(voxels)
+        if (voxels := maps.in_file_grid(volume)) is None:
+            return encode_volume(volume)
+        voxels, slope = as_scaled_integers(voxels.detach().cpu())
+        return maps.grid.encode(voxels, slope=slope)
 
     files: Files = {}
     for finding in findings.values():
