@@ -29,7 +29,43 @@ bundled:
         label_maps: [0.21, 0.02]
         freesurfer_maps: [0.02, 0.02]
         model_maps: [0.01, 0.01]
-    people: {ds002748: 16, ixi_2mm: 16}  # Of the two large sets, evenly spaced.
+    # These two train on pairs: a patch in its best scan, and under a worse protocol.
+    whole_heads:
+      steps: 600
+      learning_rate: 0.005
+      phantoms: 0.35
+      atrophied: 0.5
+      flattened: 0.3
+      extreme: 0.1
+      nuclei_emphasis: 2
+      patches:
+        freesurfer: [0.2, 0.14]
+        fine_t1: [0.2, 0.01]
+        coarse_t1: [0.06, 0.01]
+        coarse_others: [0.08, 0.01]
+        label_maps: [0.13, 0.02]
+        freesurfer_maps: [0.01, 0.02]
+        brain_maps: [0, 0.11]
+    all_heads:
+      steps: 1700
+      learning_rate: 0.004
+      phantoms: 0.35
+      atrophied: 0.5
+      flattened: 0.3
+      extreme: 0.1
+      nuclei_emphasis: 2
+      patches:
+        freesurfer: [0.15, 0.14]
+        fine_t1: [0.18, 0.015]
+        coarse_t1: [0.04, 0.01]
+        fine_others: [0.09, 0.015]
+        coarse_others: [0.10, 0.015]
+        label_maps: [0.15, 0.02]
+        freesurfer_maps: [0.01, 0.02]
+        brain_maps: [0, 0.10]
+    # How many people of the two large sets, evenly spaced.
+    people: {ds002748: 16, ixi_2mm: 16}
+    paired_people: {ds002748: 8, ixi_2mm: 10}
     weight_cases: 60
     weight_steps: 240
     lesion_steps: 1400

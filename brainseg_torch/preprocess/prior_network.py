@@ -124,7 +124,8 @@ class PriorNetwork(nn.Module):
         axes = functional.normalize(fine.affine[:3, :3], dim=0).inverse().to(offset)
         inputs = prior_input(
             padded.data[0],
-            brain.onto(cells).data[0],
+            # A rough mask reaches into the zeros around a skull-stripped brain.
+            brain.onto(cells).data[0] * (to_cells(padded.data[0] > 0).sum(0) / SUBVOXELS),
             torch.tensordot(axes, offset, 1),
             voxel_mm or image.spacing_mm,
         )

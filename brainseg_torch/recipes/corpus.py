@@ -7,7 +7,11 @@ from pathlib import Path
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.recipes.self_training import Person
 
-SETS = "aomic", "ds000011", "ds002748", "ixi_2mm", "ljubljana_masks", "ljubljana_visits", "mslesseg"
+SETS = (
+    "aomic", "ds000011", "ds002748", "ixi_2mm", "ljubljana_masks", "ljubljana_visits", "mslesseg",
+    "synthsr_maps",
+)  # fmt: skip
+STRIPPED = "ds002748", "P14", "P39"  # How the names of the people without a skull begin.
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,9 @@ class Corpus:
     def label_maps(self) -> list[Path]:
         """All but the last, which is the demo's head."""
         return sorted(self.data.glob("headmaps/*.nii*"))[:-1]
+
+    def brain_maps(self) -> list[Path]:
+        return sorted(self.train.glob("synthsr_maps/*.nii.gz"))
 
     def freesurfer(self) -> list[tuple[Path, Path]]:
         scans = sorted(self.train.glob("aomic/*_orig.mgz"))

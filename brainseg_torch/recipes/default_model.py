@@ -1,7 +1,7 @@
 """The recipe of the default model. Each stage resumes from what it has left in the run's folder."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,26 @@ from tqdm import tqdm
 
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.nested import Settings, unknown
+from brainseg_torch.lightning.bundled.consistency import train_consistency
+from brainseg_torch.lightning.bundled.corpus import STRIPPED, Corpus
+from brainseg_torch.lightning.bundled.prior import Source, Stage, train_prior, widened
+from brainseg_torch.lightning.bundled.prior_weight import train_prior_weight
+from brainseg_torch.lightning.bundled.real_lesions import (
+    healthy_examples,
+    patient_visits,
+    train_default_detector,
+)
+from brainseg_torch.lightning.bundled.references import (
+    from_brain_map,
+    from_freesurfer,
+    from_label_map,
+)
+from brainseg_torch.lightning.bundled.self_training import (
+    FINE_MM,
+    Person,
+    model_labelled,
+    teacher_from,
+)
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.recipe import loop_for, read_recipe
 from brainseg_torch.models.files import (
@@ -36,9 +56,10 @@ from brainseg_torch.recipes.references import from_freesurfer, from_label_map
 from brainseg_torch.recipes.self_training import FINE_MM, model_labelled, teacher_from
 from brainseg_torch.simulation.labelled_heads import LabelledHead, Landmarks
 
-Groups = dict[str, list[Source]]
+Sources = list[Source]
+Groups = dict[str, Sources]
 MODEL_LABELLED = "fine_t1", "coarse_t1", "fine_others", "coarse_others", "model_maps"
-REFERENCES = "freesurfer", "freesurfer_maps", "label_maps"
+REFERENCES = "freesurfer", "freesurfer_maps", "label_maps", "brain_maps"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,22 +68,25 @@ class DefaultModelOptions:
 
     supervised: dict[str, Any]
     self_training: dict[str, Any]
+    whole_heads: dict[str, Any]
+    all_heads: dict[str, Any]
     people: dict[str, PositiveInt]
+    paired_people: dict[str, PositiveInt]
     weight_cases: PositiveInt
     weight_steps: PositiveInt
     lesion_steps: PositiveInt
 
-    def stage(self, name: str, groups: tuple[str, ...]) -> Stage:
+    def stage(self, name: str, groups: tuple[str, ...] = (*REFERENCES, *MODEL_LABELLED)) -> Stage:
         stage = Builder().build(Stage, getattr(self, name), f"bundled.default_model.{name}.")[0]
         for group in stage.patches.keys() - set(groups):
             raise unknown(f"group for '{name}':", group, groups)
         return stage
 
 
-def _heads(makers: Mapping[str, Callable[[], LabelledHead]], loop: Loop) -> list[Source]:
-    """Each head as a source to paint. It is made once, and then read from the run's folder."""
-    folder, sources = loop.folder / "heads", []
-    folder.mkdir(exist_ok=True)
+def _heads(makers: Mapping[str, Callable[[], LabelledHead]], folder: Path, loop: Loop) -> Sources:
+    """Each head as a source of synthetic scans. It is made once, and then read from the folder."""
+    sources = []
+    folder.mkdir(parents=True, exist_ok=True)
     for name, make in tqdm(makers.items(), "Heads", disable=not loop.progress, leave=False):
         if not (path := folder / f"{name}.safetensors").exists():
             make().save(path)
@@ -71,49 +95,79 @@ def _heads(makers: Mapping[str, Callable[[], LabelledHead]], loop: Loop) -> list
 
 
 def reference_groups(first: Segmenter, corpus: Corpus, loop: Loop) -> Groups:
-    maps = {p.name.partition(".")[0]: partial(from_label_map, p) for p in corpus.label_maps()}
+    def maps(read: Callable[[Path], LabelledHead], paths: list[Path]) -> Sources:
+        return _heads({p.name.partition(".")[0]: partial(read, p) for p in paths}, folder, loop)
+
+    folder = loop.folder / "heads"
     real = {
         f"aomic_{scan.name.partition('_')[0]}": partial(
             from_freesurfer, scan, labels, first.extractor
         )
         for scan, labels in corpus.freesurfer()
     }
-    heads = _heads(real, loop)
+    heads, label_maps = _heads(real, folder, loop), maps(from_label_map, corpus.label_maps())
     return {
-        "freesurfer": [Source(each.head, each.landmarks, 0) for each in heads],
+        "freesurfer": [replace(each, scan=0) for each in heads],
         "freesurfer_maps": heads,
-        "label_maps": _heads(maps, loop),
+        "label_maps": [replace(each, labelled_by="synthseg") for each in label_maps],
+        "brain_maps": maps(from_brain_map, corpus.brain_maps()),
     }
 
 
-def model_labelled_groups(
-    teacher: Segmenter, corpus: Corpus, most: Mapping[str, int], loop: Loop
-) -> Groups:
-    people, groups = corpus.unlabelled(most), Groups((name, []) for name in MODEL_LABELLED)
-    for each in _heads({n: partial(model_labelled, teacher, p) for n, p in people.items()}, loop):
+def model_labelled_heads(
+    teacher: Segmenter, people: Mapping[str, Person], stage: str, loop: Loop
+) -> Sources:
+    makers = {name: partial(model_labelled, teacher, person) for name, person in people.items()}
+    heads = _heads(makers, loop.folder / stage / "heads", loop)
+    return [replace(each, labelled_by="model") for each in heads]
+
+
+def by_kind_of_scan(heads: Sources) -> Groups:
+    groups = Groups((name, []) for name in MODEL_LABELLED)
+    for each in heads:
         for scan, voxel_mm in enumerate(each.head.voxel_mm):
             size = "fine" if max(voxel_mm) < FINE_MM else "coarse"
-            source = Source(each.head, each.landmarks, scan)
-            groups[f"{size}_{'others' if scan else 't1'}"].append(source)
+            groups[f"{size}_{'others' if scan else 't1'}"].append(replace(each, scan=scan))
         if max(each.head.voxel_mm[0]) < FINE_MM:
             groups["model_maps"].append(each)
     return groups
 
 
-def train_network(
-    first: Segmenter, corpus: Corpus, sizes: DefaultModelOptions, loop: Loop
-) -> tuple[PriorNetwork, Groups]:
-    """On FreeSurfer's labels, and then also on real heads as that network labels them."""
-    assert first.structure_network is not None
-    supervised = sizes.stage("supervised", REFERENCES)
-    self_training = sizes.stage("self_training", (*REFERENCES, *MODEL_LABELLED))
-    groups = reference_groups(first, corpus, loop)
+def self_trained(
+    first: Segmenter, references: Groups, corpus: Corpus, sizes: DefaultModelOptions, loop: Loop
+) -> PriorNetwork:
+    """Trained on FreeSurfer's labels, and then also on real heads as that network labels them."""
+    assert first.anatomist is not None
     torch.manual_seed(0)
-    network = widened(first.structure_network.network).to(first.device)
-    train_prior(network, groups, supervised, loop, "supervised", 0)
-    groups |= model_labelled_groups(teacher_from(first, network), corpus, sizes.people, loop)
-    train_prior(network, groups, self_training, loop, "self_training", 1)
-    return network.half().float(), groups
+    network = widened(first.anatomist.network).to(first.device)
+    train_prior(network, references, sizes.stage("supervised", REFERENCES), loop, "supervised", 0)
+    people, name = corpus.unlabelled(sizes.people), "self_training"
+    heads = model_labelled_heads(teacher_from(first, network), people, name, loop)
+    train_prior(network, references | by_kind_of_scan(heads), sizes.stage(name), loop, name, 1)
+    return network.half().float()
+
+
+def make_consistent(
+    first: Segmenter,
+    network: PriorNetwork,
+    references: Groups,
+    corpus: Corpus,
+    sizes: DefaultModelOptions,
+    loop: Loop,
+) -> Groups:
+    """Train on pairs of protocols, and return the heads that were used.
+
+    The self-trained network takes the edge of a loose mask for the edge of the cortex. So it first
+    learns from whole heads, which are stripped in simulation, and only then labels stripped ones.
+    """
+    people, heads = corpus.unlabelled(sizes.paired_people), Sources()
+    for seed, name in enumerate(("whole_heads", "all_heads"), 2):
+        new = {n: p for n, p in people.items() if n.startswith(STRIPPED) == (name == "all_heads")}
+        heads += model_labelled_heads(teacher_from(first, network), new, name, loop)
+        groups = references | by_kind_of_scan(heads)
+        train_consistency(network, groups, sizes.stage(name), loop, name, seed)
+        network.half().float()
+    return groups
 
 
 def with_learned_weight(
@@ -139,7 +193,10 @@ def train_default_model(
     corpus.check()
     loop = loop_for(out, options, recipe, corpus.label_maps(), where, progress)
     first = load_model(config=FIRST_MODEL).to(where)
-    model = with_learned_weight(first, *train_network(first, corpus, sizes, loop), sizes, loop)
+    references = reference_groups(first, corpus, loop)
+    network = self_trained(first, references, corpus, sizes, loop)
+    groups = make_consistent(first, network, references, corpus, sizes, loop)
+    model = with_learned_weight(first, network, groups, sizes, loop)
     visits = {name: patient_visits(model, each) for name, each in corpus.patients().items()}
     healthy, masks = healthy_examples(model, corpus), corpus.lesion_masks()
     model.lesions = train_default_detector(visits, healthy, masks, loop, sizes.lesion_steps)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import pytorch_lightning as pl
 import torch
@@ -19,6 +19,7 @@ from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.prior_network import (
     CLASSES,
     SUBVOXELS,
+    Logits,
     PriorNetwork,
     prior_input,
     to_cells,
@@ -34,11 +35,12 @@ SMALL_PARTS = slice(ROW["lateral_ventricle"], ROW["accumbens"] + 1)
 
 @dataclass(frozen=True)
 class Source:
-    """A head, and which of its scans to show. Without one it is painted."""
+    """A head, which of its scans to show, and who labelled it. Without a scan it is synthetic."""
 
     head: LabelledHead
     landmarks: Landmarks
     scan: int | None = None
+    labelled_by: Literal["freesurfer", "synthseg", "model"] = "freesurfer"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,18 +65,33 @@ class Stage:
     nuclei_emphasis: NonNegativeFloat = 0.0
 
 
-def inputs_of(patch: HeadPatch) -> Tensor:
+def as_example(patch: HeadPatch) -> tuple[Tensor, ...]:
+    """The network's input, then the true fractions of tissues, structures and sides, in cells."""
     brain = to_cells(patch.fractions[1:].sum(0)).mean(0)
-    return prior_input(patch.image, brain, patch.position_mm, patch.voxel_mm)
+    inputs = prior_input(patch.image, brain, patch.position_mm, patch.voxel_mm)
+    rows, sides = to_cells(patch.structures).long(), to_cells(patch.sides)
+    structures = torch.zeros(len(PARTS), *rows.shape[1:])
+    structures.scatter_add_(0, rows, torch.full(rows.shape, 1 / SUBVOXELS))
+    sided = torch.stack([(sides == side).sum(0) / SUBVOXELS for side in (LEFT_SIDE, RIGHT_SIDE)])
+    return inputs, to_cells(patch.fractions), structures, sided
+
+
+def near_nuclei(structures: Tensor) -> Tensor:
+    """(B, X, Y, Z) from 0 to 1: in the deep nuclei, and up to 4 mm around them."""
+    return (4 * neighbour_mean(neighbour_mean(structures[:, NUCLEI].sum(1)))).clamp_max(1)
 
 
 class Patches(Dataset[tuple[Tensor, ...]]):
-    """Inputs, then the true fractions of tissues, structures and sides. Item `i` never changes."""
+    """Random patches, each `as_example`. Item `i` never changes."""
 
     def __init__(self, groups: Mapping[str, Sequence[Source]], stage: Stage, seed: int) -> None:
         self.choices = [(groups[name], deep) for name in stage.patches for deep in (False, True)]
         fractions = torch.tensor(list(stage.patches.values()), dtype=torch.float64).flatten()
         self.cumulative, self.stage, self.seed = fractions.cumsum(0) / fractions.sum(), stage, seed
+
+    def choice(self, index: int) -> tuple[Sequence[Source], bool]:
+        """A group, and whether to cut by the nuclei. The golden ratio spreads the groups evenly."""
+        return self.choices[int((self.cumulative < index * 0.6180339887 % 1).sum())]
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         stage, seed = self.stage, self.seed * 10**7 + index
@@ -82,20 +99,13 @@ class Patches(Dataset[tuple[Tensor, ...]]):
         draw = HeadPatches(
             seed, atrophied=stage.atrophied, flattened=stage.flattened, extreme=extreme
         )
-        # The golden ratio spreads the groups evenly over any few steps.
-        sources, deep = self.choices[int((self.cumulative < index * 0.6180339887 % 1).sum())]
+        sources, deep = self.choice(index)
         source = sources[int(draw.rng.integers(len(sources)))]
         phantom = source.scan is None and draw.rng.random() < stage.phantoms
         patch = draw(
             source.head, source.landmarks, SIDE_MM, deep=deep, scan=source.scan, phantom=phantom
         )
-        rows, sides = to_cells(patch.structures).long(), to_cells(patch.sides)
-        structures = torch.zeros(len(PARTS), *rows.shape[1:])
-        structures.scatter_add_(0, rows, torch.full(rows.shape, 1 / SUBVOXELS))
-        sided = torch.stack(
-            [(sides == side).sum(0) / SUBVOXELS for side in (LEFT_SIDE, RIGHT_SIDE)]
-        )
-        return inputs_of(patch), to_cells(patch.fractions), structures, sided
+        return as_example(patch)
 
 
 class PriorTraining(pl.LightningModule):
@@ -106,22 +116,26 @@ class PriorTraining(pl.LightningModule):
         self.network, self.stage = network, stage
 
     def training_step(self, batch: tuple[Tensor, ...]) -> Tensor:
-        inputs, fractions, structures, sides = batch
-        logits = self.network.logits(inputs)
+        inputs, *targets = batch
+        losses = self.losses(self.network.logits(inputs), *targets)
+        self.log_dict(losses, prog_bar=True)
+        return torch.stack(list(losses.values())).sum()
+
+    def losses(
+        self, logits: Logits, fractions: Tensor, structures: Tensor, sides: Tensor
+    ) -> dict[str, Tensor]:
         log_p = logits.structures.log_softmax(1)
         found, true = log_p[:, SMALL_PARTS].exp(), structures[:, SMALL_PARTS]
         misses = (found - true).square().sum((0, 2, 3, 4))
         side = sides[:, 0] * logsigmoid(logits.left) + sides[:, 1] * logsigmoid(-logits.left)
-        near = (4 * neighbour_mean(neighbour_mean(structures[:, NUCLEI].sum(1)))).clamp_max(1)
+        near = near_nuclei(structures)
         tissues = (fractions * logits.tissues.log_softmax(1)).sum(1).mean(1)
-        losses = {
+        return {
             "tissues": -1.5 * (tissues * (1 + self.stage.nuclei_emphasis * near)).mean(),
             "structures": -0.7 * (structures * log_p).sum(1).mean(),
             "overlap": 0.6 * (misses / ((found**2 + true**2).sum((0, 2, 3, 4)) + 30)).mean(),
             "side": -0.3 * side.mean(),
         }
-        self.log_dict(losses, prog_bar=True)
-        return torch.stack(list(losses.values())).sum()
 
     def configure_optimizers(self) -> Any:
         return scheduled_muon(self.parameters(), self.stage.learning_rate, self.stage.steps)

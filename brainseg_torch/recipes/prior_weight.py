@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.filters import Spacing, gaussian_blur, resize
+from brainseg_torch.core.filters import Spacing, gaussian_blur, pick, resize
 from brainseg_torch.core.precision import without_shortcuts
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
 from brainseg_torch.core.tissues import DEEP_GM, FOREGROUND
@@ -34,11 +34,13 @@ NUCLEI_EMPHASIS = 12  # They are small, and each is measured on its own.
 class _Cubes(HeadPatches):
     """Patches that stay at 1 mm. EM must see a scan on its own grid, so that is chosen after."""
 
+    young = 0.3
+
     def voxel_size(self) -> Spacing:
         return 1.0, 1.0, 1.0
 
-    def channels(self, patch: HeadPatch, *, phantom: bool) -> Volume:
-        """The patch in voxels of a random size, sometimes with further contrasts."""
+    def channels(self, patch: HeadPatch, *, phantom: bool) -> tuple[Volume, Tensor]:
+        """The patch in voxels of a random size, sometimes with further contrasts, and its truth."""
         images = [patch.image]
         for contrast in ("T2", "PD")[: self.rng.choice(3, p=[0.7, 0.2, 0.1])]:
             levels = torch.from_numpy(draw_levels(contrast, self.rng))
@@ -49,9 +51,13 @@ class _Cubes(HeadPatches):
             images.append((image + self.rng.uniform(0.02, 0.07) * self._noise(*image.shape)).abs())
         sizes = map(max, Acquisition.voxel_size(self), patch.voxel_mm)
         cube = Volume(torch.stack(images), torch.eye(4, dtype=torch.float64))
-        data = resize(cube.data, [round(SIDE_MM / mm) for mm in sizes])
+        shape, sample = [round(SIDE_MM / mm) for mm in sizes], resize
+        if phantom and self._chance(0.3):  # Every second voxel, so no more of them are mixed.
+            shape, sample = [SIDE_MM // 2] * 3, pick
+        data = sample(cube.data, shape)
         noise = self.rng.uniform(0.1, 0.25) ** 2 * (data.shape != cube.data.shape)
-        return cube.with_data((data + noise * self._noise(*data.shape)).abs())
+        data = (data + noise * self._noise(*data.shape)).abs()
+        return cube.holding(data), sample(patch.fractions, shape)
 
 
 @torch.no_grad()
@@ -61,9 +67,9 @@ def save_case(model: Segmenter, source: Source, phantom: bool, seed: int, path: 
     patch = draw(
         source.head, source.landmarks, SIDE_MM, deep=True, scan=source.scan, phantom=phantom
     )
-    images = draw.channels(patch, phantom=phantom).to(model.device)
-    truth = resize(patch.fractions, images.shape)
-    channels = [images.with_data(each[None]) for each in images.data]
+    images, truth = draw.channels(patch, phantom=phantom)
+    images = images.to(model.device)
+    channels = [images.holding(each[None]) for each in images.data]
     prepared = model.prepare(channels, (truth[0] < 0.5).to(model.device), aligned=True)
     truth = truth[FOREGROUND][:, *prepared.box]
     truth = (truth / truth.sum(0).clamp_min(1e-3)).half().contiguous()

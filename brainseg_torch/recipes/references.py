@@ -1,15 +1,16 @@
-"""Heads whose labels come from FreeSurfer: SynthSeg's label maps, and AOMIC's scans."""
+"""Heads whose labels come from FreeSurfer: SynthSeg's and SynthSR's maps, and AOMIC's scans."""
 
 from pathlib import Path
 
 import torch
+from torch.nn.functional import pad
 
 from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.core.morphology import bounding_box, dilate, erode
 from brainseg_torch.io.images import read_image
 from brainseg_torch.preprocess.brain import BrainExtractor
 from brainseg_torch.preprocess.intensity import standardise
-from brainseg_torch.simulation.brains import GUESTS
+from brainseg_torch.simulation.brains import GUESTS, SIDES
 from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
 
 MARGIN = (24, 24, 24)  # Voxels of the head that are kept around the brain.
@@ -22,6 +23,15 @@ def from_label_map(path: Path) -> LabelledHead:
     numbers = read_image(path).volume.data[0]
     box = bounding_box(erode((numbers > 0) & (numbers < 200)), MARGIN)
     return LabelledHead(encode_labels(numbers[box], meninges=True))
+
+
+def from_brain_map(path: Path) -> LabelledHead:
+    """A SynthSR map, in FreeSurfer's protocol. It has no skull, and does not tell the sides."""
+    numbers = pad(read_image(path).volume.data[0].long(), (8,) * 6)
+    numbers[torch.isin(numbers, torch.tensor(PLEXUS))] = GUESTS["plexus"][1][0]
+    numbers.masked_fill_(erode(dilate(numbers > 0, 5), 4) & (numbers == 0), CSF)
+    codes = encode_labels(numbers, meninges=False)
+    return LabelledHead(codes - codes % SIDES)
 
 
 @torch.no_grad()

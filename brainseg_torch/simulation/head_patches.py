@@ -1,6 +1,7 @@
 """Cubes of 1 mm voxels out of labelled heads, synthetic or real, as any protocol may show them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from scipy.spatial.transform import Rotation
@@ -54,6 +55,14 @@ class HeadPatch:
     voxel_mm: Spacing
 
 
+class Pose(NamedTuple):
+    """The head's voxels (3, X, Y, Z) that a patch shows, and `HeadPatch.position_mm`."""
+
+    points: Tensor
+    position_mm: Tensor
+    mirrored: bool
+
+
 def _voxels(data: Tensor) -> Volume:
     return Volume(data, torch.eye(4, dtype=torch.float64))
 
@@ -78,6 +87,11 @@ class HeadPatches(Acquisition):
         extreme: The share with hydrocephalus. Half as many drown in noise.
     """
 
+    stripped = 0.3  # The share that is skull-stripped.
+    # Of those, the shares that keep only the brain, also its sulci, and 1 to 5 mm more.
+    margins: tuple[float, ...] = 0.1, 0.25, 0.17, 0.12, 0.14, 0.12, 0.1
+    young = 0.0  # The share of real scans that get a child's bright dura, close to the cortex.
+
     def __init__(
         self, seed: int, *, atrophied: float = 0, flattened: float = 0, extreme: float = 0
     ) -> None:
@@ -95,7 +109,14 @@ class HeadPatches(Acquisition):
         phantom: bool = False,
     ) -> HeadPatch:
         """A patch by the nuclei or anywhere, from one of the head's scans or else painted."""
-        rng, mirrored, (x, y, z) = self.rng, self._chance(0.5), head.codes.shape
+        pose = self.pose(head, landmarks, side, deep=deep, scan=scan)
+        return self.view(head, pose, scan=scan, phantom=phantom)
+
+    def pose(
+        self, head: LabelledHead, landmarks: Landmarks, side: int, *, deep: bool, scan: int | None
+    ) -> Pose:
+        """A random place and deformation for a patch."""
+        rng, mirrored = self.rng, self._chance(0.5)
         acquired_mm = (1.0, 1.0, 1.0) if scan is None else head.voxel_mm[scan]
         # Interpolation blurs, and would turn thick slices away from the patch's axes.
         in_place = scan is not None and self._chance(0.6 if max(acquired_mm) > 2.5 else 0.25)
@@ -107,6 +128,12 @@ class HeadPatches(Acquisition):
                 .sample(points[:, 1::4, 1::4, 1::4])
             )
             points -= rng.uniform(30, 110) * resize(shift, points.shape[1:])
+        return Pose(points, position, mirrored)
+
+    def view(self, head: LabelledHead, pose: Pose, *, scan: int | None, phantom: bool) -> HeadPatch:
+        """The patch at a pose, under a random protocol."""
+        rng, (points, position, mirrored), (x, y, z) = self.rng, pose, head.codes.shape
+        acquired_mm = (1.0, 1.0, 1.0) if scan is None else head.voxel_mm[scan]
         i, j, k = (points + 0.5).int()
         flat = (i.clamp_(0, x - 1) * y + j.clamp_(0, y - 1)) * z + k.clamp_(0, z - 1)
         codes = look_up(head.codes.flatten(), flat).int()
@@ -126,6 +153,8 @@ class HeadPatches(Acquisition):
         if scan is None:
             fractions = gaussian_blur(fractions, (PARTIAL_VOLUME_MM,) * 3)
         image = image.nan_to_num_()
+        if scan is not None and self.young and self._chance(self.young):
+            self._add_dura(image, fractions, structures, depth)
         if scan == 0 and self.flattened and self._chance(self.flattened):
             image = self._normalised(image, structures)
         if self.extreme and self._chance(self.extreme):
@@ -185,6 +214,33 @@ class HeadPatches(Acquisition):
             return along_axes(values, [interpolation_matrix(knots, side // mm, step, step / 2)] * 3)
 
         return on_grid(points, 1), on_grid(position, 2)
+
+    def _add_dura(
+        self, image: Tensor, fractions: Tensor, structures: Tensor, depth: Tensor
+    ) -> None:
+        """In place: narrow sulci, a dura about as bright as cortex, and a thin skull."""
+        rng, shape, cortex = self.rng, depth.shape, structures == ROW["cortex"]
+        if cortex.sum() < 1000:
+            return
+        grey, around = image[cortex].median().clamp_min(1e-3), structures <= ROW["outer_csf"]
+        image.div_(grey).clamp_min_(0).pow_(rng.uniform(0.55, 1)).mul_(grey)
+        height = gaussian_blur(depth.float(), (0.7,) * 3) + 0.5 * self._smooth(shape, 1, 20)
+        inner, thickness = rng.uniform(1.8, 3.4), rng.uniform(1.5, 6)
+        where = (1.5 * self._smooth(shape, 1, 50) + rng.uniform(0.5, 3)).clamp_(0, 1)
+        outside = (2 * (height - inner)).clamp_(0, 1) * around * where
+        near = depth < DEPTHS - 1
+        sheet = outside * (2 * (inner + thickness - height)).clamp_(0, 1) * near
+        sheet = sheet.maximum(rng.uniform(0, 0.7) * where * (around & (height < inner + 1)))
+        level = grey * rng.uniform(0.6, 1.25) * (1 + 0.15 * self._smooth(shape, 1, 7))
+        image.lerp_(level, gaussian_blur(sheet, (0.5,) * 3))
+        if self._chance(0.6):
+            beyond = gaussian_blur(near.float(), (2.5,) * 3)
+            scalp = (8 * (rng.uniform(0.25, 0.5) - beyond)).clamp_(0, 1) * (20 * beyond).clamp_(
+                0, 1
+            )
+            image.lerp_(level * rng.uniform(1.5, 2.8), scalp * around)
+        fractions.lerp_(torch.tensor([1.0, 0, 0, 0])[:, None, None, None], outside)
+        structures.masked_fill_(outside > 0.5, ROW["background"])
 
     def _dilate_ventricles(self, image: Tensor, fractions: Tensor, structures: Tensor) -> None:
         """In place, by far more than a warp can."""
@@ -263,8 +319,8 @@ class HeadPatches(Acquisition):
     def _kept(self, depth: Tensor, position_mm: Tensor) -> Tensor:
         """The voxels that skull stripping and the field of view leave."""
         rng, kept = self.rng, torch.ones_like(depth, dtype=torch.bool)
-        if self._chance(0.3):
-            reach = int(rng.choice(DEPTHS - 1, p=[0.1, 0.25, 0.17, 0.12, 0.14, 0.12, 0.1]))
+        if self._chance(self.stripped):
+            reach = int(rng.choice(DEPTHS - 1, p=self.margins))
             kept = depth <= reach
             if reach > 1 and self._chance(0.5):
                 kept = depth <= (reach + self._smooth(depth.shape, 1, 25)).clamp(1, DEPTHS - 2)
