@@ -7,7 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool3d, pad
 
 from brainseg_torch.core.anatomy import PARTS
-from brainseg_torch.lightning.bundled.prior import (
+from brainseg_torch.lightning.loop import Loop
+from brainseg_torch.preprocess.prior_network import CLASSES, Logits, PriorNetwork
+from brainseg_torch.recipes.prior import (
     NUCLEI,
     SIDE_MM,
     STEPS_PER_EPOCH,
@@ -18,8 +20,6 @@ from brainseg_torch.lightning.bundled.prior import (
     as_example,
     near_nuclei,
 )
-from brainseg_torch.lightning.loop import Loop
-from brainseg_torch.preprocess.prior_network import CLASSES, Logits, PriorNetwork
 from brainseg_torch.simulation.protocol_pairs import BestViews, WorseViews
 
 BLOCK_CELLS = 10  # Volumes are compared in blocks of 20 mm.

@@ -12,26 +12,6 @@ from tqdm import tqdm
 
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.nested import Settings, unknown
-from brainseg_torch.lightning.bundled.consistency import train_consistency
-from brainseg_torch.lightning.bundled.corpus import STRIPPED, Corpus
-from brainseg_torch.lightning.bundled.prior import Source, Stage, train_prior, widened
-from brainseg_torch.lightning.bundled.prior_weight import train_prior_weight
-from brainseg_torch.lightning.bundled.real_lesions import (
-    healthy_examples,
-    patient_visits,
-    train_default_detector,
-)
-from brainseg_torch.lightning.bundled.references import (
-    from_brain_map,
-    from_freesurfer,
-    from_label_map,
-)
-from brainseg_torch.lightning.bundled.self_training import (
-    FINE_MM,
-    Person,
-    model_labelled,
-    teacher_from,
-)
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.recipe import loop_for, read_recipe
 from brainseg_torch.models.files import (
@@ -44,7 +24,8 @@ from brainseg_torch.models.files import (
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder
 from brainseg_torch.preprocess.prior_network import PriorNetwork
-from brainseg_torch.recipes.corpus import Corpus
+from brainseg_torch.recipes.consistency import train_consistency
+from brainseg_torch.recipes.corpus import STRIPPED, Corpus
 from brainseg_torch.recipes.prior import Source, Stage, train_prior, widened
 from brainseg_torch.recipes.prior_weight import train_prior_weight
 from brainseg_torch.recipes.real_lesions import (
@@ -52,8 +33,17 @@ from brainseg_torch.recipes.real_lesions import (
     patient_visits,
     train_default_detector,
 )
-from brainseg_torch.recipes.references import from_freesurfer, from_label_map
-from brainseg_torch.recipes.self_training import FINE_MM, model_labelled, teacher_from
+from brainseg_torch.recipes.references import (
+    from_brain_map,
+    from_freesurfer,
+    from_label_map,
+)
+from brainseg_torch.recipes.self_training import (
+    FINE_MM,
+    Person,
+    model_labelled,
+    teacher_from,
+)
 from brainseg_torch.simulation.labelled_heads import LabelledHead, Landmarks
 
 Sources = list[Source]
@@ -137,9 +127,9 @@ def self_trained(
     first: Segmenter, references: Groups, corpus: Corpus, sizes: DefaultModelOptions, loop: Loop
 ) -> PriorNetwork:
     """Trained on FreeSurfer's labels, and then also on real heads as that network labels them."""
-    assert first.anatomist is not None
+    assert first.structure_network is not None
     torch.manual_seed(0)
-    network = widened(first.anatomist.network).to(first.device)
+    network = widened(first.structure_network.network).to(first.device)
     train_prior(network, references, sizes.stage("supervised", REFERENCES), loop, "supervised", 0)
     people, name = corpus.unlabelled(sizes.people), "self_training"
     heads = model_labelled_heads(teacher_from(first, network), people, name, loop)

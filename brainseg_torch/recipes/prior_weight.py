@@ -57,7 +57,7 @@ class _Cubes(HeadPatches):
         data = sample(cube.data, shape)
         noise = self.rng.uniform(0.1, 0.25) ** 2 * (data.shape != cube.data.shape)
         data = (data + noise * self._noise(*data.shape)).abs()
-        return cube.holding(data), sample(patch.fractions, shape)
+        return cube.with_data(data), sample(patch.fractions, shape)
 
 
 @torch.no_grad()
@@ -69,7 +69,7 @@ def save_case(model: Segmenter, source: Source, phantom: bool, seed: int, path: 
     )
     images, truth = draw.channels(patch, phantom=phantom)
     images = images.to(model.device)
-    channels = [images.holding(each[None]) for each in images.data]
+    channels = [images.with_data(each[None]) for each in images.data]
     prepared = model.prepare(channels, (truth[0] < 0.5).to(model.device), aligned=True)
     truth = truth[FOREGROUND][:, *prepared.box]
     truth = (truth / truth.sum(0).clamp_min(1e-3)).half().contiguous()
