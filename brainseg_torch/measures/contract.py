@@ -72,6 +72,8 @@ class Finding:
         files: Outputs other than NIfTI images, by their whole names, such as
             `surf/lh.white.surf.gii`. Each function returns its file's bytes, and is called only
             when the result is saved.
+        notes: What the scan's protocol cannot give. In a run of all measures that is expected.
+            Otherwise the user has asked for it, and they become warnings.
     """
 
     summary: Mapping[str, Any] = field(default_factory=dict)
@@ -84,6 +86,7 @@ class Finding:
     segmentation: Segmentation | None = None
     product: Any = None
     files: Mapping[str, Callable[[], bytes]] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
 
 @cache

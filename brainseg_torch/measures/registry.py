@@ -1,6 +1,7 @@
 """Find measures by name, and run them in order."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -55,7 +56,11 @@ def resolve_measures(
 
 def run_measures(head: Head, names: Iterable[str]) -> Head:
     """The head with the measures' findings, and with any changes that they made to its tissues."""
+    names = list(names)
     for name in names:
         release_memory(head.images[0].shape.numel())
-        head = head.with_finding(name, load_measure(name, head.model.device)(head))
+        finding = load_measure(name, head.model.device)(head)
+        if not MEASURES.keys() <= set(names):
+            finding = replace(finding, warnings=[*finding.warnings, *finding.notes], notes=())
+        head = head.with_finding(name, finding)
     return head

@@ -1,30 +1,49 @@
 """Find the subjects whose numbers stand out from their cohort's."""
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 FEWEST_SUBJECTS = 5
-# Among a measure's hundred columns, chance alone would cross the tissues' limit.
-TISSUE_SPREADS, MEASURE_SPREADS, LEAST_SPREAD = 3.5, 4.5, 0.03
+TISSUE_SPREADS, MEASURE_SPREADS = 3.5, 4.5  # The second is a least limit: real tails are heavy.
+FALSE_ALARM_RATE = 0.01  # The chance that a healthy subject is flagged in any column of a measure.
+MAD_EFFICIENCY = 0.37  # The degrees of freedom that a subject adds to a median absolute deviation.
+POOLED_DEGREES = 8  # Those that a column borrows from the other columns of its table.
+LEAST_SPREAD, LEAST_LESION_SPREAD = 0.03, 0.5  # Of logarithms.
 GROSS_ASYMMETRY = 0.4  # Where the cohort is too small to say what is usual.
-_LOPSIDED_BY_NATURE = re.compile(r"vent(ricle)?\b|lesion", re.I)
+# In healthy people these differ by 20 to 40% between the sides, as one standard deviation.
+_ASYMMETRIC_BY_NATURE = re.compile(r"vent(ricle)?\b|lesion|^ctx-", re.I)
 Rows = Mapping[str, Mapping[str, Any]]  # By subject, and then by column.
 Flags = dict[str, list[str]]  # By subject, the most striking first.
 
 
+class Variable(NamedTuple):
+    """A column or an asymmetry: each subject's value, and the words for an unusual one."""
+
+    values: np.ndarray
+    least_spread: float
+    describe: Callable[[int], str]
+
+
+def _spread(values: np.ndarray) -> float:
+    """A robust standard deviation."""
+    distance = np.abs(values[np.isfinite(values)] - np.nanmedian(values))
+    # Where most are equal, as with counts of 0, the median distance says nothing.
+    return float(1.4826 * np.median(distance) or 1.2533 * distance.mean())
+
+
+def _count(values: np.ndarray) -> int:
+    return int(np.isfinite(values).sum())
+
+
 def spreads_from_median(values: np.ndarray, least_spread: float) -> np.ndarray:
     """In robust standard deviations. It is 0 for NaN, and for everyone among too few."""
-    known = values[np.isfinite(values)]
-    if len(known) < FEWEST_SUBJECTS:
+    if _count(values) < FEWEST_SUBJECTS:
         return np.zeros_like(values)
-    middle = np.median(known)
-    distance = np.abs(known - middle)
-    # Where most are equal, as with counts of 0, the median distance says nothing.
-    spread = 1.4826 * np.median(distance) or 1.2533 * distance.mean()
-    return np.nan_to_num((values - middle) / (max(spread, least_spread) or 1))
+    spread = max(_spread(values), least_spread) or 1
+    return np.nan_to_num((values - np.nanmedian(values)) / spread)
 
 
 def _columns(rows: Rows) -> dict[str, np.ndarray]:
@@ -38,43 +57,89 @@ def _columns(rows: Rows) -> dict[str, np.ndarray]:
     }
 
 
-def _unusual(name: str, values: np.ndarray) -> Iterator[tuple[int, float, str]]:
-    """Sizes vary by factors, so they are compared as logarithms."""
-    if (values <= 0).any():
-        scores = spreads_from_median(values, LEAST_SPREAD * abs(np.nanmedian(values)))
-    else:
-        scores = spreads_from_median(np.log(values), LEAST_SPREAD)
-    for row in np.flatnonzero(np.abs(scores) > MEASURE_SPREADS).tolist():
-        side = "high" if scores[row] > 0 else "low"
-        yield row, abs(scores[row]), f"Outlier: {name} is {side} ({values[row]:.4g})."
+def _size(name: str, values: np.ndarray, *, is_lesion: bool) -> Variable:
+    """Sizes vary by factors, so they are compared as logarithms. Lesions may be absent."""
+    middle = np.nanmedian(values)
 
-
-def _lopsided(name: str, left: np.ndarray, right: np.ndarray) -> Iterator[tuple[int, float, str]]:
-    total = np.abs(left) + np.abs(right)
-    index = 2 * (left - right) / np.where(total > 0, total, np.nan)
-    scores = np.abs(spreads_from_median(index, LEAST_SPREAD))
-    if np.isfinite(index).sum() < FEWEST_SUBJECTS and not _LOPSIDED_BY_NATURE.search(name):
-        scores = np.abs(index) * MEASURE_SPREADS / GROSS_ASYMMETRY
-    for row in np.flatnonzero(scores > MEASURE_SPREADS).tolist():
-        yield (
-            row,
-            scores[row],
-            f"Asymmetry: {name} is {left[row]:.4g} left and {right[row]:.4g} right.",
+    def describe(row: int) -> str:
+        return (
+            f"Outlier: {name} is {'high' if values[row] > middle else 'low'} ({values[row]:.4g})."
         )
+
+    if is_lesion:
+        return Variable(np.log1p(values), LEAST_LESION_SPREAD, describe)
+    if (values <= 0).any():  # Scaled, so that columns of different units share no spread.
+        unit = max(_spread(values), LEAST_SPREAD * abs(middle)) or 1
+        return Variable(LEAST_SPREAD * values / unit, LEAST_SPREAD, describe)
+    return Variable(np.log(values), LEAST_SPREAD, describe)
+
+
+def _asymmetries(columns: Mapping[str, np.ndarray]) -> dict[str, Variable]:
+    """The asymmetry index of each left column and its right twin, by their common name."""
+
+    def variable(name: str, left: np.ndarray, right: np.ndarray) -> Variable:
+        total = np.abs(left) + np.abs(right)
+        return Variable(
+            2 * (left - right) / np.where(total > 0, total, np.nan),
+            LEAST_SPREAD,
+            lambda row: f"Asymmetry: {name} is {left[row]:.4g} left and {right[row]:.4g} right.",
+        )
+
+    found = {}
+    for name, values in columns.items():
+        twin = name.replace("Left-", "Right-").replace("-lh-", "-rh-")
+        if twin != name and twin in columns:
+            both = name.replace("Left-", "").replace("-lh-", "-")
+            found[both] = variable(both, values, columns[twin])
+    return found
+
+
+def _excesses(family: Sequence[Variable], tests: int) -> Iterator[tuple[Variable, np.ndarray]]:
+    """Each subject's distance from the median, as a multiple of the limit.
+
+    Among few subjects and hundreds of columns, some spreads are far too small by chance. So a small
+    one is moved towards its family's median (Smyth 2004), and the limit is Student's t under
+    Bonferroni's correction.
+    """
+    from scipy.special import stdtrit
+
+    pooled = np.median([_spread(each.values) for each in family])
+    for each in family:
+        own = MAD_EFFICIENCY * (_count(each.values) - 1)
+        degrees = own + POOLED_DEGREES
+        moderated = np.sqrt(
+            (own * _spread(each.values) ** 2 + POOLED_DEGREES * pooled**2) / degrees
+        )
+        scores = spreads_from_median(each.values, max(moderated, each.least_spread))
+        limit = max(-stdtrit(degrees, FALSE_ALARM_RATE / (2 * tests)), MEASURE_SPREADS)
+        yield each, np.abs(scores) / limit
 
 
 def flag_measures(tables: dict[str, Rows]) -> Flags:
     """Outliers in any column, and asymmetries between a left column and its right twin."""
-    found: list[tuple[float, str, str]] = []
-    for rows in tables.values():
+    families: list[tuple[list[str], list[Variable]]] = []
+    scored: list[tuple[list[str], Variable, np.ndarray]] = []
+    for table, rows in tables.items():
         columns, subjects = _columns(rows), list(rows)
-        for name, values in columns.items():
-            odd = list(_unusual(name, values))
-            twin = name.replace("Left-", "Right-").replace("-lh-", "-rh-")
-            if twin != name and twin in columns:
-                both = name.replace("Left-", "").replace("-lh-", "-")
-                odd += _lopsided(both, values, columns[twin])
-            found += [(score, subjects[row], words) for row, score, words in odd]
+        sizes = [
+            _size(name, values, is_lesion=table == "lesions")
+            for name, values in columns.items()
+            if _count(values) >= FEWEST_SUBJECTS
+        ]
+        families += [(subjects, sizes), (subjects, asymmetries := [])]
+        for name, each in _asymmetries(columns).items():
+            if _count(each.values) >= FEWEST_SUBJECTS:
+                asymmetries.append(each)
+            elif not _ASYMMETRIC_BY_NATURE.search(name):
+                scored.append((subjects, each, np.abs(each.values) / GROSS_ASYMMETRY))
+    tests = sum(len(family) for _, family in families)
+    for subjects, family in families:
+        scored += [(subjects, *each) for each in _excesses(family, tests)] if family else []
+    found = [
+        (excess[row], subjects[row], each.describe(row))
+        for subjects, each, excess in scored
+        for row in np.flatnonzero(excess > 1).tolist()
+    ]
     flags: Flags = {}
     for _, subject, words in sorted(found, reverse=True):
         flags.setdefault(subject, []).append(words)

@@ -50,6 +50,7 @@ def with_findings(summary: dict[str, Any], findings: Mapping[str, Finding]) -> d
     for finding in findings.values():
         summary |= finding.summary
         summary["warnings"] = [*summary["warnings"], *finding.warnings]
+        summary["notes"] = [*summary["notes"], *finding.notes]
         summary["tables"] |= finding.rows
         summary["bids_names"] |= finding.bids
     return summary

@@ -88,6 +88,12 @@ def test_a_scan_that_is_no_flair_says_so(contrast, words, model):
     assert (result.summary["lesions"]["volume_ml"] is None) == (contrast == "T2")
 
 
+def test_with_all_measures_a_healthy_t1_gets_notes_and_no_warning(model):
+    result = bs.segment(simulate_demo(2)[0], model=model, measure="all")
+    notes = " ".join(result.summary["notes"])
+    assert result.warnings == [] and "understate" in notes and "No cortical surfaces" in notes
+
+
 def test_a_lesion_is_named_after_what_it_touches():
     parts = torch.full((30, 4, 4), ROW["wm"])
     parts[:2], parts[18:20], parts[24:] = ROW["lateral_ventricle"], ROW["cortex"], ROW["stem"]

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from brainseg_torch.qc.outliers import flag_measures
 from brainseg_torch.report.cohort_page import cohort_page
@@ -39,3 +40,25 @@ def test_a_gross_asymmetry_needs_no_cohort_and_reaches_the_page():
     summary = {"volumes_ml": {"gm": 700}, "warnings": [], "tables": {"structures": row}}
     html = cohort_page({"a": summary}, {}, set())
     assert "Asymmetry: Putamen is 2 left and 5 right." in html and "Lat-Vent" not in html
+
+
+@pytest.mark.parametrize("size", [1, 5, 8, 40])
+def test_chance_alone_flags_few_among_hundreds_of_columns(size):
+    rng, flagged = np.random.default_rng(size), 0
+    names = [f"ctx-{side}-{region}" for region in range(90) for side in ("lh", "rh")]
+    spreads = rng.uniform(0.04, 0.2, 90).repeat(2)
+    for _ in range(200 // size):
+        values = np.exp(rng.normal(0, spreads, (size, 180)) + rng.normal(0, 0.08, (size, 1)))
+        rows = {f"s{n}": dict(zip(names, row, strict=True)) for n, row in enumerate(values)}
+        flagged += len(flag_measures({"cortex": rows}))
+    assert flagged < 0.03 * 200
+
+
+def test_a_small_cohort_still_shows_a_shrunken_hippocampus_and_a_heavy_lesion_load():
+    rows = cohort(8)
+    rows["s1"]["Left-Hippocampus"] *= 0.7
+    loads = {
+        s: {"volume_ml": ml} for s, ml in zip(rows, [0, 0, 0, 0.1, 0, 0.3, 2, 30], strict=True)
+    }
+    flags = flag_measures({"structures": rows, "lesions": loads})
+    assert flags.keys() == {"s1", "s7"} and flags["s1"][0].startswith("Asymmetry: Hippocampus")

@@ -5,6 +5,7 @@ from brainseg_torch.core.anatomy import ROW
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.preprocess.prior_network import PriorNetwork
+from brainseg_torch.recipes.consistency import Pairs, train_consistency, volume_disagreement
 from brainseg_torch.recipes.prior import Source, Stage, train_prior
 from brainseg_torch.simulation.acquisition import Acquisition
 from brainseg_torch.simulation.brains import LEFT_SIDE, RIGHT_SIDE, SIDES
@@ -18,6 +19,7 @@ from brainseg_torch.simulation.labelled_heads import (
     kind_of,
     structure_of_kinds,
 )
+from brainseg_torch.simulation.protocol_pairs import BestViews
 
 
 @pytest.fixture(scope="module")
@@ -70,12 +72,46 @@ def test_larger_voxels_do_not_shift_the_image(seed):
     assert (found - ramp)[..., 20:40].abs().max() < 0.1
 
 
-def test_training_resumes_to_the_same_weights(ball, tmp_path):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bright_dura_is_never_tissue_and_takes_none(ball, seed):
+    pose = BestViews(seed).pose(ball, Landmarks.of(ball), 64, deep=True, scan=0)
+    patches = []
+    for young in (0, 1):
+        draw = BestViews(seed)
+        draw.young, draw._kept = young, lambda depth, _: depth >= 0
+        patches.append(draw.view(ball, pose, scan=0, phantom=False))
+    plain, young = (patch.fractions.sum((1, 2, 3)) for patch in patches)
+    assert torch.equal(plain[2:], young[2:]) and young[1] < plain[1]
+    assert torch.allclose(patches[1].fractions.sum(0), torch.ones(()), atol=1e-4)
+
+
+def test_a_pair_shows_one_anatomy_under_two_protocols(ball):
+    stage = Stage(steps=1, learning_rate=0.01, patches={"ball": (0, 1)})
+    pairs = Pairs({"ball": [Source(ball, Landmarks.of(ball), 0)]}, stage, 0)
+    for inputs, fractions, *_ in (pairs[n] for n in range(3)):
+        assert not torch.equal(*inputs)
+        in_both = (fractions[:, 0] == 0).all(0)
+        assert in_both.any() and torch.equal(*fractions[:, 2:][:, :, in_both])
+
+
+def test_volumes_disagree_only_by_what_does_not_cancel_in_a_block():
+    errors, shared = torch.zeros(2, 3, 20, 20, 20), torch.ones(20, 20, 20)
+    errors += torch.randn(3, 20, 20, 20)
+    errors[1, 0, ::2] += 1
+    errors[1, 0, 1::2] -= 1
+    assert volume_disagreement(errors, shared) < 1e-6
+    errors[1, 1] += 0.1
+    assert volume_disagreement(errors, shared) == pytest.approx(0.1, abs=1e-5)
+    assert volume_disagreement(errors, 0 * shared) == 0
+
+
+@pytest.mark.parametrize("train", [train_prior, train_consistency])
+def test_training_resumes_to_the_same_weights(train, ball, tmp_path):
     groups, loop = {"ball": [Source(ball, Landmarks.of(ball))]}, Loop(tmp_path, progress=False)
     stage = Stage(steps=1, learning_rate=0.01, patches={"ball": (1, 1)})
     first, second = PriorNetwork(), PriorNetwork()
     before = first.unet.stem.weight.clone()
     for network in (first, second):
-        train_prior(network, groups, stage, loop, "stage", 0)
+        train(network, groups, stage, loop, "stage", 0)
     assert not torch.equal(first.unet.stem.weight, before)
     assert all(map(torch.equal, first.parameters(), second.parameters()))
