@@ -17,6 +17,8 @@ DATA = Path(os.environ.get("BRAINSEG_DATA", ROOT.parent / "shared/data"))
 CORPUS = Path(os.environ.get("BRAINSEG_CORPUS", ROOT.parent / "corpus"))
 RESULTS = ROOT / "benchmarks/results"
 BRAINSEG = [sys.executable, "-m", "brainseg_torch"]
+HEALTHY_SETS = dict.fromkeys(("ixi_2mm", "ixi_1mm", "ds002748", "ds000011"), "*_T1w.nii.gz")
+HEALTHY_SETS["mindboggle"] = "*_t1weighted_brain.nii.gz"
 
 
 def phantom(noise: int = 3, bias: int = 20, subject: str = "04") -> Path:
@@ -30,6 +32,17 @@ def phantom(noise: int = 3, bias: int = 20, subject: str = "04") -> Path:
         options = ["--noise", str(noise), "--bias", str(bias)]
         subprocess.run([sys.executable, script, model, folder, *options], check=True)
     return folder
+
+
+def corpus_summaries(name: str, part: str = "test") -> dict[str, dict[str, Any]]:
+    """By scan, the summaries of one of `HEALTHY_SETS` with all measures."""
+    folder = RESULTS / "corpus" / part / name
+    scans = sorted(CORPUS.glob(f"{part}/{name}/{HEALTHY_SETS[name]}"))
+    paths = {scan: folder / scan.name.partition(".")[0] / "summary.json" for scan in scans}
+    if missing := [scan for scan, path in paths.items() if not path.exists()]:
+        command = [*BRAINSEG, "segment", *missing, "--measure", "all", "-o", folder]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    return {path.parent.name: json.loads(path.read_text()) for path in paths.values()}
 
 
 def voxels(path: Path) -> np.ndarray:

@@ -8,7 +8,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cases import CORPUS, DATA, RESULTS, heading, overlap, remembered, row, text, voxels
+from cases import (
+    CORPUS,
+    DATA,
+    RESULTS,
+    corpus_summaries,
+    heading,
+    overlap,
+    remembered,
+    row,
+    text,
+    voxels,
+)
 from real import SIX, sided_dice, stored, table
 from scipy import ndimage
 
@@ -18,7 +29,7 @@ from brainseg_torch.core.anatomy import PARTS
 FREESURFER = DATA / "freesurfer6"
 LABELS = "aparc.DKTatlas+aseg"
 TISSUES = "csf", "gm", "wm"
-SAME_HEADS = ("sub-06",)
+SAME_HEADS = ("sub-06", "sub-10")
 
 
 @cache
@@ -30,6 +41,10 @@ def _nuclei_ml(summary: dict[str, Any]) -> list[float]:
     found = summary["structures_ml"]
     sides = ([found[f"{side}-{PARTS[name].name}"] for side in ("Left", "Right")] for name in SIX)
     return [sum(np.array(each, float)) for each in sides]
+
+
+def _tissues_and_nuclei(summary: dict[str, Any]) -> np.ndarray:
+    return np.array([*(summary["volumes_ml"][name] for name in TISSUES), *_nuclei_ml(summary)])
 
 
 def volumes(scan: Path, *, nuclei: bool = True) -> np.ndarray:
@@ -99,14 +114,17 @@ def contrasts() -> None:
 
 def ixi() -> None:
     heading("IXI", "Case", "Figure")
-    fine, coarse = (sorted(CORPUS.glob(f"test/ixi_{mm}mm/*.nii.gz")) for mm in (1, 2))
-    pairs = [(a, b) for a in fine for b in coarse if a.name == b.name]
-    changes = np.array([volumes(b) / volumes(a) - 1 for a, b in pairs])
+    fine, coarse = (
+        {name: _tissues_and_nuclei(each) for name, each in corpus_summaries(f"ixi_{mm}mm").items()}
+        for mm in (1, 2)
+    )
+    pairs = sorted(fine.keys() & coarse.keys())
+    changes = np.array([coarse[name] / fine[name] - 1 for name in pairs])
     for name, column in (("GM", 1), ("WM", 2), ("hippocampus", 3 + list(SIX).index("hippocampus"))):
         figures = f"{percent(changes[:, column].mean())}; {np.abs(changes[:, column]).mean():.1%}"
         row(f"{len(pairs)} people, 2 mm against 1 mm, {name}: mean; mean absolute", figures)
     theirs = {entry["subject"]: entry["brain_ml"] for entry in table(DATA / "ixi_freesurfer.csv")}
-    both = [(volumes(s, nuclei=False)[1:].sum(), float(theirs[s.name[:6]])) for s in coarse]
+    both = [(ml[1:3].sum(), float(theirs[name[:6]])) for name, ml in coarse.items()]
     row(
         f"{len(both)} people at 2 mm: GM + WM against brain_ml, r",
         text(np.corrcoef(both, rowvar=False)[0, 1]),

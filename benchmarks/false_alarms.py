@@ -1,0 +1,41 @@
+"""How many healthy people get a warning or a cohort's flag, with all measures on. It resumes."""
+
+import argparse
+
+import numpy as np
+from cases import HEALTHY_SETS, corpus_summaries, heading, row
+
+from brainseg_torch.qc.outliers import TISSUE_SPREADS, flag_measures, spreads_from_median
+from brainseg_torch.report.cohort_tables import measure_rows
+
+
+def remarks(summaries: dict[str, dict]) -> list[dict[str, list[str]]]:
+    """By subject: the warnings, the flags on measures, and the tissues that are outliers."""
+    outliers: dict[str, list[str]] = {}
+    for tissue in ("csf", "gm", "wm"):
+        ml = np.array([each["volumes_ml"][tissue] for each in summaries.values()])
+        for subject, z in zip(
+            summaries, spreads_from_median(ml, 0.02 * np.median(ml)), strict=True
+        ):
+            if abs(z) > TISSUE_SPREADS:
+                outliers.setdefault(subject, []).append(f"Outlier: {tissue}.")
+    warned = {subject: each["warnings"] for subject, each in summaries.items() if each["warnings"]}
+    return [warned, flag_measures(measure_rows(summaries)), outliers]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=("train", "test"), default="test")
+    parser.add_argument("--sets", nargs="+", choices=HEALTHY_SETS, default=list(HEALTHY_SETS))
+    arguments, said = parser.parse_args(), []
+    heading(
+        "False alarms", "Set", "Scans", "Warned", "A measure flagged", "A tissue flagged", "Any"
+    )
+    for name in arguments.sets:
+        if summaries := corpus_summaries(name, arguments.part):
+            kinds = remarks(summaries)
+            row(name, len(summaries), *map(len, kinds), len(set().union(*kinds)))
+            said += [
+                f"{name}/{s}: {' '.join(words)}" for kind in kinds for s, words in kind.items()
+            ]
+    print("", *said, sep="\n")
