@@ -2,23 +2,15 @@
 
 import argparse
 
-import numpy as np
 from cases import HEALTHY_SETS, corpus_summaries, heading, row
 
-from brainseg_torch.qc.outliers import TISSUE_SPREADS, flag_measures, spreads_from_median
+from brainseg_torch.qc.outliers import flag_measures, flag_tissues
 from brainseg_torch.report.cohort_tables import measure_rows
 
 
 def remarks(summaries: dict[str, dict]) -> list[dict[str, list[str]]]:
     """By subject: the warnings, the flags on measures, and the tissues that are outliers."""
-    outliers: dict[str, list[str]] = {}
-    for tissue in ("csf", "gm", "wm"):
-        ml = np.array([each["volumes_ml"][tissue] for each in summaries.values()])
-        for subject, z in zip(
-            summaries, spreads_from_median(ml, 0.02 * np.median(ml)), strict=True
-        ):
-            if abs(z) > TISSUE_SPREADS:
-                outliers.setdefault(subject, []).append(f"Outlier: {tissue}.")
+    outliers = flag_tissues({subject: each["volumes_ml"] for subject, each in summaries.items()})
     warned = {subject: each["warnings"] for subject, each in summaries.items() if each["warnings"]}
     return [warned, flag_measures(measure_rows(summaries)), outliers]
 

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 FEWEST_SUBJECTS = 5
-TISSUE_SPREADS, MEASURE_SPREADS = 3.5, 4.5  # The second is a least limit: real tails are heavy.
+TISSUE_SPREADS, MEASURE_SPREADS = 3.5, 4.5  # The least limits, since real tails are heavy.
 FALSE_ALARM_RATE = 0.01  # The chance that a healthy subject is flagged in any column of a measure.
 MAD_EFFICIENCY = 0.37  # The degrees of freedom that a subject adds to a median absolute deviation.
 POOLED_DEGREES = 8  # Those that a column borrows from the other columns of its table.
@@ -94,7 +95,9 @@ def _asymmetries(columns: Mapping[str, np.ndarray]) -> dict[str, Variable]:
     return found
 
 
-def _excesses(family: Sequence[Variable], tests: int) -> Iterator[tuple[Variable, np.ndarray]]:
+def _excesses(
+    family: Sequence[Variable], tests: int, least: float
+) -> Iterator[tuple[Variable, np.ndarray]]:
     """Each subject's distance from the median, as a multiple of the limit.
 
     Among few subjects and hundreds of columns, some spreads are far too small by chance. So a small
@@ -111,8 +114,20 @@ def _excesses(family: Sequence[Variable], tests: int) -> Iterator[tuple[Variable
             (own * _spread(each.values) ** 2 + POOLED_DEGREES * pooled**2) / degrees
         )
         scores = spreads_from_median(each.values, max(moderated, each.least_spread))
-        limit = max(-stdtrit(degrees, FALSE_ALARM_RATE / (2 * tests)), MEASURE_SPREADS)
+        limit = max(-stdtrit(degrees, FALSE_ALARM_RATE / (2 * tests)), least)
         yield each, np.abs(scores) / limit
+
+
+def flag_tissues(volumes_ml: Rows) -> Flags:
+    """By subject, the classes whose volume is an outlier."""
+    columns = {n: v for n, v in _columns(volumes_ml).items() if _count(v) >= FEWEST_SUBJECTS}
+    family = [_size(name, values, is_lesion=False) for name, values in columns.items()]
+    flags: Flags = {}
+    excesses = _excesses(family, len(family), TISSUE_SPREADS)
+    for name, (_, excess) in zip(columns, excesses, strict=False):
+        for subject in compress(volumes_ml, excess > 1):
+            flags.setdefault(subject, []).append(name)
+    return flags
 
 
 def flag_measures(tables: dict[str, Rows]) -> Flags:
@@ -134,7 +149,11 @@ def flag_measures(tables: dict[str, Rows]) -> Flags:
                 scored.append((subjects, each, np.abs(each.values) / GROSS_ASYMMETRY))
     tests = sum(len(family) for _, family in families)
     for subjects, family in families:
-        scored += [(subjects, *each) for each in _excesses(family, tests)] if family else []
+        scored += (
+            [(subjects, *each) for each in _excesses(family, tests, MEASURE_SPREADS)]
+            if family
+            else []
+        )
     found = [
         (excess[row], subjects[row], each.describe(row))
         for subjects, each, excess in scored

@@ -7,7 +7,7 @@ from urllib.parse import quote
 import numpy as np
 
 from brainseg_torch.qc.limits import excesses
-from brainseg_torch.qc.outliers import TISSUE_SPREADS, flag_measures, spreads_from_median
+from brainseg_torch.qc.outliers import flag_measures, flag_tissues
 from brainseg_torch.report.cohort_plot import plot_columns
 from brainseg_torch.report.cohort_tables import (
     Rows,
@@ -22,15 +22,17 @@ from brainseg_torch.report.methods import describe_methods
 from brainseg_torch.report.render import render
 
 
-def _plot(summaries: Summaries, name: str, label: int) -> dict[str, Any]:
+def _plot(
+    summaries: Summaries, name: str, label: int, odd: Mapping[str, list[str]]
+) -> dict[str, Any]:
     ml = {
         s: each["volumes_ml"][name] for s, each in summaries.items() if name in each["volumes_ml"]
     }
     values = np.array(list(ml.values()), float)
     low, high = values.min(), values.max()
-    is_far = np.abs(spreads_from_median(values, 0.02 * np.median(values))) > TISSUE_SPREADS
+    is_far = [name in odd.get(subject, ()) for subject in ml]
     places = (10 + 580 * (values - low) / (high - low or 1)).round(1)
-    points = list(zip(ml, ml.values(), places.tolist(), is_far.tolist(), strict=True))
+    points = list(zip(ml, ml.values(), places.tolist(), is_far, strict=True))
     return {"name": name, "low": low, "high": high, "points": points, "rgb": colour(label)}
 
 
@@ -48,11 +50,9 @@ def cohort_page(
     covariates: Rows | None = None,
 ) -> str:
     """Failures, and then the subjects from worst to best. Links start with `prefix`."""
-    plots = [_plot(summaries, name, label) for label, name in enumerate(classes_of(summaries), 1)]
-    odd, flags = dict[str, list[str]](), flag_measures(measure_rows(summaries))
-    for plot in plots:
-        for subject in (subject for subject, *_, is_far in plot["points"] if is_far):
-            odd.setdefault(subject, []).append(plot["name"])
+    odd = flag_tissues({subject: each["volumes_ml"] for subject, each in summaries.items()})
+    flags = flag_measures(measure_rows(summaries))
+    plots = [_plot(summaries, name, n, odd) for n, name in enumerate(classes_of(summaries), 1)]
     rows = [
         {
             "subject": subject,

@@ -25,7 +25,6 @@ NO_CONTRAST = "Lesions were not looked for: that takes a FLAIR or a T1, and no s
 T1_ALONE = (
     "Without a FLAIR, only the lesions that are dark in T1 are found. They understate the load."
 )
-T1_ALONE_WARNS_ML = 3  # With less, the head is likely healthy and a note is enough.
 ONE_SIDED_ML, ONE_SIDED_RATIO = 4, 3
 ONE_SIDED = (
     "The lesions lie mostly on one side ({:.0f} ml against {:.0f}), as a tumour or an infarct "
@@ -151,16 +150,14 @@ class Lesions(nn.Module):
         images = {"lesions": lesions.byte(), "prob_lesion": probability}
         row = whole | {f"{name}_{key}": v for name in located for key, v in located[name].items()}
         shown = grid.with_data(grid.data[contrasts.shown][None])
-        t1_alone = [T1_ALONE] * (contrasts.flair is None)
-        is_loaded = float(counted.voxels.sum()) * head.voxel_ml > T1_ALONE_WARNS_ML
         return Finding(
             summary={"lesions": {**whole, **located}},
             images={name: grid.with_data(values[None]) for name, values in images.items()}
             | {"filled": scan.with_data(inpainted)},
             rows={"lesions": row},
             bids={"lesions": "label-lesion_mask", "prob_lesion": "label-lesion_probseg"},
-            warnings=t1_alone * is_loaded + _one_sided(head, lesions),
-            notes=t1_alone * (not is_loaded),
+            warnings=_one_sided(head, lesions),
+            notes=[T1_ALONE] * (contrasts.flair is None),
             figures=[_figure(shown, lesions, counted, located | {"all": whole})],
             segmentation=_without(head, lesions, holes, normal) if lesions.any() else None,
             product=Unfilled(shown, is_flair=contrasts.flair is not None),
