@@ -66,6 +66,6 @@ bundled:
     # How many people of the two large sets, evenly spaced.
     people: {ds002748: 16, ixi_2mm: 16}
     paired_people: {ds002748: 8, ixi_2mm: 10}
-    weight_cases: 60
-    weight_steps: 240
+    weight_cases: 72
+    weight_steps: 280
     lesion_steps: 1400

@@ -166,7 +166,8 @@ def with_learned_weight(
     torch.manual_seed(0)
     model = build_model(method_settings("dmc-em")).to(first.device)
     model.extractor, model.atlas, model.prior_network = first.extractor, first.atlas, network
-    real = "freesurfer", "fine_t1", "freesurfer", "fine_others", "coarse_others", "label_maps"
+    # The network knows the two FreeSurfer heads by heart, so more of them would overrate it.
+    real = ("fine_t1", "label_maps") * 2 + ("freesurfer", "fine_others", "coarse_others", "fine_t1")
     kinds = [(groups[name], False) for name in real]
     kinds += [(groups[name], True) for name in ("label_maps", "model_maps") * 2]
     train_prior_weight(model, kinds, sizes.weight_cases, sizes.weight_steps, loop)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from random import Random
 from typing import Any
 
 import pytorch_lightning as pl
@@ -34,7 +35,7 @@ NUCLEI_EMPHASIS = 12  # They are small, and each is measured on its own.
 class _Cubes(HeadPatches):
     """Patches that stay at 1 mm. EM must see a scan on its own grid, so that is chosen after."""
 
-    young = 0.3
+    young = 0.45
 
     def voxel_size(self) -> Spacing:
         return 1.0, 1.0, 1.0
@@ -64,8 +65,9 @@ class _Cubes(HeadPatches):
 def save_case(model: Segmenter, source: Source, phantom: bool, seed: int, path: Path) -> None:
     """A cube with its prior as an `Example`, and its true fractions in a file beside that."""
     draw = _Cubes(seed, flattened=0.25)
+    deep = draw.rng.random() < 0.7
     patch = draw(
-        source.head, source.landmarks, SIDE_MM, deep=True, scan=source.scan, phantom=phantom
+        source.head, source.landmarks, SIDE_MM, deep=deep, scan=source.scan, phantom=phantom
     )
     images, truth = draw.channels(patch, phantom=phantom)
     images = images.to(model.device)
@@ -139,7 +141,7 @@ def train_prior_weight(
     for serial, path in enumerate(paths):
         sources, phantom = kinds[serial % len(kinds)]
         if not path.exists():
-            save_case(model, sources[serial // len(kinds) % len(sources)], phantom, serial, path)
+            save_case(model, Random(serial).choice(sources), phantom, serial, path)
     weight: Any = model.method.local_weight
     model.requires_grad_(False)
     weight.requires_grad_(True)
