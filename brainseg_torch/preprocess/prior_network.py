@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from brainseg_torch.core.anatomy import LEFT
 from brainseg_torch.core.filters import Spacing, coarser
+from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.nn.unet import ResidualUNet
@@ -19,6 +20,7 @@ FINE_MM = 1.0
 SUBVOXELS = 8  # The network computes on cells of 2 x 2 x 2 voxels.
 CLASSES = 1 + len(TISSUES)
 POSITION_UNIT_MM = 50
+SLAB_CELLS = 2  # So many planes of logits fit the cache.
 # The rows of the input: two views of each cell's intensity, its position, the scan's voxel size,
 # and how each of its voxels differs from it.
 POSITION, DETAIL = slice(2, 5), slice(8, 8 + SUBVOXELS)
@@ -68,6 +70,13 @@ class Logits(NamedTuple):
     tissues: Tensor
 
 
+def _as_logits(outputs: Tensor, inputs: Tensor) -> Logits:
+    structures, left, slope, offset = outputs.split(OUTPUTS, 1)
+    offset = offset.unflatten(1, (CLASSES, SUBVOXELS))
+    tissues = torch.addcmul(offset, slope[:, :, None], inputs[:, None, DETAIL])
+    return Logits(structures, left[:, 0], tissues)
+
+
 class Prediction(NamedTuple):
     """What the network expects in a head.
 
@@ -99,10 +108,7 @@ class PriorNetwork(nn.Module):
 
     def logits(self, inputs: Tensor) -> Logits:
         """From a batch of `prior_input`."""
-        structures, left, slope, offset = self.unet(inputs).split(OUTPUTS, 1)
-        offset = offset.unflatten(1, (CLASSES, SUBVOXELS))
-        tissues = torch.addcmul(offset, slope[:, :, None], inputs[:, None, DETAIL])
-        return Logits(structures, left[:, 0], tissues)
+        return _as_logits(self.unet(inputs), inputs)
 
     def forward(self, image: Volume, brain: Volume, voxel_mm: Spacing | None = None) -> Prediction:
         """Predict over the image's field of view, given roughly where the `brain` is.
@@ -129,9 +135,19 @@ class PriorNetwork(nn.Module):
             torch.tensordot(axes, offset, 1),
             voxel_mm or image.spacing_mm,
         )
-        structures, left, tissues = self.logits(inputs[None])
         x, y, z = fine.shape
-        fractions = fine.with_data(to_voxels(tissues[0].softmax(0))[:, :x, :y, :z])
-        anatomy = cells.with_data(torch.cat([structures[0].softmax(0), left]))
         box = slice(0, (x + 1) // 2), slice(0, (y + 1) // 2), slice(0, (z + 1) // 2)
-        return Prediction(fractions, anatomy.crop(box))
+        fractions, anatomy = self._probabilities(inputs[None], box)
+        return Prediction(
+            fine.with_data(fractions[:, :x, :y, :z]), cells.crop(box).with_data(anatomy)
+        )
+
+    def _probabilities(self, inputs: Tensor, box: Box) -> tuple[Tensor, Tensor]:
+        """The fractions and the anatomy in a box of cells. A CPU takes a few planes at a time."""
+        features, inputs = self.unet.features(inputs)[..., *box], inputs[..., *box]
+        planes, fractions, anatomy = SLAB_CELLS if inputs.is_cpu else inputs.shape[2], [], []
+        for some, seen in zip(features.split(planes, 2), inputs.split(planes, 2), strict=True):
+            structures, left, tissues = _as_logits(self.unet.read_out(some), seen)
+            fractions.append(to_voxels(tissues[0].softmax(0)))
+            anatomy.append(torch.cat([structures[0].softmax(0), left]))
+        return torch.cat(fractions, 1), torch.cat(anatomy, 1)

@@ -22,7 +22,7 @@ WRAPPED = (("wm", "cortex"), ("cerebellar_wm", "cerebellum"))
 
 
 def _counts(numbers: Tensor, length: int = NUMBERS) -> Tensor:
-    return numbers.flatten().long().bincount(minlength=length).cpu()
+    return numbers.flatten().int().bincount(minlength=length).cpu()
 
 
 def touched_by_lesion(head: Head, numbers: Tensor, length: int) -> Tensor:

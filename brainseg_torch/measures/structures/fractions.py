@@ -86,7 +86,7 @@ class StructureFractions:
             first += len(fractions)
         pairs = [(0, 0), *((part.numbers[-1], part.numbers[0]) for part in ALL_PARTS.values())]
         table = torch.tensor(pairs, dtype=torch.int16, device=labels.device).flatten()
-        index = 2 * rows.int() + (resize(self.left, labels.shape) > 0.5)
+        index = (2 * rows + (resize(self.left, labels.shape) > 0.5)).int()
         return table.index_select(0, index.flatten()).view_as(labels)
 
 

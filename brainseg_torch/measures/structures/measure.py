@@ -29,7 +29,9 @@ NOT_OUTLINED = (*PARTS["outer_csf"].numbers, *PARTS["wm"].numbers, *PARTS["corte
 
 def _figure(head: Head, numbers: Tensor, volumes: Row) -> Figure:
     colours = {n: colour for n, (_, colour) in NAMES.items() if n not in NOT_OUTLINED}
-    outlined = numbers.masked_fill(sum(numbers == n for n in NOT_OUTLINED) > 0, 0)  # type: ignore[arg-type]
+    outlined = numbers.clone()
+    for number in NOT_OUTLINED:
+        outlined.masked_fill_(numbers == number, 0)
     places = ((numbers == PARTS[key].numbers[0]).nonzero() for key in ("pallidum", "hippocampus"))
     centres = [voxels.float().mean(0).long().tolist() for voxels in places if len(voxels)]
     rows = [["Structure", "Left, or whole (ml)", "Right (ml)"]]
@@ -65,9 +67,9 @@ class Structures(nn.Module):
         measured = fractions.volumes_ml(head.fractions.detach(), head.voxel_ml)
         names = {number: NAMES[number][0] for part in REPORTED for number in part.numbers}
         flags = find_flags(head, numbers, names)
+        ml = dict(zip(measured, torch.stack([*measured.values()]).tolist(), strict=True))
         volumes: Row = {
-            name: None if name in flags else round(float(measured[name]), 4)
-            for name in names.values()
+            name: None if name in flags else round(ml[name], 4) for name in names.values()
         }
         cut = {name for name, reason in flags.items() if reason == CUT} - {PARTS["stem"].name}
         icv_ml = None if cut else intracranial_ml(head)
