@@ -1,7 +1,7 @@
 """The cortex's surfaces and regions, with their thickness, area and volume."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace, field
 from typing import cast
 
 import torch
@@ -205,7 +205,7 @@ class Cortex(nn.Module):
 
     def forward(self, head: Head) -> Finding:
         warp, warnings = self.space.warp_of(head)
-        slice_mm = max(head.corrected.spacing_mm)
+        slice_mm, notes = max(head.corrected.spacing_mm), list[str]()
         try:
             if slice_mm > THICKEST_FOR_SURFACES_MM:
                 raise SurfaceError(f"they take slices of 1.6 mm or less, not {slice_mm:.1f} mm")
@@ -217,8 +217,8 @@ class Cortex(nn.Module):
             # A failed surface must not cost the subject its other results.
             points = self._without_surfaces(head, warp)
             if slice_mm <= THICKEST_SLICE_MM:
-                warnings.append(
+                (notes if slice_mm > THICKEST_FOR_SURFACES_MM else warnings).append(
                     f"No cortical surfaces or areas are given: {error}. The thickness and regions "
                     "come from the voxels, so do not pool them with those from surfaces."
                 )
-        return _finding(head, points, warnings)
+        return replace(_finding(head, points, warnings), notes=notes)
