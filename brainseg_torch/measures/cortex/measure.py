@@ -104,11 +104,10 @@ def _flags(hemispheres: dict[str, Hemisphere]) -> list[str]:
 
 def _finding(head: Head, points: _Points, warnings: list[str]) -> Finding:
     grid, numbers = head.corrected, head.findings["structures"].images["structures"].data[0]
-    around = points.regions[points.nearest] * (points.nearest >= 0)
+    around = points.regions.short()[points.nearest] * (points.nearest >= 0)
     is_left, is_right = numbers == LEFT_CORTEX, numbers == RIGHT_CORTEX
-    regions = (around % LEFT_BASE + LEFT_BASE * is_left + RIGHT_BASE * is_right) * (
-        (is_left | is_right) & (around > 0)
-    )
+    bases = LEFT_BASE * is_left.short() + RIGHT_BASE * is_right.short()
+    regions = (around % LEFT_BASE + bases) * ((is_left | is_right) & (around > 0))
     missing = dict.fromkeys(_damaged(head, regions, points))
     if missing:
         warnings.append(

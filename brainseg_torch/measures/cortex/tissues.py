@@ -78,17 +78,26 @@ def filled_fractions(head: Head) -> Volume:
         for key, proportion in zip(keys, stack, strict=True)
     }
     groups = (VENTRICLES, NUCLEI, LIMBIC, WHITE, ["cortex"])
-    maps = torch.stack([*(_total(by_key[key] for key in keys) for keys in groups), coarse.left])
-    ventricles, nuclei, limbic, white, cortex, left, has_wm, seam = resize(
-        torch.cat([maps, _expected(head)]), head.labels.shape
-    )
+    ventricles, nuclei, limbic, white, cortex = (_total(by_key[k] for k in keys) for keys in groups)
+    has_wm, seam = _expected(head)
     csf, gm, wm = head.fractions
-    healthy = white * has_wm * head.segmentation.fractions[WM]  # Unlike `wm`, without lesions.
-    filled = ventricles * csf + (nuclei + limbic) * gm + white * has_wm * wm
-    filled = filled.maximum(seam).masked_fill(head.excluded, 1)
-    maps = torch.stack([cortex * gm * (1 - seam), filled, left, limbic * gm, healthy * (1 - seam)])
-    grid = sharply_near_1_mm(head.corrected.with_data(torch.cat([maps, head.corrected.data])))
-    maps, image = grid.data[:5].clamp(0, 1), grid.data[5:]
+
+    def fine(values: Tensor) -> Tensor:
+        return resize(values, head.labels.shape)
+
+    def on_grid(values: Tensor) -> Tensor:
+        return sharply_near_1_mm(head.corrected.with_data(values[None])).data
+
+    # One map at a time, since the scan's voxels may be far finer than the result's.
+    white, seam = fine(white) * fine(has_wm), fine(seam)
+    filled = (fine(ventricles) * csf).addcmul(fine(nuclei + limbic), gm).addcmul_(white, wm)
+    filled = on_grid(filled.maximum(seam).masked_fill(head.excluded, 1))
+    # Unlike `wm`, it is without lesions.
+    healthy = on_grid(white * head.segmentation.fractions[WM] * (1 - seam))
+    cortex = on_grid(fine(cortex) * gm * (1 - seam))
+    rows = [cortex, filled, on_grid(fine(coarse.left)), on_grid(fine(limbic) * gm), healthy]
+    grid = sharply_near_1_mm(head.corrected)
+    maps, image = torch.cat(rows).clamp(0, 1), grid.data
     refined = refine_white_border(grid.with_data(maps[:2]), image, maps[4])
     return grid.with_data(torch.cat([refined.data, maps[2:4]]))
 
