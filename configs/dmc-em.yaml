@@ -10,7 +10,7 @@ method:
   type: em
   prior: {type: fractions}
   local_weight: {type: learned_weight}
-  likelihood: {type: mixels, mixed_odds: 1.5, unmixing: 1.0}
+  likelihood: {type: mixels, mixed_odds: 1.5}
   spatial: {type: mean_field, beta: 1.1, edge_width: 8.0, iterations: 1}
   bias: {type: cosine, stiffness_mm: 15}
   prior_floor: 0.002

@@ -1,7 +1,7 @@
 """The cortex's surfaces and regions, with their thickness, area and volume."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace, field
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import torch
