@@ -149,7 +149,7 @@ class Lesions(nn.Module):
             inpainted[:, *box] = filled(scan.data[:, *box], lesions, normal, grid.spacing_mm)
         images = {"lesions": lesions.byte(), "prob_lesion": probability}
         row = whole | {f"{name}_{key}": v for name in located for key, v in located[name].items()}
-        shown = grid.with_data(grid.data[contrasts.shown][None])
+        shown = grid if len(grid.data) == 1 else grid.with_data(grid.data[contrasts.shown][None])
         return Finding(
             summary={"lesions": {**whole, **located}},
             images={name: grid.with_data(values[None]) for name, values in images.items()}
