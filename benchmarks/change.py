@@ -59,7 +59,7 @@ def cerebellar(percent: float) -> list[float]:
 
 
 def new_lesions(seed: int) -> list[int]:
-    """Those painted, those found, and false ones. The detector has trained on this person."""
+    """Lesions added, found, and falsely found. The detector has trained on this person."""
     path = DATA / "lesions/P18_visit1_FLAIR.nii.gz"
     scan = read_image(path).volume
     white = (

@@ -1,4 +1,4 @@
-"""The lesion detector on people that it never saw, on healthy heads, and on painted lesions."""
+"""The lesion detector on people that it never saw, on healthy heads, and on synthetic lesions."""
 
 import argparse
 from pathlib import Path

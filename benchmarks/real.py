@@ -149,7 +149,7 @@ def tissues(quick: bool) -> None:
 
 
 def _icv_after_atrophy() -> list[float]:
-    """Fluid fills what the brain gives up, and the skull stays where it is."""
+    """CSF replaces the lost brain tissue, and the skull stays where it is."""
     path = DATA / "freesurfer6/sub-01_T1.mgz"
     scan, result = read_image(path).volume, stored(path, "structures")
     csf, gm, wm = (

@@ -88,7 +88,7 @@ def phantom_artefacts(subject: str) -> None:
 
 
 def degraded(path: Path) -> dict[str, list]:
-    """For each injury: whether a warning names it, and the larger change of GM and WM."""
+    """For each artefact: whether a warning names it, and the larger change of GM and WM."""
     scan = nib.as_closest_canonical(nib.squeeze_image(nib.Nifti1Image.from_image(nib.load(path))))
     whole, mm = bs.segment(scan, model=MODEL), np.array(scan.header.get_zooms())
     labels = whole.labels.numpy()
@@ -104,7 +104,7 @@ def degraded(path: Path) -> dict[str, list]:
 
 
 def real_artefacts() -> None:
-    """On heads whose damaged versions were not used to set the limits."""
+    """On heads whose degraded versions were not used to set the limits."""
     paths = [DATA / name for name in HELD_OUT]
     results = [remembered(f"injured {path.name}", lambda p=path: degraded(p)) for path in paths]
     heading("Damaged real scans", "Damage", "Cause named", "Silent", "Change of GM or WM")

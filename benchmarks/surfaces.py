@@ -127,7 +127,7 @@ def _distances_mm(
 
 
 def _against_freesurfer(result: Stored, subject: str, side: str) -> list[float]:
-    """The white and the pial surface's distance, and the share of Desikan's labels that agree."""
+    """The white and pial surfaces' distances, and the fraction of Desikan labels that agree."""
     ribbon = nib.load(FREESURFER / f"{subject}_ribbon.mgz")
     base, is_cortex = SIDES[side][2], read(result, side, "aparc.label") > 0
     white, pial, sphere = (

@@ -61,7 +61,7 @@ def atrophy(brain: Volume, percent: float, reach_mm: float = 3) -> tuple[torch.T
 def synthetic_balls(
     region: torch.Tensor, radii_mm: torch.Tensor, seed: int
 ) -> tuple[torch.Tensor, list[torch.Tensor]]:
-    """The share of each 1 mm voxel that balls fill, which lie apart and well inside a region."""
+    """The fraction of each 1 mm voxel that balls fill, which lie apart and well inside a region."""
     generator, fraction, centres = (
         torch.Generator().manual_seed(seed),
         torch.zeros(region.shape),

@@ -37,7 +37,8 @@ def _reuse_memory() -> None:
             (arena_max, 1),
         ):
             ctypes.CDLL(None).mallopt(option, value)
-    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():  # Without them torch would warn.
+    # Torch warns if the kernel has no transparent huge pages.
+    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Large tensors get pages of 2 MB.
 
 

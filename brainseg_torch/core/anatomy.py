@@ -40,11 +40,13 @@ PARTS = {
     "stem": Part("Brain-Stem", "wm", (16,), (119, 159, 176)),
 }
 ROW = {key: row for row, key in enumerate(PARTS)}
-LEFT = len(PARTS)  # In an anatomy, the row below the parts: how surely a voxel is on the left.
+# An anatomy is a probability map for each of `PARTS`, and then this row: the probability that a
+# voxel is in the left hemisphere.
+LEFT = len(PARTS)
 
 
 def rows_of(*classes: str) -> slice:
-    """The rows of the parts that make up some neighbouring `PRIOR_CLASSES`."""
+    """The rows of the structures that make up some consecutive `PRIOR_CLASSES`."""
     rows = [row for row, part in enumerate(PARTS.values()) if part.tissue_prior in classes]
     return slice(rows[0], rows[-1] + 1)
 
@@ -55,9 +57,10 @@ def as_tissue_prior(anatomy: Tensor) -> Tensor:
 
 
 def nuclei_weight(anatomy: Tensor) -> Tensor:
-    """From 0 to 1: by the deep nuclei, the brain stem and the ventricles.
+    """A weight from 0 to 1 that is high near the deep nuclei, the brain stem and the ventricles.
 
-    There grey matter is nearly white, or a voxel that is half CSF and half WM looks grey.
+    Intensity is unreliable there: deep grey matter is nearly as bright as WM, and a voxel that is
+    half CSF and half WM looks like GM.
     """
     mingled = anatomy[rows_of("deep_gm")].sum(0) + anatomy[ROW["ventral_dc"]] + anatomy[ROW["stem"]]
     return (4 * neighbour_mean(mingled + anatomy[ROW["lateral_ventricle"]])).tanh()

@@ -16,49 +16,49 @@ class Prior(Protocol):
 
 
 class LocalWeight(Protocol):
-    """How far the prior is trusted."""
+    """The prior's weight relative to the likelihood."""
 
     def __call__(self, scan: Scan, sample: Scan, /) -> Tensor:
-        """One weight (), or a map (X, Y, Z) at any resolution. `sample` is part of the voxels."""
+        """One weight (), or a map (X, Y, Z) at any resolution. `sample` is the subsampled scan."""
 
 
 @runtime_checkable
 class Blending(Protocol):
-    """A `LocalWeight` for a prior that predicts fractions, and so has a say in the result's."""
+    """A `LocalWeight` that also blends the prior's partial volume fractions into the result."""
 
     def blend_weight(self, weight: Tensor, /) -> Tensor: ...
 
 
 class Likelihood(Protocol):
-    """What each class looks like."""
+    """The intensity model of each class."""
 
     def __call__(self, scan: Scan, posterior: Tensor, previous: Any, /) -> TissueModel:
         """One M step under a posterior (K, X, Y, Z). `previous` is the last result, or None."""
 
 
 class Spatial(Protocol):
-    """What neighbours tell each other."""
+    """A spatial prior, such as a Markov random field."""
 
     def __call__(self, logits: Tensor, scan: Scan, variance: Tensor, /) -> Tensor:
         """The posterior (K, X, Y, Z), zero outside the mask. `variance` (C,) is the noise."""
 
 
 class BiasModel(Protocol):
-    """Which fields are smooth."""
+    """A model of the smooth bias field."""
 
     def __call__(self, residual: Tensor, precision: Tensor, spacing_mm: Spacing, /) -> Tensor:
         """A log field (C, X, Y, Z) that fits `residual` where `precision` is high."""
 
 
 class Method(Protocol):
-    """A whole way to classify tissue."""
+    """A complete tissue classification method."""
 
     def __call__(self, scan: Scan, /) -> Estimate: ...
 
 
 @runtime_checkable
 class Local(Protocol):
-    """A spatial term or tissue model that sees only so far, and can thus run slab by slab."""
+    """A spatial term or tissue model with a limited reach, which can thus run slab by slab."""
 
     @property
     def reach_voxels(self) -> int: ...
@@ -66,7 +66,7 @@ class Local(Protocol):
 
 @runtime_checkable
 class Outlining(Protocol):
-    """A method whose prior, if `unlabelled` is true, gives voxels of the mask to the background."""
+    """A method whose prior may relabel voxels of the mask as background, if `unlabelled`."""
 
     unlabelled: bool
 

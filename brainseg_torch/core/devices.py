@@ -46,7 +46,7 @@ def _mapped(function: Callable[[Tensor], Tensor], nested: Any) -> Any:
 
 
 def to_host(nested: T) -> T:
-    """With its tensors on the CPU. Each copy waits for the device, so a dtype travels as one."""
+    """Move nested tensors to the CPU, in one copy per dtype, since each waits for the device."""
     groups, copies = defaultdict[object, dict[int, Tensor]](dict), dict[int, Tensor]()
 
     def collect(tensor: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ def _count(kind: str) -> int:
 
 @cache
 def _failure(device: torch.device) -> str | None:
-    """Why a GPU cannot run our rarest operations: an old card, driver or torch. Else None."""
+    """Why a GPU fails on our less common operations (an old card, driver or torch), or None."""
     try:
         cube, eye = torch.ones(1, 1, 3, 3, 3, device=device), torch.eye(3, device=device)[None]
         functional.max_pool3d(functional.conv3d(cube, cube, padding=1), 2).cpu()
@@ -90,7 +90,7 @@ def _failure(device: torch.device) -> str | None:
 
 
 def first_that_works(gpus: Sequence[torch.device] | None = None) -> tuple[torch.device, list[str]]:
-    """One of these GPUs, by default CUDA and then MPS, or the CPU. With a warning per failure."""
+    """The first working GPU (by default CUDA, then MPS) or the CPU, and a warning per failure."""
     flags: list[str] = []
     for device in gpus or [torch.device(kind) for kind in ("cuda", "mps") if _count(kind)]:
         if (failure := _failure(device)) is None:

@@ -20,7 +20,7 @@ class SettingsError(InputError):
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch has a class of error for this on CUDA only, and elsewhere says it in words."""
+    """Whether an error means a lack of memory. Outside CUDA, only torch's message says so."""
     if isinstance(error, OSError):
         return error.errno == errno.ENOMEM
     is_worded = isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)) is not None

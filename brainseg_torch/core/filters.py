@@ -41,7 +41,7 @@ def interpolation_matrix(old: int, new: int, step: float, start: float) -> Tenso
 
 @lru_cache(maxsize=64)
 def _resize_matrix(old: int, new: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Kept on its device, so that EM's rounds transfer nothing."""
+    """Kept on its device, so that EM's iterations need no transfer from the CPU."""
     with torch.inference_mode(False):
         return interpolation_matrix(old, new, old / new, (old / new - 1) / 2).to(dtype).to(device)
 

@@ -7,7 +7,7 @@ Box = tuple[slice, slice, slice]
 
 
 def dilate(mask: Tensor, steps: int = 1) -> Tensor:
-    """Grow a boolean (X, Y, Z) mask. Every third step takes corners too, which rounds it."""
+    """Dilate a boolean (X, Y, Z) mask. Every third step is 26-connected, to approximate a ball."""
     for step in range(steps):
         grown = mask.clone()
         for axis, size in enumerate(mask.shape):
@@ -19,12 +19,12 @@ def dilate(mask: Tensor, steps: int = 1) -> Tensor:
 
 
 def erode(mask: Tensor, steps: int = 1) -> Tensor:
-    """Shrink a mask. The edge of the grid is no border."""
+    """Erode a mask. It is not eroded from the edge of the grid."""
     return ~dilate(~mask, steps)
 
 
 def largest_component(mask: Tensor) -> Tensor:
-    """The biggest connected piece of a coarse mask, with its holes filled."""
+    """The largest connected component of a coarse mask, with its holes filled."""
     import cc3d
 
     piece = cc3d.largest_k(mask.cpu().numpy(), k=1, connectivity=6) > 0
@@ -47,7 +47,7 @@ def bounding_box(mask: Tensor, margin: tuple[int, ...] = (0, 0, 0)) -> Box:
 
 
 def components(mask: Tensor) -> Tensor:
-    """Numbers from 1 for a mask's pieces, whose voxels share a face, an edge or a corner."""
+    """Label a mask's 26-connected components, from 1."""
     import cc3d
 
     pieces = cc3d.connected_components(mask.cpu().contiguous().numpy(), connectivity=26)
@@ -55,7 +55,7 @@ def components(mask: Tensor) -> Tensor:
 
 
 def seeded_pieces(mask: Tensor, seeds: Tensor, fewest_voxels: float) -> Tensor:
-    """The mask's pieces that hold a seed, and are no smaller than that."""
+    """The mask's connected components that contain a seed and have at least `fewest_voxels`."""
     pieces = components(mask)[mask]
     is_seeded = torch.isin(pieces, pieces[seeds[mask]].unique())
     return mask.masked_scatter(mask, is_seeded & (pieces.bincount()[pieces] >= fewest_voxels))

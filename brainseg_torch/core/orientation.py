@@ -1,4 +1,4 @@
-"""Turn a tensor's axes towards right, anterior and superior, and back."""
+"""Reorient a tensor's axes to right, anterior and superior (RAS), and back."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class Orientation:
     Attributes:
         axes: The grid's axis for each of right, anterior and superior, counted from the end.
         flipped: Those of the three that run backwards, counted from the end.
-        affine: That of the turned grid.
+        affine: The affine of the reoriented grid.
     """
 
     axes: tuple[int, ...]
@@ -32,7 +32,7 @@ class Orientation:
         return cls(axes, flipped, volume.affine @ change)
 
     def to_ras(self, data: Tensor) -> Tensor:
-        """Turn (..., X, Y, Z)."""
+        """Reorient (..., X, Y, Z) to RAS."""
         return data.movedim(self.axes, (-3, -2, -1)).flip(self.flipped).contiguous()
 
     def restored(self, data: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ def repeatable_float32() -> Iterator[None]:
     switches: list[tuple[Any, str, object]]
     switches = [(cudnn, "deterministic", True), (cudnn, "benchmark", False)]
     if hasattr(backends, "fp32_precision"):
-        # Parents come first. A switch that inherits is then left alone, and goes on inheriting.
+        # Parents come first. A switch that inherits its parent's value then needs no change.
         owners = backends, cudnn, cudnn.conv, matmul, mkldnn.conv, mkldnn.matmul
         switches += [(owner, "fp32_precision", "ieee") for owner in owners]
     else:
@@ -62,7 +62,7 @@ def repeatable_float32() -> Iterator[None]:
 
 @contextmanager
 def without_shortcuts() -> Iterator[None]:
-    """Compute one continuous function, whether or not autograd is recording."""
+    """Use only smooth operations, so that values agree whether or not autograd is recording."""
     token = _smooth.set(True)
     try:
         yield
@@ -86,7 +86,7 @@ def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def recomputed_network(network: nn.Module) -> Any:
-    """`recomputed` for a module, with the weights that it has now. A caller may be lending them."""
+    """`recomputed` for a module, with its present weights, which a caller may swap out later."""
     if not must_be_smooth():
         return network
     weights = dict[str, Tensor](network.named_parameters())

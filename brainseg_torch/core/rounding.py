@@ -26,7 +26,7 @@ def to_steps_of(values: Tensor, typical: Tensor) -> Tensor:
 
 
 def to_digits(values: Tensor) -> Tensor:
-    """Within one part in 4096 of each value, at any scale."""
+    """Round the mantissa, so that each value changes by at most one part in 4096."""
     dropped = 23 - MANTISSA_BITS
     bits = values.detach().float().view(torch.int32) + (1 << dropped - 1)
     return bits.bitwise_and_(-1 << dropped).view(torch.float32)

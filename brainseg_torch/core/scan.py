@@ -33,7 +33,7 @@ class Scan:
         image: (C, X, Y, Z) positive intensities, with a mean near 1 in the brain.
         mask: (X, Y, Z) true where a voxel is to be labelled.
         spacing_mm: The image's voxel size.
-        tissue_prior: (6, ...) the brain extractor's probabilities of `PRIOR_CLASSES`.
+        tissue_prior: (6, ...) a network's coarse probabilities of `PRIOR_CLASSES`.
         atlas: (1 + K, ...) the aligned atlas's probabilities, background first.
         position: (3, ...) where each voxel lies in the atlas, in millimetres.
         log_bias: (C, ...) the initial fit's estimate of the log bias field.
@@ -42,7 +42,8 @@ class Scan:
         nuclei: (...) from 0 to 1, where anatomy tells GM from WM better than intensity does.
             Only the first bundled model sets it.
         prior_fractions: (4, ...) the prior network's fractions of the background, CSF, GM and WM.
-        anatomy: (P + 1, ...) its fractions of the structures, then the probability of the left.
+        anatomy: (P + 1, ...) the prior network's fractions of the structures, then the probability
+            of the left hemisphere.
     """
 
     image: Tensor
@@ -64,19 +65,19 @@ class Scan:
         return resize(values, *self._window) if self._window else resize(values, self.mask.shape)
 
     def by_slab(self, function: Callable[["Scan"], Tensor], halo: int) -> Tensor:
-        """`function(self)`, for one that is zero outside the mask and sees `halo` voxels far."""
+        """`function(self)`, slab by slab. It must be 0 outside the mask and reach `halo` voxels."""
         if not self.image.is_cpu or torch.is_grad_enabled() or not self.mask.any():
             return function(self)
         return stitched(lambda box: function(self._part(box)), self.mask, halo)
 
     def corrected(self, log_bias: Tensor | None = None) -> "Scan":
-        """The scan divided by a field: the initial fit's, unless another is given."""
+        """The scan divided by a bias field: the initial fit's, unless another is given."""
         log_bias = self.log_bias if log_bias is None else log_bias
         image = self.image * self.on_grid((-log_bias).exp())
         return replace(self, image=image, log_bias=torch.zeros_like(self.log_bias))
 
     def subsampled(self, resolution_mm: float) -> "Scan":
-        """A scattering of the voxels, about that far apart."""
+        """A regular subsample of the voxels, about `resolution_mm` apart. None is averaged."""
         shape = coarser(self.mask.shape, self.spacing_mm, resolution_mm)
         scan = self._with(pick(self.image, shape), shape)
         return replace(scan, tissue_prior=scan.on_grid(self.tissue_prior))
@@ -107,7 +108,7 @@ class Scan:
         return replace(self, image=image, mask=mask, _window=(self.mask.shape, box))
 
     def deep_gm_fraction(self) -> Tensor:
-        """How much (X, Y, Z) of the grey matter expected at each voxel is deep grey."""
+        """The fraction (X, Y, Z) of each voxel's prior GM probability that is deep grey matter."""
         return self.on_grid(deep_gm_fraction(self.tissue_prior))
 
     def in_ventricle(self) -> Tensor:
@@ -115,7 +116,7 @@ class Scan:
         return self.on_grid(self.tissue_prior[VENTRICLE]) ** 4
 
     def initial_posterior(self) -> Tensor:
-        """The probabilities (3, X, Y, Z) of CSF, GM and WM under the sketch and the first pass."""
+        """The posterior (3, X, Y, Z) of CSF, GM and WM under the tissue prior and initial fit."""
         logits = (self.on_grid(prior_tissues(self.tissue_prior)) + TISSUE_PRIOR_FLOOR).log()
         if self.tissues is not None:
             logits = logits + self.tissues.log_density(self.corrected())
@@ -135,10 +136,10 @@ class Estimate:
         posterior: (K, X, Y, Z), which sums to 1 in `mask` and is 0 elsewhere.
         mask: (X, Y, Z) the labelled voxels.
         log_bias: (C, ...) over the scan's field of view.
-        change: The share of the labels that the last iteration still moved, if it iterates.
+        change: The fraction of the labels that changed in the last iteration, if it iterates.
         fractions: (K, X, Y, Z), if the method has a partial-volume model of its own.
-        prior, blend_weight: The prior's fractions (K, ...), and how much (...) they should count
-            against those that the intensities give.
+        prior, blend_weight: The prior's partial volume fractions (K, ...), and their weight (...)
+            when they are blended with those from the intensities.
     """
 
     posterior: Tensor

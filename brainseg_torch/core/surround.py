@@ -1,4 +1,4 @@
-"""The brain's near surroundings. Pictures show no more than these, and so no face."""
+"""Defacing for pictures: only the brain and its near surroundings are shown."""
 
 import torch
 from torch import Tensor
@@ -20,5 +20,5 @@ def near_brain(brain: Volume, grid: Volume) -> Tensor:
 
 
 def without_face(image: Volume, brain: Volume) -> Volume:
-    """The image for a page that is passed around: as dark as it gets, but near the mask."""
+    """The image with every voxel far from the brain set to its minimum, for a page to be shared."""
     return Volume(image.data.where(near_brain(brain, image), image.data.min()), image.affine)

@@ -40,7 +40,7 @@ def usable_cores() -> int:
 
 
 def use_threads(count: int | None = None) -> None:
-    """Give torch `count` threads. By default it only loses those that have no core to run on."""
+    """Give torch `count` threads. By default, only lower its number to the usable cores."""
     count = count or min(torch.get_num_threads(), usable_cores())
     if count != torch.get_num_threads():
         torch.set_num_threads(count)

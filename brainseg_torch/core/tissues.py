@@ -1,4 +1,4 @@
-"""The three tissues and the sketch's six classes: how they are numbered, and what they imply."""
+"""The three tissues and the tissue prior's six classes: their numbers, and conversions."""
 
 from torch import Tensor, stack
 
@@ -24,5 +24,8 @@ def prior_tissues(tissue_prior: Tensor) -> Tensor:
 
 
 def deep_gm_fraction(tissue_prior: Tensor) -> Tensor:
-    """How much of the grey matter that a sketch expects is deep grey. It fades with the grey."""
+    """The fraction of the prior's GM that is deep grey matter.
+
+    It tends to 0 where GM is unlikely.
+    """
     return tissue_prior[DEEP_GM] / (tissue_prior[DEEP_GM] + tissue_prior[CORTEX] + 0.1)

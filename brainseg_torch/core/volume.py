@@ -35,7 +35,7 @@ class Volume:
         return x, y, z
 
     def with_data(self, data: Tensor) -> "Volume":
-        """Other voxels, of any shape, over the same field of view."""
+        """A volume with other data, of any shape, over the same field of view."""
         step = [old / new for old, new in zip(self.shape, data.shape[1:], strict=True)]
         return Volume(data, self._moved(step, [(s - 1) / 2 for s in step]))
 
@@ -95,7 +95,7 @@ class Volume:
         return values.reshape(-1, *points_mm.shape[1:])
 
     def same_grid(self, other: "Volume") -> bool:
-        """Whether every voxel lies within a twentieth of a voxel of its twin."""
+        """Whether every voxel lies within a twentieth of a voxel of its counterpart."""
         if self.shape != other.shape:
             return False
         error = (torch.linalg.solve(self.affine, other.affine) - torch.eye(4))[:3].abs()

@@ -114,7 +114,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Image:
-    """A finite float32 volume, with its name, its file's grid, and doubts and notes about it."""
+    """A finite float32 volume, with its name, its file's grid, and warnings and notes about it."""
 
     name: str
     volume: Volume

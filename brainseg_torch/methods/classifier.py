@@ -1,4 +1,4 @@
-"""Methods in which a learned prior has the last word, such as the forest of Yi 2009."""
+"""Methods whose labels come straight from a classifier, such as the forest of Yi 2009."""
 
 from torch import nn
 

@@ -51,7 +51,7 @@ class FittedScan:
     variance: Tensor
 
     def crop(self, box: Box) -> "FittedScan":
-        """The same fit, to label only a box with."""
+        """The same fit, cropped to a box for labelling."""
 
         def cut(values: Tensor) -> Tensor:
             return resize(values, self.scan.mask.shape, box) if values.ndim else values
@@ -169,7 +169,7 @@ class ExpectationMaximisation(nn.Module):
         return replace(estimate, prior=fitted.prior, blend_weight=fraction)
 
     def fit_scan(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> FittedScan:
-        """`fit` to a sample of the voxels that the prior leaves."""
+        """`fit` to a subsample of the voxels that the prior does not give to the background."""
         prior, mask = resolve_prior(scan, logits, unlabelled=unlabelled)
         scan = replace(scan, mask=mask)
         sample = scan.subsampled(self.sample_mm)
@@ -193,6 +193,6 @@ class ExpectationMaximisation(nn.Module):
 
 
 def _reach_voxels(*terms: object) -> int | None:
-    """How far the terms see together, or None if one does not say."""
+    """The terms' combined reach in voxels, or None if one of them does not state its own."""
     reaches = [term.reach_voxels for term in terms if isinstance(term, Local)]
     return sum(reaches) if len(reaches) == sum(term is not None for term in terms) else None

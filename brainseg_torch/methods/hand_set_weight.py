@@ -16,12 +16,12 @@ FINE_MM, COARSE_MM = 1.4, 2.0  # `pale_weight` fades as a voxel's shortest side 
 
 
 class HandSetWeight(nn.Module):
-    """Its arguments are settings of the EM that holds it.
+    """The prior's weight as a rule on contrast. Its arguments are settings of the enclosing EM.
 
     With `prior_contrast`, the weight is 1 when the closest two tissues lie that many standard
-    deviations apart. It falls with more contrast, and rises with less, up to
-    `max_prior_weight`. Where deep grey matter is paler than cortex, `pale_weight` is added, and in
-    the nuclei `nuclei_weight` too.
+    deviations apart. It falls with more contrast, and rises with less, up to `max_prior_weight`.
+    Where deep grey matter is closer to WM in intensity than cortex is, `pale_weight` is added, and
+    in the nuclei `nuclei_weight` too.
     """
 
     def __init__(

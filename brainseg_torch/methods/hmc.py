@@ -20,13 +20,13 @@ TRANSITION_ROUNDS = 3
 
 
 def _stretches(chain: Tensor) -> Tensor:
-    """Evenly spread runs of a chain (K, N), which are enough to learn its parameters from."""
+    """Evenly spaced segments of a chain (K, N), which are enough to estimate its parameters."""
     stride = chain.shape[1] // LEARNING_VOXELS
     return chain if stride < 2 else chain.unfold(1, STRETCH, stride * STRETCH).flatten(1)
 
 
 class HiddenMarkovChain(nn.Module):
-    """EM on a Markov chain along a Hilbert curve, with the prior as a second sensor.
+    """EM on a Markov chain along a Hilbert curve, with the prior as a second observation.
 
     A second chain, whose states are mixtures of two tissues in `fraction_steps` steps, then gives
     the partial volumes. The learned transitions between tissues are raised to the power
@@ -88,7 +88,8 @@ class HiddenMarkovChain(nn.Module):
         mixtures, transition = mixel_fractions(steps), None
 
         def evidence(mixed: Tensor, values: Tensor, tissues: Tensor) -> Tensor:
-            # A state needs its main tissue, or CSF/GM would pass for WM in FLAIR.
+            # A state also needs its main tissue's posterior. In FLAIR, a CSF/GM mixture is as
+            # bright as WM.
             return mixed @ monomials(values) + ((mixtures >= 0.4).to(values) @ tissues + 0.01).log()
 
         some = _stretches(values), _stretches(tissues)

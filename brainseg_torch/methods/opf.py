@@ -14,7 +14,8 @@ from brainseg_torch.nn.bias.reference import WhiteMatterReference
 from brainseg_torch.nn.likelihoods.optimum_path import Clusters, cluster
 
 POOL, STRAYS = 12_000, 8
-QUIET = 0.17  # Noise, in steps from GM to WM, up to which a voxel keeps its whole `own_weight`.
+# Up to this noise, relative to the GM-WM contrast, a voxel keeps its whole `own_weight`.
+QUIET = 0.17
 CUBE = [step for step in product((-1, 0, 1), repeat=3) if any(step)]
 FACES = [step for step in CUBE if sum(map(abs, step)) == 1]
 
@@ -34,7 +35,7 @@ def _sorted_rows(values: Tensor) -> Tensor:
 
 
 def voxel_features(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-    """Section 3.1: the features that find CSF (3, N), and those that part GM from WM (7, N)."""
+    """Section 3.1: the features that find CSF (3, N), and those that split GM from WM (7, N)."""
     padded = functional.pad(image.masked_fill(~mask, torch.nan), (1,) * 6, value=torch.nan)
     voxels = functional.pad(mask, (1,) * 6).flatten().nonzero()[:, 0]
     strides, flat = torch.tensor(padded.contiguous().stride()), padded.flatten()
@@ -54,7 +55,7 @@ def voxel_features(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _trust(features: Tensor, step: Tensor) -> Tensor:
-    """From 1 down, as noise grows. It would fill the valley of density between GM and WM."""
+    """The factor on a voxel's own intensity. It falls with noise, which merges GM and WM."""
     some = features[:, :: features.shape[1] // POOL + 1]
     noise = 1.4826 * (some[0] - some[1:].mean(0)).abs().median()
     return (QUIET * step / noise.clamp_min(1e-9)).square().clamp_max(1)
@@ -69,7 +70,10 @@ def _spread_over_intensity(features: Tensor, count: int, evenness: float) -> Ten
 
 
 def _propagated(found: Clusters, features: Tensor, is_dark: Tensor, drawn: Tensor) -> Tensor:
-    """`found.propagate`, spared where the brightness settles all but `STRAYS` of the `drawn`."""
+    """`found.propagate`, but only for voxels that an intensity threshold cannot decide.
+
+    The thresholds are those that get all but `STRAYS` of the `drawn` voxels right.
+    """
     labels, brightness = found.propagate(drawn, is_dark), drawn.mean(0)
     low = brightness.masked_fill(labels, torch.inf).kthvalue(STRAYS + 1).values
     high = -(-brightness).masked_fill(~labels, torch.inf).kthvalue(STRAYS + 1).values
@@ -83,9 +87,9 @@ def _propagated(found: Clusters, features: Tensor, is_dark: Tensor, drawn: Tenso
 
 
 class OptimumPathForest(nn.Module):
-    """Split off CSF and then part GM from WM, by clustering a sample of the first channel.
+    """Split off CSF and then GM from WM, by clustering a sample of the first channel.
 
-    The posterior is the share of `votes` runs. Only the bias correction has a gradient. Against
+    The posterior is the fraction of `votes` runs. Only the bias correction has a gradient. Against
     its six median neighbours, a voxel's intensity is scaled by `own_weight`, or less in noise.
     """
 
@@ -126,7 +130,7 @@ class OptimumPathForest(nn.Module):
         return Estimate(posterior, scan.mask, log_bias)
 
     def _field(self, scan: Scan) -> Tensor:
-        """The reference's log, for the first channel. The others keep the initial fit's field."""
+        """The log of the WM reference, as the first channel's bias field. Others keep theirs."""
         if self.reference is None:
             return torch.zeros_like(scan.log_bias)
         sign = (scan.levels[WM, 0] - scan.levels[GM, 0]).sign()
@@ -140,7 +144,7 @@ class OptimumPathForest(nn.Module):
     def _split(
         self, features: Tensor, fraction: float, *, among: Tensor, evenness: float = 0
     ) -> Tensor:
-        """Which of the voxels `among` (N,) are in the darkest clusters, to about `share` (3.3)."""
+        """Which voxels `among` (N,) lie in the darkest clusters, up to about `fraction` (3.3)."""
         voxels = among.nonzero()[:, 0]
         if len(voxels) <= max(self.neighbours):
             return among

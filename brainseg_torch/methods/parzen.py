@@ -18,7 +18,7 @@ class ParzenClassifier(nn.Module):
     """Relabel voxels by their neighbourhood's density in each class, while the entropy falls.
 
     The prior gives the first labels. After that it acts with the strength `prior_strength` (the
-    paper's v). The kernel is `width_factor` (its alpha) times the likeliest width. In a
+    paper's v). The kernel is `width_factor` (its alpha) times the maximum-likelihood width. In a
     distance, a neighbour counts `neighbour_weight` times as much as the voxel itself.
     """
 

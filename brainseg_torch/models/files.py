@@ -47,7 +47,10 @@ def _bundled_as(path: Path) -> str | None:
 
 
 def _asks_for_trees(changes: Settings) -> bool:
-    """A config that sets the prior's settings but not its type dates from when trees were it."""
+    """Whether a config asks for trees.
+
+    One that gives no `type` dates from when that was implied.
+    """
     prior = _part(changes, "method.prior")
     return bool(isinstance(prior, Mapping) and prior and prior.get("type", "trees") == "trees")
 
@@ -60,7 +63,7 @@ def _is_for_first_model(changes: Settings) -> bool:
 
 
 def _for_another_prior(settings: Settings, changes: Settings) -> Settings:
-    """A weight that was learned for one prior would overrate another."""
+    """Drop the learned prior weight if the prior changes, since it was fitted to that prior."""
     before, after = (_part(each, "method.prior") for each in (settings, merged(settings, changes)))
     if after == before or _part(settings, "method.local_weight") is None:
         return settings
@@ -74,9 +77,8 @@ def _with_spare_trees(
     trees = {"method": {"prior": read_config(CONFIGS / "boosting_trees.yaml")["method"]["prior"]}}
     is_asked = _asks_for_trees(changes)
     is_default = settings["name"] == METHODS[0]
-    return merged(with_current_names(stored), trees), merged(
-        settings, trees
-    ) if is_asked and is_default else settings
+    stored = merged(with_current_names(stored), trees)
+    return stored, merged(settings, trees) if is_asked and is_default else settings
 
 
 def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmenter:
@@ -159,7 +161,7 @@ def _keeps(old: Any, new: Any) -> bool:
 def _restore(
     model: Segmenter, stored: Settings, tensors: dict[str, Tensor], given: Settings
 ) -> None:
-    """Load the tensors of every part that is still the part that was trained."""
+    """Load the stored tensors of every part whose settings have not changed since training."""
     state = model.state_dict()
     for name in state:
         steps = name.split(".")[:-1]

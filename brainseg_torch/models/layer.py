@@ -22,8 +22,8 @@ class TissueMaps(NamedTuple):
 
     Attributes:
         posteriors: (B, K, X, Y, Z) each class's probability. They sum to `mask`.
-        fractions: (B, K, X, Y, Z) each class's share of the voxel. They sum to `mask`.
-        bias: (B, C, X, Y, Z) each channel's field.
+        fractions: (B, K, X, Y, Z) the partial volume fractions. They sum to `mask`.
+        bias: (B, C, X, Y, Z) each channel's bias field.
         corrected: (B, C, X, Y, Z) the images divided by it.
         mask: (B, 1, X, Y, Z) true in the brain with its CSF.
     """
@@ -67,12 +67,12 @@ def _placed(values: Tensor, box: Box, shape: torch.Size, turn: Orientation) -> T
 class Tissues(nn.Module):
     """Segments a batch of heads, with gradients to the images and to the model's parameters.
 
-    It computes in its parameters' dtype, also under autocast. The brain's outline is a hard
-    choice that passes no gradient: give a `mask` to hold it still.
+    It computes in its parameters' dtype, also under autocast. Brain extraction is not
+    differentiable: give a `mask` to keep it fixed.
 
     Args:
         model: What `load_model` returns. It is shared, not copied. The default is the bundled one.
-        temperature: How soft the tests in the prior's trees are, as a share of each feature's
+        temperature: How soft the tests in the prior's trees are, as a fraction of each feature's
             range. At 0 they are hard, as in `segment`, and no gradient passes through them.
     """
 

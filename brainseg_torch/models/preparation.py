@@ -109,7 +109,7 @@ def prepare_scan(
 
 
 def with_updated_prior(model: Parts, prepared: Prepared, image: Volume) -> Prepared:
-    """With these channels in the brain's box, and with the prior that follows from them."""
+    """Replace the channels in the brain's box, and predict the prior again from them."""
     before = prepared.scan
     prepared = replace(prepared, scan=replace(before, image=image.data))
     if model.prior_network is not None:

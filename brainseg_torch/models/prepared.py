@@ -26,12 +26,12 @@ class Prepared:
         box: Where that lies in the first channel's grid.
         brain: (X, Y, Z) the brain's mask within the box, lesion included.
         lesion: (X, Y, Z) the lesion within the box.
-        alignment: The atlas's.
+        alignment: The atlas's registration to the scan.
         others: Each further channel's world-to-world rigid transform (4, 4).
-        coverage: The share of the brain that each further channel covers.
-        replaced_prior: The brain finder's own sketch, if an anatomist has replaced the scan's.
+        coverage: The fraction of the brain that each further channel covers.
+        replaced_prior: The tissue prior that the scan had before `with_prior` replaced it.
         anatomy: (P + 1, ...) the structures and the left side, on the tissue prior's grid.
-        removed_bias: (C, ...) a log field that the scan's image has already been divided by.
+        removed_bias: (C, ...) a log bias field that the scan's image has already been divided by.
         matches: Whether each further channel shows the same head as the first.
     """
 
@@ -48,12 +48,13 @@ class Prepared:
     matches: Sequence[str] = ()
 
     def with_prior(self, anatomy: Tensor) -> "Prepared":
-        """With an anatomy, and the tissue prior that follows from it."""
+        """With these structure probabilities, and the tissue prior that they sum to."""
         if self.scan.prior_fractions is not None:
             scan = replace(self.scan, tissue_prior=as_tissue_prior(anatomy), anatomy=anatomy)
             return replace(self, scan=scan, replaced_prior=self.initial_prior, anatomy=anatomy)
-        # The first bundled model's anatomist reads the atlas, so a misplaced one misleads it. In a
-        # lopsided brain it would draw a hemisphere into the fluid.
+        # The first bundled model's structure network takes atlas coordinates as input, so a poor
+        # registration misleads it. And where a hemisphere is missing, it would predict one in the
+        # CSF.
         trust = ((self.alignment.fit - MISPLACED_FIT) / (PLACED_FIT - MISPLACED_FIT)).clamp(0, 1)
         trust = trust * (not is_lopsided(self.scan))
         tissue_prior = self.initial_prior.lerp(as_tissue_prior(anatomy), trust)
@@ -81,6 +82,6 @@ class Segmentation:
 
     @property
     def log_bias(self) -> Tensor:
-        """The whole field (C, ...) of the images as they were given."""
+        """The whole log bias field (C, ...), including any part that was removed beforehand."""
         field, removed = self.estimate.log_bias, self.prepared.removed_bias
         return field if removed is None else field + resize(removed, field.shape[1:])

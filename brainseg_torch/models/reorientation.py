@@ -1,4 +1,4 @@
-"""Segment a head the way its anatomy lies, where its header says otherwise."""
+"""Reorient a head whose header contradicts its anatomy, and then segment it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +17,7 @@ DIRECTIONS = ("left-right", "front-back", "up-down")
 
 
 def _turned(image: Image, turn: Turn) -> Image:
-    """The same file, read another way. Results still land on its own grid."""
+    """The image with its axes reordered and flipped. Results are still written on its own grid."""
     grid = image.grid
     flipped = [n for n, old in enumerate(turn.axes) if (old in grid.flipped) != (n in turn.flipped)]
     grid = Grid(grid.header, tuple(grid.axes[old] for old in turn.axes), tuple(flipped))
@@ -61,7 +61,7 @@ def _on_device(inputs: Inputs, model: Segmenter) -> tuple[Any, ...]:
 def _with_reorientation(
     inputs: Inputs, model: Segmenter, run: Callable[..., T], alignment: Callable[[T], Alignment]
 ) -> tuple[Inputs, T]:
-    """Only a poor fit costs a search."""
+    """Run as the header says. Only if that fails, or the atlas fits poorly, try orientations."""
     try:
         found = run(*_on_device(inputs, model))
     except InputError as error:
@@ -81,5 +81,5 @@ def segment_reoriented(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Segmen
 
 
 def preprocess_reoriented(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Prepared]:
-    """The same, up to the initial fit."""
+    """`segment_reoriented`, up to the initial fit."""
     return _with_reorientation(inputs, model, model.preprocess, lambda prepared: prepared.alignment)

@@ -55,7 +55,7 @@ def checked_spacing(spacing_mm: Sequence[float] | Tensor) -> Spacing:
 def bare_scans(
     image: Tensor, mask: Tensor | None = None, spacing_mm: Sequence[float] = ISOTROPIC
 ) -> list[Scan]:
-    """A checked batch as scans whose maps say nothing."""
+    """A checked batch as `Scan`s with flat, uninformative priors."""
     channels, spacing = image.shape[1], checked_spacing(spacing_mm)
 
     def flat(rows: int, value: float) -> Tensor:

@@ -8,7 +8,8 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
-# The rows of the evidence. An image's rows are 0 in normal white matter, or if it is absent.
+# The detector's input channels ("evidence"). An image's channels are 0 in normal white matter, and
+# wherever that image is absent.
 FLAIR_RATIO, FLAIR_SPREADS, T1, HAS_FLAIR, HAS_T1, WHITE, VENTRICLES, CORTEX, NUCLEI, LOWER = range(
     10
 )

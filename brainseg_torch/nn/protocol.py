@@ -1,4 +1,4 @@
-"""A labelling protocol that a lab's own label maps have taught."""
+"""A network that has learned a lab's own labelling protocol from its label maps."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -19,14 +19,15 @@ SIDE_ROW = ANATOMY_ROWS.stop
 
 
 class LabProtocol(nn.Module):
-    """An atlas in standard space offers each voxel a few candidates, and a network chooses.
+    """An atlas in MNI space proposes a few candidate labels per voxel, and a network chooses.
 
     The network's features are compared with an embedding of each candidate, so its size does not
     grow with the number of classes. A left and a right class share theirs. Class 0 is unlabelled.
 
     Attributes:
-        classes, chances: (CANDIDATES, ...) the atlas.
-        twin: (1 + K,) the lower of each class and its mirror image.
+        classes, chances: (CANDIDATES, ...) the atlas: each voxel's candidates and their
+            probabilities.
+        twin: (1 + K,) the lower number of each class and its counterpart in the other hemisphere.
         side: (1 + K,) 1 for a class on the left, -1 on the right, and else 0.
     """
 
@@ -54,7 +55,7 @@ class LabProtocol(nn.Module):
         self.network = ResidualUNet(inputs=16, widths=widths, classes=EMBEDDING)
 
     def forward(self, inputs: Tensor, classes: Tensor, chances: Tensor) -> Tensor:
-        """Logits (B, CANDIDATES, X, Y, Z) of `classes`, which the atlas gives these `chances`."""
+        """Logits (B, CANDIDATES, X, Y, Z) of `classes`, whose atlas probabilities are `chances`."""
         classes = classes.movedim(1, 4).contiguous().long()
         twins = self.twin[classes].view(-1, CANDIDATES).split(CHUNK)
         weights = chances.movedim(1, 4).reshape(-1, CANDIDATES).split(CHUNK)
@@ -84,7 +85,7 @@ class LabProtocol(nn.Module):
 def read_candidates(classes: Tensor, chances: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
     """An atlas's candidates (CANDIDATES, N) and their chances, at fractional voxels (3, N).
 
-    The nearest voxel names them, and their chances are interpolated.
+    The candidates are those of the nearest voxel, and their probabilities are interpolated.
     """
     last = torch.tensor(classes.shape[1:], device=index.device)[:, None] - 1
     strides = torch.tensor(classes[0].stride(), device=index.device)[:, None]

@@ -1,4 +1,4 @@
-"""A small U-Net that is quick on a CPU. The brain finder and a learned prior are built from it."""
+"""A small U-Net that is quick on a CPU, for brain extraction and the learned priors."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -51,7 +51,7 @@ def _enlarged_onto(skip: Tensor, coarse: Tensor, up: nn.ConvTranspose3d) -> Tens
 
 
 class ResidualUNet(nn.Module):
-    """It has no normalisation layers, so patches and whole heads agree.
+    """A residual U-Net without normalisation layers, so that patches and whole heads agree.
 
     An input whose size does not halve evenly is padded with `fill`.
     """

@@ -9,13 +9,13 @@ from brainseg_torch.core.contracts import Spatial
 from brainseg_torch.core.scan import Scan
 
 LIKELIHOOD, NEIGHBOURS, OFFSET = range(3)  # The rows of the weights.
-NOISE_RANGE = 0.2  # From the cohort's `noise_level` to where the `noisy` weights hold in full.
-FAINTEST = -12.0  # The most that a voxel's intensity can say against a class.
+NOISE_RANGE = 0.2  # The `noisy` weights apply in full this far above the cohort's `noise_level`.
+FAINTEST = -12.0  # The floor of a class's normalised log likelihood.
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What labels a corrected scan: two terms (K, X, Y, Z), its noise (C,) and its noise level."""
+    """A corrected scan with EM's two terms (K, X, Y, Z), its noise variance (C,) and level."""
 
     scan: Scan
     log_prior: Tensor
@@ -25,11 +25,11 @@ class Evidence:
 
 
 class ClassWeights(nn.Module):
-    """Per class, the weight of the likelihood, the share of the neighbours' say, and an offset.
+    """Per class: a weight on the likelihood, a weight on the spatial term, and an offset.
 
-    Such a prior has read the intensities and the neighbours already, and EM has most to add on
-    scans that are unlike its cohort. So there are weights for scans as `clean` as those, and for
-    `noisy` ones. All start at 0, where the posterior is the prior.
+    A prior that was trained on the cohort has already seen the intensities and the neighbours. EM
+    adds most on scans unlike that cohort. So there is one set of weights for scans as `clean` as
+    the cohort's, and one for `noisy` scans. All start at 0, where the posterior equals the prior.
     """
 
     usual_noise_level: Tensor

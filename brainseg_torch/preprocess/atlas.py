@@ -67,7 +67,7 @@ class Alignment:
 
 
 class Atlas(nn.Module):
-    """A `template` of sketch classes to register, and the `probabilities` of a model's classes."""
+    """A `template` of `PRIOR_CLASSES` to register, and the `probabilities` of a model's classes."""
 
     template: Tensor
     probabilities: Tensor
@@ -83,7 +83,8 @@ class Atlas(nn.Module):
         # The fit is judged on the affine alone: a warp could hide a wrong orientation.
         coarse = tissue_prior.resampled(6)
         expected = template.resampled(6).sample(transform(matrix, coarse.points_mm()))
-        # Ventricles differ too much between people, and outer CSF between skull strippers.
+        # Only GM and WM are compared. Ventricles vary too much between people, and outer CSF
+        # between skull-stripping tools.
         fit = nn.functional.cosine_similarity(coarse.data[3:].flatten(1), expected[3:].flatten(1))
         return Alignment(read_atlas(self.probabilities, position), position, matrix, fit.mean())
 

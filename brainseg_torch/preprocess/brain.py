@@ -1,4 +1,4 @@
-"""Brain extraction: one network locates the brain, and a second outlines it."""
+"""Brain extraction: one network localises the brain, and a second segments it."""
 
 from functools import partial
 
@@ -15,13 +15,14 @@ from brainseg_torch.preprocess.intensity import network_input
 
 LOCALISER_MM, TISSUE_PRIOR_MM = 6.0, 2.0
 SMALLEST_BRAIN_ML = 50
-# Thicker slices blur the skull away, and a finer network then strays into the scalp and the orbits.
-# There it may find brain only so many times as likely as the localiser does, which sees more.
+# Slices thicker than THICK_MM blur the skull away, and a finer network then leaks into the scalp
+# and the orbits. So there its probability of brain is capped at LEEWAY times that of the localiser,
+# which sees the whole head.
 THICK_MM, LEEWAY = 5.0, 2.0
 
 
 def one_piece(brain: Volume, rough: Volume) -> tuple[Tensor, Tensor]:
-    """A probability (X, Y, Z) at 2 mm without islands or holes, and where it is over a half."""
+    """The brain's probability (X, Y, Z) at 2 mm without islands or holes, and its mask at 0.5."""
     allowed = rough.with_data(dilate(rough.data[0] > 0, 2)[None].float()).onto(brain).data[0]
     core = largest_component((brain.data[0] > 0.5) & (allowed > 0.3))
     if core.sum() * TISSUE_PRIOR_MM**3 / 1000 < SMALLEST_BRAIN_ML:
@@ -31,7 +32,7 @@ def one_piece(brain: Volume, rough: Volume) -> tuple[Tensor, Tensor]:
 
 
 def is_stripped(image: Volume, core: Tensor) -> bool:
-    """Whether the image is mostly blank 6 mm outside a mask, which covers its view at 2 mm."""
+    """Whether the image is skull-stripped: mostly zero 6 mm outside `core`, a mask at 2 mm."""
     shell = dilate(core, 3) & ~dilate(core, 2)
     return not (pick(image.data[0] > 0, core.shape) * shell).sum() > 0.3 * shell.sum()
 
@@ -65,7 +66,7 @@ class BrainExtractor(nn.Module):
         return self.localiser(network_input(values, values > values.mean())[None])[0]
 
     def uncertainty(self, coarse: Volume) -> float:
-        """How unsure the localiser is of a 6 mm image. It is surest of a head that lies upright."""
+        """The localiser's uncertainty on a 6 mm image. It is lowest in the right orientation."""
         brain = self._localise(coarse).softmax(0)[1]
         return float((brain * (1 - brain)).sum() / brain.sum())
 
@@ -82,7 +83,7 @@ class BrainExtractor(nn.Module):
         return rough, (x, y, z)
 
     def ceiling(self, image: Volume) -> Volume:
-        """The highest probability of brain that a finer network may give. In thin slices, any."""
+        """The cap on a finer network's probability of brain. Thin slices have none."""
         if max(image.spacing_mm) <= THICK_MM:
             return image.with_data(image.data.new_full((1, 2, 2, 2), LEEWAY))
         coarse = image.resampled(LOCALISER_MM)
@@ -105,5 +106,5 @@ class BrainExtractor(nn.Module):
         """Threshold the probability. A stripped scan keeps its own edge where that is near."""
         probability, signal = brain.onto(image).data[0], image.data[0] > 0
         if not is_stripped(image, core):
-            return probability > 0.4  # The network is shy of the outermost CSF.
+            return probability > 0.4  # The network underestimates the outermost CSF.
         return (signal & (probability > 0.25)) | (probability > 0.95)

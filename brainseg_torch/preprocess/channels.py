@@ -22,7 +22,7 @@ class Channel:
     Attributes:
         values: (X, Y, Z).
         matrix: The rigid transform (4, 4) from the first one's world to its own.
-        coverage: The share of the brain's tissue for which it has data.
+        coverage: The fraction of the brain's tissue for which it has data.
         match: Whether it shows the same head as the first.
     """
 
@@ -33,12 +33,12 @@ class Channel:
 
 
 def _padding(image: Volume) -> Tensor:
-    """Where (X, Y, Z) the image holds a filler: one dark value, out to its grid's edge."""
+    """Where (X, Y, Z) the image is padding: one dark value, connected to its grid's edge."""
     values = image.data[0].detach()
     some = values.flatten()[:: max(values.numel() // 100_000, 1) | 1].sort().values
     lag = max(len(some) // 50, 1)
     repeated = some[lag:][(some[lag:] == some[:-lag]) & (some[lag:] < some[-lag] / 4)]
-    # The filler is above 0 if interpolation has left negative values in the scan.
+    # The padding value is above 0 if interpolation has left negative values in the scan.
     is_blank = values <= (repeated[0] if len(repeated) else some[0]) + BLANK_SPREAD
     solid = image.with_data(is_blank[None].to(values)).resampled(GRID_MM).data[0] > 0.9
     edge = torch.ones_like(solid)

@@ -1,7 +1,7 @@
-"""Diffeomorphic registration of maps that share their channels.
+"""Diffeomorphic registration of maps with matching channels.
 
-Each level fits a stationary velocity field by log-domain demons (Vercauteren 2008). Its exponential
-folds nothing, and that of its negative is the inverse.
+Each level fits a stationary velocity field by log-domain demons (Vercauteren 2008). The exponential
+of such a field has no folds, and the exponential of its negative is its inverse.
 """
 
 from collections.abc import Sequence
@@ -59,7 +59,7 @@ def exponential(velocity: Volume, squarings: int) -> Volume:
 
 
 def _fit_velocity(fixed: Volume, moving: Volume, level: Level) -> Volume:
-    """`moving` is on the same grid, and its last channel says where it counts."""
+    """`moving` is on the same grid, and its last channel is a weight for each voxel."""
     points, coarse = fixed.points_mm(), fixed.resampled(1.5 * level.spacing_mm)
     velocity, seen = coarse.with_data(coarse.data.new_zeros(3, *coarse.shape)), moving.data
     for iteration in range(level.iterations):
@@ -93,6 +93,6 @@ def register_diffeomorphic(
             exponential(velocity.with_data(sign * velocity.data), 5).onto(fixed) for sign in (1, -1)
         )
         ahead, back = composed(flow, ahead), composed(back, reverse)
-    for _ in range(2):  # Interpolation has left the two a little apart.
+    for _ in range(2):  # Interpolation has left the two slightly inconsistent.
         back = back.with_data(back.data - composed(back, ahead).data / 2)
     return Warp(matrix, ahead, back)

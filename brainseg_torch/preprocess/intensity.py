@@ -1,4 +1,4 @@
-"""Bring any scanner's numbers to one convention: zero is no signal, and nothing is extreme."""
+"""Intensity normalisation: zero is no signal, and extreme values are clipped."""
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ def standardise(image: Tensor) -> Tensor:
 
 
 def network_input(image: Tensor, region: Tensor) -> Tensor:
-    """Two views (2, X, Y, Z) of an image, scaled by its mean and spread in a region.
+    """Two normalisations (2, X, Y, Z) of an image, by its mean and spread in a region.
 
     The first keeps ratios of intensity. The second stretches the contrast, which PD scans need.
     """

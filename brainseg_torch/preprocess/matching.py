@@ -1,8 +1,8 @@
 """Align two scans of any contrasts rigidly, and tell whether they show the same head.
 
-Brains agree in their large shapes and differ in their folds, and so do a brain's two sides. So a
-scan of the same head matches far better than its mirror image does, and another head's does not.
-That comparison holds at any contrast, noise level and slice thickness.
+Different brains agree in overall shape but differ in their folds, and so do the two hemispheres of
+one brain. So a scan of the same head matches far better than its mirror image does, while a scan of
+another head does not. This test works at any contrast, noise level and slice thickness.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,9 @@ Verdict = Literal["same", "mirrored", "different"]
 GRID_MM, DETAIL_MM = 2, 4
 STRIDE = 5  # Six parameters need only some of the voxels.
 SURE_LIKENESS = 0.75  # No other head comes near it, so the mirror image is not tried.
-LEAST_LEAD = 0.08  # Over the mirror image. Other heads lead by up to 0.03, and one's own from 0.15.
+# The least lead in `likeness` over the mirror image. Other heads lead by up to 0.03, and the same
+# head by 0.15 or more.
+LEAST_LEAD = 0.08
 FLIP = torch.diag(torch.tensor([-1.0, 1, 1, 1], dtype=torch.float64))
 
 
@@ -69,7 +71,7 @@ class Moving:
 
 
 class Fixed:
-    """The scan that others are aligned to: a standardised image, its mask and its merged sketch."""
+    """The fixed scan of a registration: a standardised image, its mask and its tissue prior."""
 
     def __init__(self, image: Volume, mask: Tensor, tissue_prior: Volume) -> None:
         self.tissue_prior, self.grid = tissue_prior, blurred(image.resampled(GRID_MM), 1)
@@ -110,14 +112,15 @@ class Fixed:
         if match.likeness > SURE_LIKENESS:
             return match, "same"
         rival = self.align(moving.mirrored()).likeness
-        if match.likeness - rival < LEAST_LEAD:  # A thin slab's sketch misleads, unlike its header.
+        # A thin slab's tissue prior is a poor start, so try the header's alignment too.
+        if match.likeness - rival < LEAST_LEAD:
             by_header = self.align(moving, torch.eye(4).to(match.matrix))
             match = max(match, by_header, key=lambda each: each.likeness)
         lead = match.likeness - rival
         return match, "different" if abs(lead) < LEAST_LEAD else "same" if lead > 0 else "mirrored"
 
     def _likeness(self, pair: Tensor, seen: Tensor) -> float:
-        """Of values (2, N) at the points. The brain's outline, which all share, is left out."""
+        """The correlation of fine detail in values (2, N), away from the brain's outline."""
         maps = pair.new_zeros(3, *self.grid.shape)
         maps[:, self.inside] = torch.cat([pair * seen, seen[None]])
         smooth = blurred(self.grid.with_data(maps), DETAIL_MM).data

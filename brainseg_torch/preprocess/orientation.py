@@ -1,4 +1,4 @@
-"""Find from the anatomy how a head lies, for a header whose axes are swapped or flipped."""
+"""Find a head's true orientation from its anatomy, if its header has axes swapped or flipped."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -45,14 +45,14 @@ TURNS = [Turn(a, f) for a in permutations(range(3)) for f in ((), (1,), (2,), (1
 
 
 def rotation_and_stretch(alignment: Alignment) -> tuple[float, float]:
-    """Degrees, and the longest scale over the shortest."""
+    """The affine's rotation in degrees, and the ratio of its largest scale to its smallest."""
     left, scales, right = torch.linalg.svd(alignment.matrix[:3, :3].detach().cpu())
     angle = (((left @ right).trace() - 1) / 2).clamp(-1, 1).acos()
     return float(angle.rad2deg()), float(scales.max() / scales.min())
 
 
 def orientation_fit(alignment: Alignment) -> float:
-    """The atlas's fit, or 0 if it took more turning or stretching than a head ever needs."""
+    """The atlas's fit, or 0 if it needed an implausible rotation or stretch."""
     degrees, stretch = rotation_and_stretch(alignment)
     return float(alignment.fit) * (degrees <= MOST_DEGREES and stretch <= MOST_STRETCH)
 
@@ -60,9 +60,10 @@ def orientation_fit(alignment: Alignment) -> float:
 def find_turn(
     image: Volume, extractor: BrainExtractor, align: Callable[[Volume], Alignment]
 ) -> Turn | None:
-    """The turn after which the atlas fits, and clearly better than without it. Else None.
+    """The reorientation that makes the atlas fit, and clearly better than before. Else None.
 
-    The small locating network ranks all turns. Its favourites and the plain flips are sketched.
+    The localiser ranks all orientations. The atlas is then registered in the best few, and in the
+    plain flips.
     """
     image = image.with_data(standardise(image.data[0])[None]).resampled(TISSUE_PRIOR_MM)
     rough, fits = image.resampled(LOCALISER_MM), dict[Turn, float]()

@@ -16,11 +16,11 @@ from brainseg_torch.preprocess.brain import BrainExtractor, is_stripped, one_pie
 from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
 
 MARGIN_MM = 8
-# Of brain, at the mask's border. CSF and bone are both dark in a T1, and where the network cannot
-# tell them apart it expects too little CSF. Set on a phantom.
+# The probability of brain at which the mask is thresholded. CSF and bone are both dark in a T1, and
+# where the network cannot tell them apart it predicts too little CSF. Set on a phantom.
 LEAST_PROBABILITY = 0.3
-# The log odds of the left side: the atlas's per millimetre from its midline, and the most that the
-# network may add. It sees where the midline bends, but far from there it can only guess.
+# The log odds of the left hemisphere grow by SIDE_PER_MM from the atlas's midline, and the network
+# may add up to SIDE_SAY. It sees where the midline bends, but far from there it can only guess.
 SIDE_PER_MM, SIDE_SAY = 0.5, 6.0
 REACH_CELLS = 2  # How far around changed voxels `updated` replaces the prior.
 
@@ -30,7 +30,7 @@ def _as_fraction(image: Volume, mask: Tensor) -> Volume:
 
 
 def _without_lesion(image: Volume, brain: Tensor, lesion: Tensor | None) -> Volume:
-    """A lesion takes the mean intensity of the rest of the brain, and so has no say."""
+    """Fill a lesion with the brain's mean intensity, so that it does not affect the prediction."""
     if lesion is None:
         return image
     healthy = brain * ~lesion
@@ -53,13 +53,13 @@ def extract_brain(
         extractor.ceiling(image).onto(anatomy).data
     )
     core = one_piece(anatomy.with_data(coarse), rough)[1]
-    # The coarse piece decides within and without, and the fine fractions along its border.
+    # The coarse mask decides well inside and outside, and the fine fractions at the boundary.
     vote = anatomy.with_data((dilate(core).to(coarse) + (~dilate(~core)).to(coarse) - 1)[None])
     brain = 1 - fractions.with_data(fractions.data[BACKGROUND, None].detach()).onto(near).data[0]
     mask = torch.zeros_like(image.data[0], dtype=torch.bool)
     brain = brain + vote.onto(near).data[0]
     mask[box] = brain > LEAST_PROBABILITY
-    if is_stripped(near, core):  # It keeps its own edge. Only well inside may a voxel be blank.
+    if is_stripped(near, core):  # Keep its own edge: zeros count as brain only well inside.
         mask[box] &= (near.data[0] > 0) | (brain > 1.9)
     return mask, prediction
 
@@ -85,7 +85,7 @@ def with_sides(anatomy: Volume, to_atlas: Tensor) -> Tensor:
 
 
 def updated(network: PriorNetwork, scan: Scan, image: Volume, to_atlas: Tensor) -> Scan:
-    """A scan with other channels, and a new prior around the voxels in which the first differs."""
+    """The scan with new images, and its prior predicted again where the first channel changed."""
     assert scan.prior_fractions is not None and scan.anatomy is not None
     first = image.with_data(image.data[:1] * (image.data[:1] > DARKEST))
     found = network(first, _as_fraction(image, scan.mask).resampled(4)).over(image)

@@ -21,8 +21,8 @@ SUBVOXELS = 8  # The network computes on cells of 2 x 2 x 2 voxels.
 CLASSES = 1 + len(TISSUES)
 POSITION_UNIT_MM = 50
 SLAB_CELLS = 2  # So many planes of logits fit the cache.
-# The rows of the input: two views of each cell's intensity, its position, the scan's voxel size,
-# and how each of its voxels differs from it.
+# The rows of the input: two normalisations of each cell's intensity, its position, the scan's voxel
+# size, and how each of its voxels differs from it.
 POSITION, DETAIL = slice(2, 5), slice(8, 8 + SUBVOXELS)
 # The rows of the output: structures, the side, each class's slope in the detail, and offsets.
 OUTPUTS = LEFT, 1, CLASSES, CLASSES * SUBVOXELS
@@ -78,18 +78,19 @@ def _as_logits(outputs: Tensor, inputs: Tensor) -> Logits:
 
 
 class Prediction(NamedTuple):
-    """What the network expects in a head.
+    """The network's prediction for one head.
 
     Attributes:
         fractions: (4, ...) at 1 mm, of the background, CSF, GM and WM.
-        anatomy: (P + 1, ...) at 2 mm: each structure's fraction, then the log odds of the left.
+        anatomy: (P + 1, ...) at 2 mm: each structure's fraction, then the log odds of the left
+            hemisphere.
     """
 
     fractions: Volume
     anatomy: Volume
 
     def over(self, image: Volume) -> "Prediction":
-        """Over the view of an image whose axes are parallel, and no finer than its voxels."""
+        """Resample to the view of an image with parallel axes, no finer than its voxels."""
         grid = image.with_data(image.data[:0])
         fine = grid.with_data(torch.empty(0, *coarser(grid.shape, grid.spacing_mm, FINE_MM)))
         return Prediction(self.fractions.onto(fine), self.anatomy.onto(grid.resampled(2 * FINE_MM)))

@@ -1,4 +1,4 @@
-"""Linear and non-rigid registration of maps that share their channels, by least squares."""
+"""Linear and non-rigid registration of maps with matching channels, by least squares."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""Whether a brain's two sides are alike enough for a model that expects both."""
+"""Whether a brain's hemispheres are alike enough for a model that expects both."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ MOST_SIDE_BRIGHTNESS = 1.8
 
 
 def side_brightness(sample: Scan) -> Tensor:
-    """The brighter side of the midline over the darker, too close together for a bias field."""
+    """The intensity ratio of two strips beside the midline, too close for bias to matter."""
     across, _, up = sample.on_grid(sample.position)
     near = sample.mask & (across.abs() > 8) & (across.abs() < 28) & (up > 0)
     sides = torch.stack([sample.image[0][near & (across * sign > 0)].median() for sign in (1, -1)])
@@ -17,5 +17,5 @@ def side_brightness(sample: Scan) -> Tensor:
 
 
 def is_lopsided(scan: Scan) -> bool:
-    """As when fluid has taken the place of a hemisphere."""
+    """Whether the hemispheres differ grossly, as when CSF has replaced one."""
     return bool(side_brightness(scan.subsampled(3)) > MOST_SIDE_BRIGHTNESS)

@@ -1,4 +1,4 @@
-"""A network that names the structures of a brain that has been found, in any contrast."""
+"""A network that labels the structures of an extracted brain, in any contrast."""
 
 from collections.abc import Mapping
 
@@ -11,13 +11,13 @@ from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.intensity import network_input
 
-ANATOMY_MM, CLOSEST_MM = 2.0, 1.4  # The voxel sizes that it knows.
+ANATOMY_MM, CLOSEST_MM = 2.0, 1.4  # The range of voxel sizes that it was trained on.
 RADIUS_MM = 50  # Positions are in units of this.
 SIDE_PER_MM = 0.5  # Log odds of the left side, per millimetre from the atlas's midline.
 
 
 def structure_input(image: Tensor, inside: Tensor, position_mm: Tensor) -> Tensor:
-    """(5, X, Y, Z): two views of an image that is zero outside the brain, then the position."""
+    """(5, X, Y, Z): two normalisations of a skull-stripped image, then the position."""
     return torch.cat([network_input(image, inside), position_mm / RADIUS_MM])
 
 
@@ -28,10 +28,11 @@ def masked(image: Volume, mask: Tensor) -> Volume:
 
 
 class StructureNetwork(nn.Module):
-    """Reads the brain alone, with each voxel's place in the atlas.
+    """Takes the skull-stripped brain, and each voxel's coordinates in the atlas.
 
-    Its parts have no side. That follows from the position, and so from the scan's header: the
-    network only bends the midline. `log_odds` widens or narrows parts, by their keys in `PARTS`.
+    Its classes do not tell left from right. The hemisphere follows from the position, and so from
+    the scan's header: the network only adjusts the midline. `log_odds` widens or narrows
+    structures, by their keys in `PARTS`.
     """
 
     offsets: Tensor
@@ -59,7 +60,7 @@ class StructureNetwork(nn.Module):
         """The anatomy (P + 1, X, Y, Z): each part's probability, and then that of the left side.
 
         `brain` is what `masked` returns, in voxels of 1.4 to 2 mm. The network may be shown its
-        `mirrored` image, for a second opinion.
+        `mirrored` image, for test-time augmentation.
         """
         position = transform(to_atlas, brain.points_mm())
         data = brain.data

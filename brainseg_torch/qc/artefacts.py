@@ -1,6 +1,7 @@
-"""Signs of what went wrong with a scan, or of a brain that the model was not made for.
+"""Measures of artefacts in a scan, and of anatomy that the model was not made for.
 
-They read the raw image, the sketch and the first pass, so they are the same for every method.
+They use only the raw image, the tissue prior and the initial fit, so they are the same for every
+method.
 """
 
 import math
@@ -24,14 +25,14 @@ FLAT_WITHIN = math.cos(math.radians(8))
 
 
 def clipped_fraction(raw: Tensor, sample: Scan) -> Tensor:
-    """How much of GM and WM has the very highest value."""
+    """The fraction of GM and WM that is saturated at the highest value."""
     values = pick(raw, sample.mask.shape)
     tissue = sample.mask & (sample.tissue_prior[CORTEX:].sum(0) > 0.5)
     return ((values == values[sample.mask].max()) & tissue).sum() / tissue.sum()
 
 
 def histogram_unevenness(values: Tensor) -> Tensor:
-    """How far intensity is from proportional to its rank, which equalising makes it."""
+    """How far the histogram is from flat. It is near 0 after histogram equalisation."""
     values = values[values > values.min()]
     values = values[:: len(values) // 30_000 + 1].sort().values
     steps = values[(torch.linspace(0.03, 0.97, 48, device=values.device) * len(values)).long()]
@@ -44,9 +45,10 @@ def histogram_unevenness(values: Tensor) -> Tensor:
 
 
 def ripple(scan: Scan) -> float:
-    """Ghosts lay ripples across the phase-encoding axis: that axis's, over the next one's.
+    """The ripple along the worst axis, over the next worst. Ghosting affects one axis only.
 
-    A ripple is the curvature of WM along an axis that survives averaging along the other two.
+    Ripple is the second derivative of WM intensity along an axis, averaged along the other two.
+    Ghosts cause it along the phase-encoding axis.
     """
     shape = coarser(scan.mask.shape, scan.spacing_mm, 2)
     white = pick(scan.mask, shape) & (resize(scan.tissue_prior[PRIOR_WM], shape) > 0.85)
@@ -90,7 +92,7 @@ def air_ghosts(head: Tensor, brain: Tensor, blank: Tensor) -> float:
 
 
 def blanked_cm2(head: Volume, brain: Tensor, blank: Tensor) -> Tensor:
-    """The area in which blanked voxels cut the brain. A stripped brain shows it as a flat face."""
+    """The area in which zeroed voxels cut the brain. In a stripped brain, its largest flat face."""
     area_cm2 = math.prod(head.spacing_mm) ** (2 / 3) / 100
     if not brain.any():  # A mask thinner than this grid.
         return brain.sum()
@@ -120,7 +122,7 @@ def one_sided_loss_ml(head: Volume, brain: Tensor, matrix: Tensor) -> Tensor:
 
 
 def bright_vessel_fraction(sample: Scan) -> Tensor:
-    """In a T1-weighted scan, the share of thin structures that are far brighter than WM."""
+    """In a T1-weighted scan, the fraction of thin structures that are far brighter than WM."""
     mask, image = sample.mask, sample.corrected().image[0] / sample.levels[WM, 0]
     cortex, white = (
         image[mask & (sample.tissue_prior[k] > 0.6)].median() for k in (CORTEX, PRIOR_WM)
@@ -134,7 +136,7 @@ def bright_vessel_fraction(sample: Scan) -> Tensor:
 
 
 def ventricle_fraction(sample: Scan) -> Tensor:
-    """The sketch's ventricles, and wide pools of fluid deep in the brain that it has missed."""
+    """The fraction of the brain that is ventricle, with any deep CSF that the prior has missed."""
     csf, grey = sample.levels[[CSF, GM], 0]
     is_csf = (sample.corrected().image[0] - grey) / (csf - grey) > 0.6
     pools = dilate(erode(is_csf & sample.mask)) & erode(sample.mask, 4)
@@ -143,7 +145,7 @@ def ventricle_fraction(sample: Scan) -> Tensor:
 
 
 def measure_artefacts(raw: Volume, prepared: Prepared, sample: Scan) -> dict[str, Tensor | float]:
-    """The figures, given the first image as it was read and a 3 mm sample of its scan."""
+    """The metrics, given the first image as it was read and a 3 mm sample of its scan."""
     shape, device = coarser(raw.shape, raw.spacing_mm, HEAD_MM), sample.image.device
     values = pick(raw.data[0], shape).to(device)
     brain = torch.zeros(raw.shape, dtype=torch.bool, device=device)

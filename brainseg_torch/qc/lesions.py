@@ -15,14 +15,14 @@ from brainseg_torch.models.segmenter import Prepared
 from brainseg_torch.preprocess.brain import TISSUE_PRIOR_MM
 
 SMOOTHING_MM, ODD_SPREADS = 4, 6.5
-# The prior network explains more of an image, so what it leaves has a smaller spread.
+# The prior network fits an image more closely, so its residuals have a smaller spread.
 ODD_SPREADS_OF_NETWORK = 8.3
 
 
 def abnormal_ml(scan: Scan) -> float:
     """The volume whose intensity the tissue prior does not explain, on one side of the head only.
 
-    Healthy oddities, such as iron in the pallidum, lie on both sides and cancel.
+    Normal deviations, such as iron in the pallidum, lie on both sides and cancel.
     """
     scan = scan.averaged(3).corrected()
     tissue_prior, position = scan.on_grid(scan.tissue_prior), scan.on_grid(scan.position)
@@ -44,12 +44,12 @@ def abnormal_ml(scan: Scan) -> float:
     difference = (difference / (gaussian_blur(weight.to(residual), sigma) + 0.3))[:, weight].abs()
     spread = (1.4826 * difference.median(1, keepdim=True).values).clamp_min(0.01)
     limit = ODD_SPREADS if scan.anatomy is None else ODD_SPREADS_OF_NETWORK
-    # Each such voxel has a healthy twin that differs just as much.
+    # Halved, because each such voxel's healthy mirror image differs by as much.
     return float((difference > limit * spread).any(0).sum()) * math.prod(scan.spacing_mm) / 2000
 
 
 def wm_lesion_ml(prepared: Prepared) -> float:
-    """The white matter that looks greyer than cortex in some channel, on one side or on both.
+    """The volume of WM whose intensity lies beyond GM's in some channel, in either hemisphere.
 
     It counts the cores of lesions only. It is 0 for a model that names no structures.
     """

@@ -1,4 +1,4 @@
-"""Each quality figure in plain words, with the range in which sound scans lie."""
+"""Each quality metric in plain words, with its range in good scans."""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from brainseg_torch.preprocess.sides import MOST_SIDE_BRIGHTNESS
 
 @dataclass(frozen=True)
 class Limit:
-    """What a figure tells, how to print it, and where a warning begins."""
+    """What a metric means, how to print it, and where a warning begins."""
 
     words: str
     form: str
@@ -64,5 +64,5 @@ COVERAGE = Limit("Brain covered by a further channel", "{:.0%}", low=0.95)
 
 
 def excesses(quality: Mapping[str, Any]) -> dict[str, float]:
-    """Of the figures that a summary has. Those of earlier releases have fewer."""
+    """`Limit.excess` of each metric in a summary. Those of earlier releases have fewer."""
     return {name: limit.excess(quality[name]) for name, limit in LIMITS.items() if name in quality}

@@ -1,4 +1,4 @@
-"""Figures that tell whether a segmentation can be trusted."""
+"""Metrics that tell whether a segmentation can be trusted."""
 
 import math
 from dataclasses import replace
@@ -55,15 +55,16 @@ def _cut_sides(prepared: Prepared, shape: torch.Size) -> list[str]:
 def measure_quality(
     segmentation: Segmentation, raw: Volume, classes: tuple[str, ...]
 ) -> dict[str, Any]:
-    """The `quality` section of a summary. docs/outputs.md explains each figure."""
+    """The `quality` section of a summary. docs/outputs.md explains each metric."""
     prepared, estimate = segmentation.prepared, segmentation.estimate
-    # The first model's anatomist draws a brain into anything, and visits share their anatomy.
+    # Use the scan's own first prior. The first model's structure network predicts a brain in any
+    # image, and longitudinal visits share their prior.
     scan = replace(prepared.scan, tissue_prior=prepared.initial_prior, prior_fractions=None)
     sample = replace(scan, mask=estimate.mask).subsampled(3)
     first = sample.initial_posterior()
     final = pick(estimate.posterior, sample.mask.shape) if classes == TISSUES else first
     brain_voxels = (estimate.mask | prepared.lesion).sum()
-    # The figures come from small samples and many decisions, each of which would wait for a GPU.
+    # The metrics come from small samples and many decisions, each of which would wait for a GPU.
     prepared, log_bias, change = (
         replace(prepared, scan=scan),
         segmentation.log_bias,

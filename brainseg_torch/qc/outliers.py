@@ -40,7 +40,7 @@ def _count(values: np.ndarray) -> int:
 
 
 def spreads_from_median(values: np.ndarray, least_spread: float) -> np.ndarray:
-    """In robust standard deviations. It is 0 for NaN, and for everyone among too few."""
+    """Robust z-scores. They are 0 for NaN, and for all subjects of a very small cohort."""
     if _count(values) < FEWEST_SUBJECTS:
         return np.zeros_like(values)
     spread = max(_spread(values), least_spread) or 1
@@ -131,7 +131,7 @@ def flag_tissues(volumes_ml: Rows) -> Flags:
 
 
 def flag_measures(tables: dict[str, Rows]) -> Flags:
-    """Outliers in any column, and asymmetries between a left column and its right twin."""
+    """Outliers in any column, and asymmetries between a left column and its right counterpart."""
     families: list[tuple[list[str], list[Variable]]] = []
     scored: list[tuple[list[str], Variable, np.ndarray]] = []
     for table, rows in tables.items():

@@ -1,4 +1,4 @@
-"""From quality figures to warnings. A cause that is known takes the place of its symptoms."""
+"""From quality metrics to warnings. A known cause replaces the warnings about its symptoms."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -30,8 +30,11 @@ def _beyond(quality: Quality) -> set[str]:
 
 
 def _is_infant(q: Quality, odd: set[str]) -> bool:
-    """Size alone tells until six months. Later a brain is as large as a small adult's, so it takes
-    the lack of contrast in a T1-weighted scan, or the narrow ventricles of the young."""
+    """Whether this looks like an infant's brain.
+
+    Up to six months, size alone tells. Later a brain is as large as a small adult's, so it must
+    also show poor T1 contrast or the narrow ventricles of the young.
+    """
     is_unripe = 0.9 < q["grey_over_white"] < 1.1 and 0.55 < q["csf_over_white"] < 0.9
     is_young = q["brain_ml"] < 1020 and q["ventricle_share"] < 0.02
     is_small = "atlas_scale" in odd or (q["atlas_scale"] < 0.8 and (is_unripe or is_young))
@@ -187,7 +190,7 @@ def _symptoms(q: Quality, odd: set[str], slice_mm: float) -> dict[str, Check]:
 
 
 def warnings_from(quality: Quality, spacing_mm: Sequence[float]) -> list[str]:
-    """Plain words for each figure that is out of bounds."""
+    """Plain words for each metric that is out of bounds."""
     odd, explained, messages = _beyond(quality), set[str](), []
     for name, check in (_causes(quality, odd) | _symptoms(quality, odd, max(spacing_mm))).items():
         if check.fails and name not in explained:
@@ -213,7 +216,7 @@ def _about_channels(quality: Quality) -> list[str]:
 
 
 def refuse_unless_brain(quality: Quality) -> None:
-    """It takes two signs that agree. One alone is a warning."""
+    """Refuse an image that is no brain MRI. Two signs must agree, and one alone is a warning."""
     odd = _beyond(quality)
     if {"skull_brightness", "contrast_to_noise"} <= odd and quality["csf_over_white"] < 1.5:
         raise InputError("looks like a CT, not MRI: its skull is brighter than its brain.")

@@ -1,4 +1,4 @@
-"""Train the structure network on patches of painted and of real brains."""
+"""Train the structure network on patches of synthetic and of real brains."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -77,7 +77,7 @@ class AnatomyTraining(pl.LightningModule):
 
 @torch.no_grad()
 def start_from(tissue_network: ResidualUNet) -> StructureNetwork:
-    """An anatomist that sees what the sketcher sees, and shares each class out among its parts."""
+    """A structure network initialised from the tissue network, each structure from its class."""
     structure_network, state = StructureNetwork(), tissue_network.state_dict()
     rows = [PRIOR_CLASSES.index(part.tissue_prior) for part in PARTS.values()]
     own = structure_network.network.state_dict()

@@ -59,7 +59,7 @@ class Corpus:
         return visits | {"P14_visit3": Person(t1, others, _beside(t1, "_T1.", "_MASK."))}
 
     def unlabelled(self, most: Mapping[str, int]) -> dict[str, Person]:
-        """Those that the model labels for itself. P18 is left out, so that one FLAIR can test."""
+        """The people for self-training. P18 is held out, so that one FLAIR remains for testing."""
         people = {name: self.patients()[name] for name in ("P14_visit3", "P39_visit1")}
         people["hires"] = Person(self.data / "scans/hires_T1w.nii.gz")
         for name in ("ds000011", "ljubljana_visits", "ds002748", "ixi_2mm"):

@@ -1,8 +1,8 @@
 """The bundled standard surface: fsaverage5, with the regions of the DKT protocol upon it.
 
-fsaverage5 comes with Desikan's regions, and CerebrA has the DKT ones in the standard space. So
-CerebrA is carried onto some heads' white surfaces, and through their spheres onto fsaverage5. There
-those heads vote, and so does Desikan's atlas.
+fsaverage5 comes with Desikan's regions, and CerebrA has the DKT ones in MNI space. So CerebrA is
+carried onto some heads' white surfaces, and through their spheres onto fsaverage5. There those
+heads vote, and so does Desikan's atlas.
 """
 
 from collections.abc import Sequence

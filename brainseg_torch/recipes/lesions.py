@@ -24,7 +24,7 @@ def visits_in(folder: Path) -> list[str]:
 
 @torch.no_grad()
 def patient_examples(model: Segmenter, folder: Path, visit: str) -> list[LesionExample]:
-    """With the T1 first and with the FLAIR first, since the first draws the anatomy."""
+    """With the T1 first and with the FLAIR first, since the first channel gives the prior."""
     t1, flair, truth = (
         read_image(folder / f"{visit}_{name}.nii.gz").volume.to(model.device)
         for name in ("T1w", "FLAIR", "lesions")

@@ -25,7 +25,8 @@ from brainseg_torch.recipes.sources import from_cerebra, from_head_map, from_t1
 from brainseg_torch.recipes.template import build_standard_space
 from brainseg_torch.simulation.brains import BrainMap
 
-# P18 is left out, so that one real FLAIR can test. The T1 of P14's second visit is too poor.
+# P18 is left out, so that one real FLAIR remains for testing. The T1 of P14's second visit is too
+# poor.
 TRAINING_VISITS = ("P14_visit1", "P39_visit1")
 HEALTHY_BRAINS = 8
 
@@ -75,7 +76,7 @@ def train_bundled_detector(
 def train_bundled_anatomy(
     recipe: Settings, data: Path, out: Path, *, device: str, progress: bool
 ) -> None:
-    """Write the first bundled model, the standard space and the lesion detector into a folder."""
+    """Write the first bundled model, the MNI template and the lesion detector into a folder."""
     options, where = read_recipe(recipe).options, find_device(device)
     sizes = Builder().build(AnatomyOptions, recipe["bundled"]["anatomy"], "bundled.anatomy.")[0]
     maps = sorted(data.glob("headmaps/*.nii*"))[:-1]  # The last is the demo's head.

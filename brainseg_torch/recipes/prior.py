@@ -48,8 +48,8 @@ class Stage:
     """A stage of training.
 
     Attributes:
-        patches: Each group's share of them: anywhere, and by the nuclei.
-        phantoms: The share of painted heads in which each tissue has one intensity.
+        patches: Each group's fraction of the patches: centred anywhere, and near the deep nuclei.
+        phantoms: The fraction of synthetic heads in which each tissue has one intensity.
         atrophied, flattened, extreme: See `HeadPatches`. The last begins at `extreme_from_step`.
         nuclei_emphasis: How much more the tissues count around the nuclei.
     """

@@ -1,4 +1,4 @@
-"""Learn how far EM trusts the prior, by gradient through EM."""
+"""Learn the prior's weight, by backpropagation through EM."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,7 +29,7 @@ from brainseg_torch.simulation.headmaps import MATERIAL
 
 SIDE_MM, SLAB_MM = 112, 16  # EM is fitted to a cube, and the loss is taken in a slab of that.
 STEPS_PER_EPOCH, LEARNING_RATE = 20, 0.04
-NUCLEI_EMPHASIS = 12  # They are small, and each is measured on its own.
+NUCLEI_EMPHASIS = 12  # The deep nuclei are small, and each has its own volume to get right.
 
 
 class _Cubes(HeadPatches):
@@ -115,7 +115,7 @@ class WeightTraining(pl.LightningModule):
             fractions = blend_fractions(slab, unmixed, estimate.posterior, *prior)
         counts = slab.mask * (1 + NUCLEI_EMPHASIS * slab.on_grid(slab.tissue_prior[DEEP_GM]).sqrt())
         errors = fractions - truth
-        # Unlike the cross-entropy, this falls as a right label gets surer, as Dice wants.
+        # Unlike cross-entropy, this is linear in the posterior, and so follows Dice more closely.
         mislabelled = (one_hot(most_probable(truth), len(truth)) * (1 - estimate.posterior)).sum(0)
         voxelwise = (counts * (mislabelled + errors.square().sum(0))).sum()
         return (voxelwise + (errors * slab.mask).sum((1, 2, 3)).abs().sum()) / (counts.sum() + 1)

@@ -1,4 +1,4 @@
-"""The default lesion detector's examples: patients, experts' masks painted in, healthy heads."""
+"""The default lesion detector's examples: patients, transplanted lesions, healthy heads."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -75,7 +75,7 @@ def healthy_examples(model: Segmenter, corpus: Corpus) -> list[LesionExample]:
 
 class _Transplant(Draws):
     def __call__(self, visit: Visit, mask: Path) -> LesionExample:
-        """Paint another patient's lesions in, each with a contrast of its own, faint ones too."""
+        """Transplant another patient's lesion mask, with a random contrast for each lesion."""
         maps = visit.example.maps.movedim(3, 0).float()
         drawn = read_image(mask).volume.data[0][visit.box] > 0
         tissue = (maps[rows.VENTRICLES] < 0.5) & (maps[rows.FLAIR_RATIO] > -0.6)

@@ -1,4 +1,4 @@
-"""Label the best scan of a real head with the model, so that its worse versions can learn that."""
+"""Self-training: the model labels a head's best scan, as the target for its degraded ones."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -77,13 +77,13 @@ def _standardised(path: Path, device: torch.device) -> Volume:
 
 
 def _fractions(head: Head, anatomy: Tensor, outline: Tensor, *, is_fine: bool) -> Tensor:
-    """Of the background, CSF, GM and WM (4, X, Y, Z), each from what knows it best."""
+    """Of the background, CSF, GM and WM (4, X, Y, Z), each from its most reliable source."""
     found = head.segmentation
     assert found.prepared.scan.prior_fractions is not None
     solid = found.prepared.scan.prior_fractions[-2:]
     if is_fine:
         solid = solid.lerp(found.fractions[GM:], (1 - PRIOR_FRACTION) * found.estimate.mask)
-    # Around the nuclei the second pass parts GM from WM.
+    # Around the nuclei the second pass separates GM from WM.
     _, _, grey, white = merge_prior_classes(as_tissue_prior(anatomy))
     near = (6 * gaussian_blur(anatomy[rows_of("deep_gm")].sum(0), (1, 1, 1))).tanh()
     near, grey = resize(torch.stack([near, grey / (grey + white + 1e-6)]), solid.shape[1:])
@@ -125,7 +125,7 @@ def model_labelled(teacher: Segmenter, person: Person) -> LabelledHead:
     found = teacher([image])
     head, box = Head(teacher, [image], found, found.prepared.lesion), found.prepared.box
     anatomy = refined_anatomy(head, teacher.prior_network)  # type: ignore[arg-type]
-    # The first model's brain extractor has seen more skulls, so it draws the outline.
+    # The first model's brain extractor has seen more skulls, so it gives the mask.
     outline = teacher.extractor.extract(image)[0][box]
     fractions = _fractions(head, anatomy, outline, is_fine=max(acquired.spacing_mm) < FINE_MM)
     numbers, fractions = _numbers(anatomy, fractions), fractions.cpu()

@@ -1,4 +1,4 @@
-"""Whole brains painted at 1 mm, for the bundled lesion detector."""
+"""Synthetic whole brains at 1 mm, for the bundled lesion detector."""
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ def to_ras(brain: BrainMap, data: Tensor) -> Volume:
 
 
 class BrainSynthesiser(Draws):
-    """Paints a whole brain at 1 mm, as it lies in its map."""
+    """Synthesises a whole brain at 1 mm, on the grid of its label map."""
 
     def __call__(self, brain: BrainMap, contrast: str, *, healthy: bool = False) -> Tensor:
         """A `healthy` brain has no lesions, and in FLAIR a bright rim around its ventricles."""

@@ -1,4 +1,4 @@
-"""The bundled standard space: the template's maps, and CerebrA's cortical regions upon it."""
+"""The bundled MNI template: the template's maps, and CerebrA's cortical regions upon it."""
 
 from pathlib import Path
 

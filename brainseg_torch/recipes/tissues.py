@@ -69,7 +69,7 @@ def _simulate(model: Segmenter, heads: Sequence[HeadMap], serial: int, path: Pat
         merge_prior_classes(scan.fractions) + 0.01 * torch.rand(4, *scan.image.shape)
     )
     labels = labels[prepared.box]
-    # The brain extractor draws the outline, so the trees learn only from voxels with a tissue.
+    # Brain extraction gives the mask, so the trees learn only from voxels with a tissue.
     mask = prepared.scan.mask.cpu() & (labels > 0)
     Example(replace(prepared.scan, mask=mask), labels).save(path)
 
@@ -77,7 +77,7 @@ def _simulate(model: Segmenter, heads: Sequence[HeadMap], serial: int, path: Pat
 def train_bundled(
     recipe: Settings, headmaps: Path, out: Path, *, device: str, progress: bool
 ) -> None:
-    """Write both models and the demo's head into a folder. That head trains nothing."""
+    """Write both models and the demo's head into a folder. That head is held out."""
     options = read_recipe(recipe).options
     sizes = Builder().build(BundledOptions, recipe["bundled"], "bundled.")[0]
     files = sorted(headmaps.glob("*.nii*"))

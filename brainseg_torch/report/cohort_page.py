@@ -37,7 +37,7 @@ def _plot(
 
 
 def _gravity(row: Mapping[str, Any]) -> tuple[float, float]:
-    """The number of doubts, and then how near the worst quality figure is to its limit."""
+    """A sort key: the number of flags, then how near the worst quality metric is to its limit."""
     flags = len(row["warnings"]) + 1.5 * bool(row["outlier"]) + min(len(row["flags"]), 4) / 2
     return flags, max(excesses(row["quality"]).values(), default=-1)
 
@@ -57,7 +57,7 @@ def cohort_page(
         {
             "subject": subject,
             "cell": as_text(subject),
-            # A mark belongs to one result, and does not outlive it.
+            # A reviewer's mark belongs to one result, and is dropped if that is redone.
             "stamp": "".join(digest[:8] for digest in summary.get("fingerprint", {}).values()),
             "link": prefix + quote(subject, safe="") if subject in with_page else None,
             "volumes": summary["volumes_ml"],

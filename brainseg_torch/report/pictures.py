@@ -27,7 +27,7 @@ def data_url(picture: Image.Image, kind: str, quality: int = 85) -> str:
 
 @dataclass(frozen=True)
 class Cut:
-    """One plane through (X, Y, Z) volumes, at a share of the way along its axis."""
+    """One plane through (X, Y, Z) volumes, at a fraction of the way along its axis."""
 
     axis: int
     fraction: float

@@ -53,7 +53,7 @@ def on_slices(image: Volume, hemispheres: Mapping[str, Hemisphere]) -> list[Pict
 
 
 def _view(positions: Tensor, normals: Tensor, colours: Tensor, towards: int) -> Image.Image:
-    """A nearly convex surface from the right (1) or the left (-1). A pixel takes a vertex."""
+    """Render a nearly convex surface from the right (1) or left (-1), by each pixel's vertex."""
     is_facing = normals[:, 0] * towards > 0
     flat = positions[is_facing, 1:] * torch.tensor([towards, -1]) * INFLATED_PIXELS_PER_MM
     flat = flat - flat.amin(0) + 4

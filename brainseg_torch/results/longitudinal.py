@@ -58,9 +58,9 @@ class LongitudinalResult:
 
     Attributes:
         results: Each visit's `Result`, earliest first.
-        names: Of their folders, after their files.
+        names: The names of their folders, taken from their files.
         changes: One entry per later visit against the first, as in `change.json`.
-        warnings: Reasons to doubt those changes.
+        warnings: Why those changes may be unreliable.
     """
 
     def __init__(self, results: Sequence[Result], timings: Sequence[Timing | None] = ()) -> None:

@@ -20,8 +20,8 @@ class Result:
 
     Attributes:
         classes: The names of labels 1, 2 and so on. A lesion takes the next number.
-        volumes_ml: Per class, the sum of its fractions.
-        warnings: Reasons to doubt the result, in plain words.
+        volumes_ml: Per class, the sum of its partial volume fractions.
+        warnings: Why the result may be unreliable, in plain words.
         summary: What `summary.json` holds.
         affine: The first image's, from voxels to the world.
         findings: What each measure found, by its name.
@@ -66,17 +66,17 @@ class Result:
 
     @cached_property
     def fractions(self) -> Tensor:
-        """(K, X, Y, Z) each class's share of the voxel."""
+        """(K, X, Y, Z) the partial volume fractions."""
         return torch.stack([self._maps.placed(each) for each in self._maps.found.fractions])
 
     @cached_property
     def bias(self) -> Tensor:
-        """(C, X, Y, Z) each channel's field. Beyond the brain's box it keeps its edge values."""
+        """(C, X, Y, Z) each channel's bias field. Its edge values continue outside the box."""
         return torch.stack([self._maps.bias(channel) for channel in range(len(self._maps.images))])
 
     @cached_property
     def corrected(self) -> Tensor:
-        """(C, X, Y, Z) each channel divided by its field."""
+        """(C, X, Y, Z) each channel divided by its bias field."""
         return torch.stack(
             [self._maps.corrected(channel) for channel in range(len(self._maps.images))]
         )

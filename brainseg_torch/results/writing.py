@@ -26,7 +26,7 @@ Files = dict[str, Callable[[], bytes]]
 
 
 def lookup_table(names: Mapping[int, tuple[str, Colour]]) -> bytes:
-    """In FreeSurfer's format, which Freeview opens."""
+    """A colour lookup table in FreeSurfer's format, which Freeview opens."""
     rows = [(0, "background", 0, 0, 0, 0)]
     rows += [(number, name, *rgb, 0) for number, (name, rgb) in names.items()]
     return "".join(" ".join(map(str, row)) + "\n" for row in rows).encode()

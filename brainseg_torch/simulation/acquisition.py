@@ -24,7 +24,7 @@ class Acquisition(Draws):
         return sizes[0], sizes[1], sizes[2]
 
     def bias(self, position_mm: Tensor) -> Tensor:
-        """A field on a grid of 2 mm. A surface coil's rises towards the scalp."""
+        """A bias field on a grid of 2 mm. That of a surface coil rises towards the scalp."""
         rng, shape = self.rng, position_mm.shape[1:]
         field = rng.uniform(0, 0.45) ** 2 * self._smooth(shape, 2, rng.uniform(60, 160))
         if self._chance(0.3):
@@ -51,7 +51,7 @@ class Acquisition(Draws):
         return along_axes(image.abs(), up) if max(voxel_mm) > 1 else image
 
     def _sampling(self, side: int, count: int, mm: float, start: float, profile: str) -> Tensor:
-        """A voxel is a slice's mean, what a cut k-space leaves, or a sample of a smoothed image."""
+        """The matrix of a slice profile: a box, a sinc (truncated k-space) or a Gaussian."""
         if mm == 1 or profile == "box":
             return interpolation_matrix(side, count, mm, start)
         centres = start + mm * torch.arange(count, dtype=torch.float64)
@@ -66,7 +66,7 @@ class Acquisition(Draws):
         return weights / weights.sum(1, keepdim=True)
 
     def contrast_curve(self, image: Tensor) -> Tensor:
-        """A random rising function of the intensities, as between two sequences of one kind."""
+        """A random monotonic map of the intensities, as between two sequences of one weighting."""
         steps = (self.rng.uniform(0.1, 0.4) * self._noise(12)).exp()
         place = (image.clamp(0, 2.99) * 4).flatten()
         index = place.int()

@@ -1,4 +1,4 @@
-"""Cubes out of stripped brains, painted in a random contrast or taken from a real scan."""
+"""Patches of skull-stripped brains, synthesised in a random contrast or cut from a real scan."""
 
 from dataclasses import dataclass
 
@@ -30,10 +30,10 @@ class BrainPatch:
 
     Attributes:
         image: Zero outside the mask.
-        inside: The mask's share of each voxel.
+        inside: The mask's fraction of each voxel.
         position_mm: (3, ...) in the atlas, as an imperfect affine gives it.
         fractions: (P, ...) of the parts. They sum to 0 where the truth is unknown.
-        sides: (2, ...) the shares that are known to be left, and right.
+        sides: (2, ...) the fractions that are known to be left, and right.
     """
 
     image: Tensor
@@ -53,7 +53,7 @@ class BrainPatches(Draws):
     def __call__(
         self, brain: BrainMap, side: int, spacing_mm: float, *, deep: bool, scan: Tensor | None
     ) -> BrainPatch:
-        """A patch around the deep grey matter or anywhere, from a real `scan` or else painted."""
+        """A patch around the deep grey matter or anywhere, from a real `scan` or synthetic."""
         mirrored = self._chance(0.5)
         flat, position = self._place(brain, side, spacing_mm, deep, mirrored, scan is None)
         codes = brain.codes.flatten().index_select(0, flat.flatten()).int().view_as(flat)
@@ -153,7 +153,10 @@ class BrainPatches(Draws):
         return curve[place.int()].lerp(curve[place.int() + 1], place.frac()).view_as(image)
 
     def _acquired(self, image: Tensor, mm: float, *, real: bool) -> Tensor:
-        """Add the scanner: bias, blur, thick slices and noise. A real scan has had some of each."""
+        """Simulate acquisition: bias, blur, thick slices and noise.
+
+        A real scan gets less of each.
+        """
         rng, shape, fraction = self.rng, image.shape, 0.4 if real else 1.0
         strength = rng.uniform(0, 0.42) ** 2
         image = image * (strength * self._smooth(shape, mm, rng.uniform(60, 160))).exp()

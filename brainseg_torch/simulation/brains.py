@@ -1,4 +1,4 @@
-"""Brains whose structures are known, coded so that one table look-up can paint them."""
+"""Brains whose structures are known, coded so that one table look-up gives their intensities."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ from brainseg_torch.core.morphology import bounding_box, dilate, erode
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.preprocess.registration import world_gradient
 
-# What looks different from the part that it is labelled as, with FreeSurfer's numbers for it.
+# Tissues that look different from the structure that they are labelled as: that structure, and
+# FreeSurfer's numbers for them.
 GUESTS = {
     "plexus": ("lateral_ventricle", (163, 164, 136, 137)),
     "wm_lesion": ("wm", (25, 57)),
@@ -31,9 +32,10 @@ SIDES = 3
 class BrainMap:
     """A brain at 1 mm. A code is (substance * SHADES + shade) * SIDES + side.
 
-    A shade is, in grey matter, how much white matter is near; in white matter, how much cortex;
-    in a ventricle's rim, how near the ventricle is; and in outer CSF, whether the voxel is deep in
-    a sulcus and touches the cortex (3), or within the brain's envelope (2), or just outside (1).
+    A substance is one of `PARTS` or `GUESTS`. A shade is one of four subclasses of it, by position.
+    In GM it tells how much WM is near, in WM how much cortex, and in a ventricle's rim how near the
+    ventricle is. In outer CSF it tells whether the voxel is deep in a sulcus and touches the cortex
+    (3), within the brain's envelope (2), or just outside it (1).
 
     Attributes:
         codes: (X, Y, Z).

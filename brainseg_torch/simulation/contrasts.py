@@ -101,7 +101,7 @@ def substances_among(
     for name in ("lateral", "inferior", "third", "fourth"):
         blend = between(0, 0.35) if name == "inferior" else between(0, 0.08)
         levels[SUBSTANCE[f"{name}_ventricle"]] = csf + blend * (grey - csf)
-    # Vessels and membranes share the sulci.
+    # Sulcal CSF is mixed with vessels and membranes.
     levels[SUBSTANCE["outer_csf"]] = csf + (grey - csf) * (
         between(0, 0.2) + between(0, 0.3) * shade
     )

@@ -1,4 +1,4 @@
-"""A simulated scan with known truth, from the bundled head that trained nothing."""
+"""A simulated scan with known truth, from a bundled head that no model was trained on."""
 
 import nibabel as nib
 import numpy as np

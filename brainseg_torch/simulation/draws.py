@@ -10,7 +10,7 @@ from brainseg_torch.core.filters import gaussian_blur, resize
 
 
 class Draws:
-    """One seeded stream. When it is `tidy`, nothing that is left to chance happens."""
+    """A seeded random stream. When it is `tidy`, no optional variation or artefact is applied."""
 
     def __init__(self, seed: int, *, tidy: bool = False) -> None:
         self.rng = np.random.default_rng(seed)

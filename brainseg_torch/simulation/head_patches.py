@@ -1,4 +1,4 @@
-"""Cubes of 1 mm voxels out of labelled heads, synthetic or real, as any protocol may show them."""
+"""Patches of labelled heads at 1 mm, synthetic or real, under a random acquisition protocol."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -82,9 +82,9 @@ class HeadPatches(Acquisition):
     """Draws patches from one seeded stream.
 
     Args:
-        atrophied: The share of painted heads whose brain shrinks away from the skull.
-        flattened: The share of real T1 scans whose white matter is normalised to one value.
-        extreme: The share with hydrocephalus. Half as many drown in noise.
+        atrophied: The fraction of synthetic heads whose brain shrinks away from the skull.
+        flattened: The fraction of real T1 scans whose white matter is normalised to one value.
+        extreme: The fraction with hydrocephalus. Half as many get extreme noise.
     """
 
     stripped = 0.3  # The share that is skull-stripped.
@@ -108,7 +108,7 @@ class HeadPatches(Acquisition):
         scan: int | None = None,
         phantom: bool = False,
     ) -> HeadPatch:
-        """A patch by the nuclei or anywhere, from one of the head's scans or else painted."""
+        """A patch by the nuclei or anywhere, from one of the head's scans or else synthetic."""
         pose = self.pose(head, landmarks, side, deep=deep, scan=scan)
         return self.view(head, pose, scan=scan, phantom=phantom)
 
@@ -243,7 +243,7 @@ class HeadPatches(Acquisition):
         structures.masked_fill_(outside > 0.5, ROW["background"])
 
     def _dilate_ventricles(self, image: Tensor, fractions: Tensor, structures: Tensor) -> None:
-        """In place, by far more than a warp can."""
+        """Enlarge the ventricles in place, by far more than a warp can."""
         ventricles = structures == ROW["lateral_ventricle"]
         if ventricles.sum() < 1500:
             return
@@ -256,7 +256,7 @@ class HeadPatches(Acquisition):
         structures.masked_fill_(grown, ROW["lateral_ventricle"])
 
     def _normalised(self, image: Tensor, structures: Tensor) -> Tensor:
-        """As FreeSurfer does: all that is nearly as bright as white matter gets its intensity.
+        """Mimic FreeSurfer's normalisation, which sets nearly white voxels to the WM intensity.
 
         That takes in the pallidum and the sides of the thalamus and the putamen.
         """
@@ -292,7 +292,10 @@ class HeadPatches(Acquisition):
         acquired_mm: Spacing,
         phantom: bool,
     ) -> tuple[Tensor, Spacing]:
-        """A real scan has had some blur and noise already, and thick slices only once."""
+        """Simulate acquisition.
+
+        A real scan gets less blur and noise, and no second thick slicing.
+        """
         rng, real = self.rng, contrast == "real"
         brain = structures[::2, ::2, ::2] > 0
         image = image / ((image[::2, ::2, ::2] * brain).sum() / (brain.sum() + 1) + 1e-3)

@@ -1,4 +1,4 @@
-"""Heads with known anatomy at 1 mm, coded so that table look-ups can vary and paint them."""
+"""Heads with known anatomy at 1 mm, coded so that table look-ups can vary and synthesise them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

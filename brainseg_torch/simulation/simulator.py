@@ -132,7 +132,7 @@ class HeadSimulator(Draws):
         return image * (1 + roughness * self._smooth(shape, spacing_mm, rng.uniform(4, 12)))
 
     def _acquire(self, image: Tensor, contrast: str, spacing_mm: float) -> Tensor:
-        """Add the scanner: bias, blur, thick slices, Rician noise and a display curve."""
+        """Simulate acquisition: bias, blur, thick slices, Rician noise and a display curve."""
         rng, shape = self.rng, image.shape
         strength = 0.06 if self.tidy else rng.uniform(0, 0.5) ** 2
         image = image * (strength * self._smooth(shape, spacing_mm, rng.uniform(60, 160))).exp()

@@ -1,4 +1,4 @@
-"""Vary a labelled head's anatomy, and paint it in a random contrast."""
+"""Vary a labelled head's anatomy, and synthesise it in a random contrast."""
 
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ class SyntheticImage(NamedTuple):
 
 
 class Synthesiser(Draws):
-    """Paints voxels of 1 mm."""
+    """Synthesises an image of 1 mm voxels from a label map."""
 
     def __call__(self, kinds: Tensor, depth: Tensor, *, phantom: bool) -> SyntheticImage:
         """In a `phantom` each tissue has one intensity, and what looks white is white matter."""

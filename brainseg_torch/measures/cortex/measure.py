@@ -85,7 +85,7 @@ def _cut_sides(head: Head) -> list[int]:
 
 
 def _damaged(head: Head, regions: Tensor, points: _Points) -> list[str]:
-    """The regions that lie by the user's lesion, and all those of a side that the view cuts."""
+    """The regions next to the user's lesion, and all those of a hemisphere that the view cuts."""
     touched, cut = touched_by_lesion(head, regions, LABELS), _cut_sides(head)
     if points.hemispheres:  # A region within the lesion has vertices, and no voxels.
         lost, kept = (_sums(points.regions, each) for each in (~points.is_cortex, points.is_cortex))

@@ -1,9 +1,9 @@
-"""The thickness of a folded sheet, from partial volumes.
+"""Cortical thickness, from partial volume fractions.
 
-From each point of the white surface, a ray along the normal adds up the tissue that it meets.
-Where two banks of a sulcus touch, no fluid ends the ray. It then ends where the other bank's white
-matter becomes the nearer, as in projection-based thickness (Dahnke 2013). The rays' ends are the
-outer surface.
+From each point of the white surface, a ray along the normal adds up the tissue that it meets. Where
+two banks of a sulcus touch, no CSF ends the ray. It then ends where the other bank's white matter
+becomes the nearer, as in projection-based thickness (Dahnke 2013). The rays' ends are the outer
+surface.
 """
 
 from dataclasses import dataclass

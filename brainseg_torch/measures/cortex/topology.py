@@ -1,4 +1,4 @@
-"""Give a solid the topology of a ball, and mesh it.
+"""Topology correction: give a binary mask the topology of a ball, and mesh it.
 
 A voxel is simple if adding or removing it leaves the topology as it is (Bertrand 1994). A ball that
 grows from inside the solid through simple voxels alone, deepest first, cuts every handle. One that

@@ -1,4 +1,4 @@
-"""What the detector reads: the scans against normal white matter, and the anatomy around."""
+"""The detector's inputs: intensities relative to normal WM, and the surrounding anatomy."""
 
 from dataclasses import dataclass
 
@@ -35,7 +35,7 @@ class Levels:
 
 
 def tissue_levels(image: Tensor, anatomy: Tensor) -> Levels:
-    """Of a corrected channel (X, Y, Z), where the structure network is sure."""
+    """The tissue intensities of a corrected channel (X, Y, Z), where the prior is confident."""
     values = pick(image.detach(), anatomy.shape[1:])
 
     def within(probability: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ def tissue_levels(image: Tensor, anatomy: Tensor) -> Levels:
 
 
 def by_white_matter(anatomy: Tensor) -> Tensor:
-    """Where a lesion can lie. Fat or a vein that the brain's mask let in is as bright as one."""
+    """Where a lesion can lie: in or near WM. Fat or a vein inside the mask is as bright as one."""
     inner = anatomy[rows_of("deep_gm", "wm")].sum(0) > 0.5
     near = dilate(seeded_pieces(inner, inner, FEWEST_WHITE_VOXELS), REACH_VOXELS)
     return near & erode(anatomy[ROW["background"]] < 0.5, REACH_VOXELS)
@@ -59,7 +59,7 @@ def image_rows(flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: 
     if flair is not None:
         level = tissue_levels(flair, anatomy)
         found[rows.FLAIR_RATIO] = (2.5 * (flair / level.white - 1)).clamp(-2.5, 4)
-        # Lesions outshine the cortex, however much contrast the scan has.
+        # Lesions are brighter than cortex, so the unit scales with the scan's contrast.
         unit = max(level.grey - level.white, 0) + level.spread + 0.03 * level.white
         found[rows.FLAIR_SPREADS] = ((flair - level.white) / unit).clamp(-2, 4)
         found[rows.HAS_FLAIR] = 1
@@ -74,7 +74,7 @@ def image_rows(flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: 
 def gather_evidence(
     flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: Tensor
 ) -> Tensor:
-    """(ROWS, X, Y, Z) on the grid of the channels and of the `brain`'s share of each voxel."""
+    """(ROWS, X, Y, Z) on the grid of the channels and of `brain`, a soft mask."""
     white, ventricles, cortex, nuclei = (
         anatomy[rows_of(name)].sum(0) for name in ("wm", "ventricle", "cortex", "deep_gm")
     )

@@ -1,4 +1,4 @@
-"""Paint lesions as normal white matter."""
+"""Lesion filling: replace lesions with normal-appearing white matter."""
 
 import torch
 from torch import Tensor

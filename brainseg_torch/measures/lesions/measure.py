@@ -80,7 +80,7 @@ def _holes_and_normal(head: Head, lesions: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _without(head: Head, lesions: Tensor, holes: Tensor, normal: Tensor) -> Segmentation:
-    """The tissues again, from filled images, so that a lesion's blurred rim is not taken for GM."""
+    """Segment the tissues again on lesion-filled images, so that no lesion's rim counts as GM."""
     prepared = head.segmentation.prepared
     image = filled(prepared.scan.image, holes, normal, prepared.scan.spacing_mm)
     prepared = head.model.update_prior(prepared, head.corrected.with_data(image))
@@ -91,7 +91,7 @@ def _without(head: Head, lesions: Tensor, holes: Tensor, normal: Tensor) -> Segm
 
 
 def _one_sided(head: Head, lesions: Tensor) -> list[str]:
-    """Once lesions are filled, the quality figures no longer see an infarct among them."""
+    """Warn of a one-sided load, since quality control cannot see an infarct once it is filled."""
     left = resize(head.anatomy[LEFT].detach(), lesions.shape)[lesions]
     less, more = sorted(float(side.sum()) * head.voxel_ml for side in (left, 1 - left))
     is_odd = more > max(less + ONE_SIDED_ML, less * ONE_SIDED_RATIO)

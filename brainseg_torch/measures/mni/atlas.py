@@ -41,7 +41,7 @@ def _places(atlas: Atlas) -> Tensor:
 
 
 def _overlap(atlas: Atlas, places: Tensor, brain: Volume) -> float:
-    """The share of the atlas that is near the template's brain, or of that brain that it covers."""
+    """The larger of two fractions: of the atlas near the template's brain, and of that covered."""
     fractions = atlas.weights.fractions
     grid = standard_grid(torch.empty(0, 1, 1, 1)).resampled(2)
     near = grid.with_data(near_brain(brain, grid)[None].float())
@@ -54,7 +54,7 @@ def _overlap(atlas: Atlas, places: Tensor, brain: Volume) -> float:
 
 
 def _shift_mm(places: Tensor, brain: Volume) -> float:
-    """How far an atlas that spans the brain juts out on one side and falls short on the other."""
+    """How far a whole-brain atlas is shifted: beyond the brain at one end, short at the other."""
     ends = torch.tensor([0.001, 0.999])
     theirs, ours = (p.quantile(ends, 1) for p in (places, brain.points_mm()[:, brain.data[0]]))
     low, high = theirs - ours
@@ -71,7 +71,7 @@ def _is_mirrored(atlas: Atlas, places: Tensor) -> bool:
 
 
 def load_atlas(source: Any) -> Atlas:
-    """Read an atlas, and refuse or doubt it if it misses the template's brain."""
+    """Read an atlas, and refuse it or warn if it misses the template's brain."""
     atlas = read_atlas(source)
     step = -(-len(atlas.weights.voxels) // 4_000_000)
     sample = replace(atlas, weights=Weights(*(part[::step] for part in atlas.weights)))

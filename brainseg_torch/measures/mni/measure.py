@@ -1,4 +1,4 @@
-"""A brain in standard space."""
+"""Spatial normalisation: a brain in MNI space, with modulated maps for VBM."""
 
 from dataclasses import replace
 
@@ -32,7 +32,7 @@ from brainseg_torch.preprocess.diffeomorphic import Warp, composed
 from brainseg_torch.preprocess.registration import jacobian_determinant
 
 POOR_FIT = 0.93
-TISSUE_STEPS = 256  # Interpolation has cost these maps more than this rounding does.
+TISSUE_STEPS = 256  # This rounding error is smaller than that of interpolation.
 OUTLINE_COLOURS = {1: (86, 180, 233), 2: (240, 228, 66), 3: (213, 94, 0)}
 TO_MNI = f"from-{{suffix}}_to-{SPACE}_mode-image_xfm"
 FROM_MNI = f"from-{SPACE}_to-{{suffix}}_mode-image_xfm"
@@ -119,7 +119,7 @@ class SpatialNormalisation(nn.Module):
         self.template = load_bundled(Template(), "template")
 
     def register(self, head: Head) -> tuple[Warp, dict[str, float]]:
-        """The warp from the template's world to the scan's, and figures of its quality."""
+        """The warp from the template's world to the scan's, and metrics of its quality."""
         fixed, moving = in_brain_box(self.template.maps), matched_maps(head)
         weight = (1 - 4 * resize(head.excluded.to(moving.data), moving.shape)).clamp_min(0)
         warp = match(fixed, moving, weight)
@@ -133,7 +133,7 @@ class SpatialNormalisation(nn.Module):
         return warp, _warnings(quality)
 
     def _transforms(self, head: Head, warp: Warp) -> Finding:
-        """They lead to where ANTs takes the scan, and our maps on its grid, to lie."""
+        """The transforms, in the world in which ANTs places the scan and our maps on its grid."""
         scan, brain = head.images[0], _mask(head)
         if head.grid is not None:
             to_itk = to_itk_world(head.grid, scan)

@@ -1,4 +1,4 @@
-"""The standard space, MNI152NLin2009cAsym, and the maps by which a brain is matched to it."""
+"""The template, MNI152NLin2009cAsym, and the maps by which a brain is registered to it."""
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,8 @@ SPACE = "MNI152NLin2009cAsym"
 SHAPE, ORIGIN_MM = (193, 229, 193), (-96, -132, -78)
 BRAIN_BOX = slice(12, 180), slice(12, 216), slice(0, 168)  # With 10 mm to spare.
 MAPS_SHAPE = (84, 102, 84)
-# Parts that touch are in different maps. Outer CSF is in none, since skull stripping takes it.
+# The channels that are registered. Adjacent structures are in different ones, so that their
+# boundary shows. Outer CSF is in none, since skull stripping removes it.
 MATCHED = (
     ("cortex",),
     ("wm", "hypointensity"),

@@ -1,4 +1,8 @@
-"""The warp as ANTs takes it. Transforms pull: `to_mni` lies on the template, and points away."""
+"""The warp in the formats of ANTs.
+
+As usual for resampling, a transform maps the target's points to the source. So `to_mni` lies on the
+template's grid, and points to the scan.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,7 +25,7 @@ AROUND_BOX = (7, 7, 7, 7, 1, 13)  # The voxels that take the warp's grid to the 
 
 
 def _continued(field: Volume, widths: tuple[int, ...]) -> Volume:
-    """Beyond its grid ITK does not continue a field, as we do, but takes it for zero."""
+    """Pad a field with its edge values, because ITK takes it to be zero outside its grid."""
     shift = torch.eye(4, dtype=torch.float64)
     shift[:3, 3] = -torch.tensor(widths[::2])
     data = functional.pad(field.data, (*widths[4:], *widths[2:4], *widths[:2]), mode="replicate")

@@ -21,7 +21,7 @@ def _fade(shape: torch.Size, like: Tensor) -> Tensor:
 
 
 def closer_anatomy(head: Head) -> Tensor:
-    """The anatomy in finer voxels, as the mean of the first look and two close ones."""
+    """The anatomy in finer voxels, as the mean of one coarse and two fine predictions."""
     prepared = head.segmentation.prepared
     brain = masked(head.corrected, prepared.brain & ~head.excluded).resampled(CLOSEST_MM)
     anatomy, matrix = resize(head.anatomy, brain.shape).clone(), prepared.alignment.matrix

@@ -12,9 +12,10 @@ from brainseg_torch.measures.contract import Head
 
 CUT, COVERED, MISSING = "cut by the field of view", "covered by the lesion", "not found"
 NUMBERS = 256
-# A cut counts once its area is this share of a cube's face, for a cube of the structure's volume.
+# A structure counts as cut once its area on the edge of the view is this fraction of volume^(2/3).
 CUT_FRACTION, STEM_CUT_MM2 = 0.1, 250
-BARE_WM_FRACTION, BARE_WM_MM2 = 0.12, 300  # The same for white matter that borders on nothing.
+# The same for white matter that borders on zeroed voxels.
+BARE_WM_FRACTION, BARE_WM_MM2 = 0.12, 300
 TOUCHED_FRACTION = 0.02
 SMALLEST_ML = 0.05
 MAY_BE_ABSENT = PARTS["inferior_ventricle"].numbers
@@ -26,7 +27,7 @@ def _counts(numbers: Tensor, length: int = NUMBERS) -> Tensor:
 
 
 def touched_by_lesion(head: Head, numbers: Tensor, length: int) -> Tensor:
-    """Per number, whether a fair share of its voxels border on the user's lesion."""
+    """Per number, whether over `TOUCHED_FRACTION` of its voxels are near the user's lesion."""
     if not head.excluded.any():
         return torch.zeros(length, dtype=torch.bool)
     near = _counts(numbers[dilate(head.excluded, 2)], length)

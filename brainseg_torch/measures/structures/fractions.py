@@ -1,4 +1,4 @@
-"""Share each tissue out among the structures that are made of it."""
+"""Divide each tissue's partial volume fraction among the structures that are made of it."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import bounding_box, dilate
 from brainseg_torch.measures.contract import Head
 
-# Grey voxels where none are expected are named after where they lie.
+# Voxels that are labelled GM where the prior expects none are named after where they lie.
 STRAYS = {
     "plexus": Part("choroid-plexus", "cortex", (31, 63), (0, 200, 200)),
     "vessel": Part("vessel", "cortex", (30, 62), (160, 32, 240)),
@@ -18,7 +18,7 @@ STRAYS = {
 }
 STRAY_ODDS, NUCLEUS_ODDS = 0.02, 0.7
 VESSEL_ODDS = 0.3  # Vessels and membranes are common outside the brain.
-SHARPNESS = 3  # Or a stray would take a little of every voxel that it never wins.
+SHARPNESS = 3  # Without sharpening, each of `STRAYS` would gain a little volume from every voxel.
 _KEYS = list(PARTS)
 # The structures of CSF, of GM and of WM.
 MEMBERS = (
@@ -60,7 +60,7 @@ class StructureFractions:
     left: Tensor
 
     def fractions(self, tissues: Tensor) -> dict[str, Tensor]:
-        """Each part's share of the voxels of this coarse grid, given the tissues' on any grid."""
+        """Each structure's fraction on this coarse grid, given the tissue fractions on any grid."""
         coarse = resize(tissues, self.left.shape)
         return {
             key: proportion * fraction
@@ -94,7 +94,8 @@ def sharpened_fractions(anatomy: Tensor) -> StructureFractions:
     """From the structures' probabilities (P + 1, X, Y, Z)."""
     expected = {key: anatomy[row] for key, row in ROW.items()}
     white, ventricles = anatomy[rows_of("wm")].sum(0), anatomy[rows_of("ventricle")].sum(0)
-    # Cortex takes the grey voxels around it. A nucleus must itself be likelier than what is near.
+    # GM voxels near cortex go to cortex. Those near a nucleus go to it only if the prior favours it
+    # over the surrounding tissue.
     nuclei = anatomy[ROW["hippocampus"] : rows_of("deep_gm").stop].sum(0)
     by_nucleus = nuclei / (nuclei + expected["cortex"] + expected["cerebellum"] + 1e-9)
     expected["plexus"] = ventricles

@@ -23,7 +23,7 @@ def has_skull(head: Head) -> bool:
 
 
 def intracranial_ml(head: Head) -> float | None:
-    """From the brain extractor's probabilities, which follow the skull. None without one."""
+    """The volume from the tissue prior, which follows the skull. None for a stripped scan."""
     if not has_skull(head):
         return None
     prepared = head.segmentation.prepared

@@ -45,7 +45,7 @@ def _figure(head: Head, numbers: Tensor, volumes: Row) -> Figure:
 
 
 def structure_fractions(head: Head) -> StructureFractions:
-    """After a second pass over the deep brain."""
+    """The structures' fractions, after a second prediction of the deep brain."""
     if head.model.prior_network is None:
         return sharpened_fractions(closer_anatomy(head))
     return proportional_fractions(refined_anatomy(head, head.model.prior_network))

@@ -1,4 +1,4 @@
-"""The prior network again on the deep brain, turned into the atlas's pose and mirrored."""
+"""Test-time augmentation of the deep brain: predict it again in the atlas's pose, and mirrored."""
 
 import torch
 from torch import Tensor

@@ -39,10 +39,10 @@ def _centres(size: int, device: torch.device) -> Tensor:
 
 
 class BiasField(nn.Module):
-    """Cosines down to a half-wavelength of `cutoff_mm`, with a penalty on bending.
+    """A log bias field of cosines down to a half-wavelength of `cutoff_mm`, with a bending penalty.
 
-    The bias prior is `stiffness_mm`, the scale below which the field is damped. Fine-tuning
-    scales it.
+    `stiffness_mm` sets that penalty: variation on a finer scale is damped. Fine-tuning learns a
+    factor on it.
     """
 
     def __init__(
@@ -58,8 +58,9 @@ class BiasField(nn.Module):
         """The log field (B, C, X, Y, Z) that fits `residual`, by weighted least squares.
 
         Args:
-            residual: (B, C, X, Y, Z) the log gain that each voxel asks for. B may be left out.
-            precision: The weight of each of those, 0 where it is unknown.
+            residual: (B, C, X, Y, Z) each voxel's own estimate of the log bias field. B may be left
+                out.
+            precision: The weight of each of those estimates, and 0 where there is none.
             spacing_mm: The voxel size.
         """
         if isinstance(residual, Tensor) and residual.ndim == 4:
@@ -72,7 +73,7 @@ class BiasField(nn.Module):
         device = float64_device(residual.device)
         bases, curvature = [], torch.zeros((), dtype=torch.float64, device=device)
         for size, mm in zip(residual.shape[1:], spacing_mm, strict=True):
-            # Cosines are flat at their ends, so the ends lie well outside the brain.
+            # A cosine has zero slope at its ends, so the basis extends well beyond the brain.
             length_mm = 1.5 * size * mm
             order = torch.arange(min(math.ceil(length_mm / self.cutoff_mm) + 1, 12), device=device)
             bases.append(
@@ -82,9 +83,6 @@ class BiasField(nn.Module):
         stiffness_mm = self.stiffness_mm * self.log_gain.exp().to(device)
         penalty = (curvature * stiffness_mm**2) ** 2 / 8 + 1e-6
         return fit_separable(residual, precision, bases, penalty)
-
-
-SmoothBiasField = BiasField  # Its name in the first release.
 
 
 class PolynomialBiasField(nn.Module):

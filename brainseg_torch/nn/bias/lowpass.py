@@ -7,7 +7,7 @@ from brainseg_torch.core.filters import Spacing, gaussian_blur
 
 
 class LowPassBiasField(nn.Module):
-    """The filtered weighted residual over the filtered weight."""
+    """The blurred, precision-weighted residual, divided by the blurred precision."""
 
     def __init__(self, *, fwhm_mm: PositiveFloat = 40.0) -> None:
         super().__init__()

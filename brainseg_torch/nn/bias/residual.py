@@ -1,4 +1,4 @@
-"""What the voxels say about the bias field."""
+"""Update the bias field from the residuals of the tissue model."""
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ LARGEST_LOG_BIAS = 2.5
 def update_field(
     model: BiasModel, corrected: Scan, log_bias: Tensor, tissues: TissueModel, posterior: Tensor
 ) -> Tensor:
-    """Refit the log field (C, X, Y, Z) that `corrected` was divided by. Its mean stays 0."""
+    """Refit the log bias field (C, X, Y, Z) that `corrected` was divided by. Its mean stays 0."""
     if isinstance(tissues, Mixture):
         residual, precision = tissues.residual(corrected, posterior)
     else:  # Yi 2009, eq. 4: compare each voxel with its expected intensity.

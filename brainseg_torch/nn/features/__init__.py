@@ -1,1 +1,1 @@
-"""What learned priors read."""
+"""The features that learned priors take as input."""

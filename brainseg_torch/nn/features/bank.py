@@ -1,4 +1,4 @@
-"""Which features a tree may ask for."""
+"""The bank of features that a tree chooses from."""
 
 import random
 from collections.abc import Mapping, Sequence
@@ -38,7 +38,7 @@ class FeatureBank(nn.Module):
     """A list of features over named maps, sized in millimetres.
 
     Args:
-        maps: Read at the voxel itself.
+        maps: The maps whose value at the voxel itself is a feature.
         haar_mm: Box sizes of Haar-like features of the intensity (Wels 2011, section 2.4.2).
             Their context is twice as wide.
         stars: Per map, [size, distance] pairs for `star_features`.

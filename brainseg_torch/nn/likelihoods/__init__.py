@@ -1,1 +1,1 @@
-"""Which intensities each class has."""
+"""Intensity models of the tissue classes."""

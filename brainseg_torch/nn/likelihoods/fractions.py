@@ -20,15 +20,16 @@ LABEL_LEAD = 0.002
 
 
 def minor_fraction(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
-    """The expected share of a second tissue, from a noisy estimate of that share.
+    """The posterior mean of a second tissue's fraction, given a noisy estimate of it.
 
-    A voxel is pure (share 0) or mixed (share spread evenly up to a half), at `mixed_odds` to 1.
+    The prior is that a voxel is either pure (fraction 0) or mixed (fraction uniform up to a half),
+    with odds of `mixed_odds` to 1 for mixed.
     """
     fractions = torch.linspace(0, 0.5, 5, dtype=estimate.dtype, device=estimate.device)[:, None]
     prior = torch.where(fractions == 0, 1, mixed_odds * torch.where(fractions == 0.5, 1 / 7, 2 / 7))
     score = fractions * (estimate - fractions / 2) / sigma**2
     weight = (score - score.amax(0)).clamp_min(-30).exp() * prior
-    # Just under a half, so that the largest fraction always names the label.
+    # Just under a half, so that the labelled tissue always has the largest fraction.
     return 0.998 * (weight * fractions).sum(0) / weight.sum(0)
 
 
@@ -40,11 +41,14 @@ def _fraction(pair: Tensor, values: Tensor, odds: Tensor) -> Tensor:
 def _among_nuclei(
     unmix: Callable[..., Tensor], values: Tensor, posterior: Tensor, nearby: Tensor, nuclei: Tensor
 ) -> Tensor:
-    """A pale nucleus is no mixture with WM. There the posterior (3, N) parts the two."""
+    """Unmix, but in the deep nuclei split GM from WM by the posterior (3, N).
+
+    A nucleus lies between GM and WM in intensity, so unmixing would take it for a mixture.
+    """
     fractions = unmix(values, posterior, nearby)
     solid = fractions[GM] + fractions[WM]
     grey = solid * posterior[GM] / (posterior[GM] + posterior[WM] + 1e-6)
-    # It fades beside CSF, so that the largest fraction still names the label.
+    # This fades out next to CSF, so that the labelled tissue keeps the largest fraction.
     grey = fractions[GM].lerp(grey, nuclei[0] * (4 * solid - 3).clamp_min(0))
     return torch.stack([fractions[CSF], grey, (solid - grey).clamp_min(0)])
 
@@ -52,9 +56,9 @@ def _among_nuclei(
 def blend_fractions(
     scan: Scan, fractions: Tensor, posterior: Tensor, prior: Tensor, fraction: Tensor
 ) -> Tensor:
-    """Give a `prior`'s fractions (K, ...) their `share` (...) of those from the intensities.
+    """Blend the fractions from the intensities with a `prior`'s (K, ...), which weigh `fraction`.
 
-    Where the label would no longer have the largest fraction, it gets just enough to keep it.
+    Where the labelled tissue would lose the largest fraction, it gets just enough to keep it.
     """
 
     def blend(part: Scan) -> Tensor:
@@ -69,10 +73,11 @@ def blend_fractions(
 
 
 class PartialVolume(nn.Module):
-    """Each voxel is its own class, pure or mixed with the commonest other class around it.
+    """Model each voxel as its labelled class, mixed with at most one neighbouring class.
 
-    The share follows from where its intensity lies between the two pure tissues (Yi 2009,
-    section 2.4). A voxel is the likelier to be mixed, the more of that class surrounds it.
+    The second class is the commonest other one around the voxel. Its fraction follows from where
+    the voxel's intensity lies between the two pure tissues (Yi 2009, section 2.4). The more of that
+    class surrounds a voxel, the higher its prior odds of being mixed.
     """
 
     def __init__(self, *, mixed_odds: PositiveFloat = 8.0) -> None:
@@ -124,7 +129,7 @@ class PartialVolume(nn.Module):
         return is_major.lerp((rows == minor).to(own.dtype), fraction)
 
     def _blend(self, table: Tensor, values: Tensor, own: Tensor, nearby: Tensor) -> Tensor:
-        """`_unmix` without its jumps: where two choices of class nearly tie, both count."""
+        """A differentiable `_unmix`: where two choices of class nearly tie, both contribute."""
         eye = torch.eye(len(own), dtype=own.dtype, device=own.device)[..., None]
         fractions = torch.zeros_like(own)
         for major, weight in enumerate((MAJOR_SHARPNESS * (own + 1e-4).log()).softmax(0)):

@@ -21,7 +21,7 @@ class MixtureFit(NamedTuple):
         log_density: (B, K, X, Y, Z) of each voxel under each class.
         residual, precision: (B, C, X, Y, Z) what `BiasField` takes.
         means, covariances: (B, J, C) and (B, J, C, C).
-        weights: (B, K, J) each class's share of each Gaussian.
+        weights: (B, K, J) the mixing weight of each Gaussian in each class.
     """
 
     log_density: Tensor
@@ -33,11 +33,11 @@ class MixtureFit(NamedTuple):
 
 
 class GaussianMixture(nn.Module):
-    """Fits free Gaussians to each of any number of classes. The first does not steer the bias.
+    """Fits a Gaussian mixture to each class. The first class, CSF, is left out of the bias fit.
 
     Args:
         components: Gaussians per class.
-        outlier_density: Added to every class, so that voxels that fit none move no estimate.
+        outlier_density: Added to every class, so that outliers do not affect the estimates.
         logarithmic: Whether the Gaussians are over log intensities.
     """
 
@@ -59,7 +59,8 @@ class GaussianMixture(nn.Module):
             scan: The image (B, C, X, Y, Z), with a mean near 1 in the brain. EM gives a `Scan`
                 instead, and no B, and gets the fitted `Mixture`.
             posterior: (B, K, X, Y, Z) each voxel's weight in each class, 0 outside the brain.
-            previous: The last step's result, which shares a class out among its components.
+            previous: The last step's result. It gives the responsibilities of each class's
+                components.
         """
         if isinstance(scan, Scan):
             return self._fit(scan, posterior, previous)
@@ -93,10 +94,7 @@ class GaussianMixture(nn.Module):
         return self._mixture(means, covariances, weights / weights.sum(1, keepdim=True))
 
     def _mixture(self, means: Tensor, covariances: Tensor, weights: Tensor) -> Mixture:
-        # Wels 2011, section 2.3: CSF is too far from Gaussian to say anything about the field.
+        # Wels 2011, section 2.3: CSF is too far from Gaussian to inform the bias field.
         is_csf = torch.arange(len(means), device=means.device) // self.components == CSF
         anchors = 1 - is_csf.to(means) * (len(weights) > 1)
         return Mixture(means, covariances, weights, anchors, self.outlier_density, self.logarithmic)
-
-
-GaussianLikelihood = GaussianMixture  # Its name in the first release.

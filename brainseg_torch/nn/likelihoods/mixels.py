@@ -1,4 +1,4 @@
-"""Gaussian mixtures whose components are tied to what partial volume allows."""
+"""Gaussian mixtures with partial volume classes ("mixels") tied to the pure tissues."""
 
 from dataclasses import replace
 from typing import Annotated
@@ -16,9 +16,10 @@ from brainseg_torch.nn.likelihoods.moments import moments
 
 TAIL_FRACTION, TAIL_WIDTH = 0.02, 3
 NOISE_IN_CSF = 1.5  # The variance of pure CSF over that of WM.
-PALE = 0.2  # Of the way from cortex to WM.
-FRACTIONS = 4  # Mixed components at each of the two borders.
-# The components in order: pure tissues, CSF/GM, GM/WM, wide tails, and deep grey's twins of GM.
+PALE = 0.2  # Deep grey contrast is 1 from this fraction of the way from cortex to WM.
+FRACTIONS = 4  # The partial volume components at each of CSF/GM and GM/WM.
+# The components in order: pure tissues, CSF/GM, GM/WM, wide tails, and copies ("twins") of GM's
+# components for deep grey matter.
 PURE = slice(0, len(TISSUES))
 MIXED = slice(PURE.stop, PURE.stop + 2 * FRACTIONS)
 GM_WITH_SOME_WM = slice(MIXED.start + FRACTIONS, MIXED.start + FRACTIONS + FRACTIONS // 2)
@@ -28,7 +29,7 @@ DEEP = slice(-1, None)  # Pure deep grey comes last, of the components and of th
 
 
 def mixel_fractions(fractions: Tensor) -> Tensor:
-    """Tissue fractions (3 + 2 S, 3): the pure tissues, then CSF/GM and GM/WM at S shares."""
+    """Tissue fractions (3 + 2 S, 3): the pure tissues, then CSF/GM and GM/WM at S fractions."""
     pure = torch.eye(3, dtype=fractions.dtype, device=fractions.device)
     return torch.cat(
         [pure, *(torch.lerp(pure[k], pure[k + 1], fractions[:, None]) for k in (CSF, GM))]
@@ -36,9 +37,9 @@ def mixel_fractions(fractions: Tensor) -> Tensor:
 
 
 def _greyness(scan: Scan, in_ventricle: Tensor, means: Tensor) -> Tensor:
-    """From 0 to 1, as over half of the ventricles' voxels lie nearer to GM than to pure CSF.
+    """How much the ventricles look like GM: above 0 if most of their voxels are nearer GM than CSF.
 
-    That happens in some PD scans, where dark vessels and membranes come to define CSF.
+    That happens in some PD scans, where dark vessels and membranes pull the CSF mean down.
     """
     weight = (in_ventricle * scan.mask).flatten()
     step = means[GM] - means[CSF]
@@ -48,10 +49,11 @@ def _greyness(scan: Scan, in_ventricle: Tensor, means: Tensor) -> Tensor:
 
 
 def _purer_csf(means: Tensor, covariances: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-    """Move CSF away from GM, by how much more than WM it varies along that line.
+    """Correct the CSF mean and covariance for partial volume.
 
-    Small ventricles have few pure voxels. Mixing spreads the others to one side only, and a mean
-    among them would draw the border of CSF through the cortex.
+    Most CSF voxels also contain some tissue, above all in small ventricles, so their mean lies too
+    close to GM. That would put the CSF boundary inside the cortex. We shift the mean away from GM
+    by the part of their standard deviation that noise, as measured in WM, does not explain.
     """
     step = means[CSF] - means[GM]
     along = step / (step @ step + 1e-6)
@@ -63,7 +65,7 @@ def _purer_csf(means: Tensor, covariances: Tensor, reach: float) -> tuple[Tensor
 
 
 def deep_grey_contrast(tissues: TissueModel | None) -> Tensor | float:
-    """From 0, where deep grey looks like cortex and intensity can outline it, to 1."""
+    """How much deep grey differs from cortex in intensity: 0 if alike, up to 1 if closer to WM."""
     if not isinstance(tissues, Mixture) or tissues.deep_weights is None:
         return 1.0
     step = tissues.means[WM] - tissues.means[GM]
@@ -72,19 +74,20 @@ def deep_grey_contrast(tissues: TissueModel | None) -> Tensor | float:
 
 
 class MixelLikelihood(nn.Module):
-    """Each tissue is its pure Gaussian plus the mixed voxels in which it is the larger part.
+    """Each tissue is a pure Gaussian plus the partial volume classes in which it is the majority.
 
-    Free Gaussians let the widest class swallow the mixed voxels. Here the border between two
-    tissues falls where a voxel is half of each. Signals mix linearly, so this is not in logs.
+    With unconstrained Gaussians, the widest class absorbs the partial volume voxels. Here the
+    boundary between two tissues falls where a voxel is half of each. Signals mix linearly, so the
+    model is on intensities and not on their logarithms.
 
     Args:
-        mixed_odds: How common mixed voxels are at each of a tissue's borders, against pure ones.
+        mixed_odds: The prior odds of a mixed voxel against a pure one, at each tissue boundary.
         widest: No tissue's variance exceeds that of GM and WM by more than this factor.
         sulcal_weight: How much CSF outside the ventricles counts towards pure CSF's intensity.
         outlier_density: See `Mixture`.
         deep_grey: Give deep grey matter a mean of its own, where the tissue prior expects it.
-        unmixing: How far pure CSF lies beyond the voxels that define it, in those of their
-            standard deviations that noise does not explain.
+        unmixing: The strength of the partial volume correction of the CSF mean. At 1, the mean
+            moves away from GM by the part of CSF's standard deviation that noise does not explain.
     """
 
     def __init__(
@@ -102,11 +105,11 @@ class MixelLikelihood(nn.Module):
         self.outlier_density, self.deep_grey, self.unmixing = outlier_density, deep_grey, unmixing
 
     def forward(self, scan: Scan, posterior: Tensor, previous: Mixture | None = None) -> Mixture:
-        """One M step. The pure tissues place all the other components."""
+        """One M step. The other components follow from the pure tissues' means and covariances."""
         if len(posterior) != len(TISSUES):
             raise SettingsError("The mixels likelihood needs three tissues. Use type: gaussian.")
-        # CSF in the sulci is rarely pure, and shares its space with vessels and membranes. So the
-        # ventricles define it, even where the last round took them for grey matter.
+        # Sulcal CSF is rarely pure, and is mixed with vessels and membranes. So the ventricles
+        # define the CSF intensity, even where the last iteration labelled them as GM.
         in_ventricle = scan.in_ventricle()
         posterior = posterior * (1 - in_ventricle)
         posterior[CSF] += in_ventricle * scan.mask
@@ -133,7 +136,7 @@ class MixelLikelihood(nn.Module):
             edge, 1 - edge, FRACTIONS, dtype=means.dtype, device=means.device
         )
         fractions = mixel_fractions(proportions)
-        # Each mixel stands for a range of shares a quarter wide, which adds to its variance.
+        # Each mixel stands for a range of fractions 0.25 wide, which adds to its variance.
         step = means[PURE].diff(dim=0).repeat_interleave(FRACTIONS, 0) / FRACTIONS
         smear = pad(step[:, :, None] * step[:, None] / 12, (0, 0, 0, 0, MIXED.start, 0))
         mixed = torch.tensordot(fractions, covariances, 1) + smear
@@ -147,10 +150,10 @@ class MixelLikelihood(nn.Module):
         weights = weights / weights.sum(1, keepdim=True)
 
         def grey(components: Tensor) -> Tensor:
-            """Those that deep grey has twins of: the cortex with a little WM, and then pure."""
+            """The components that are copied for deep grey: GM with some WM, and pure GM."""
             return torch.cat([components[GM_WITH_SOME_WM], components[GM : GM + 1]])
 
-        # Deep grey is no wider than cortex, or it would swallow white matter.
+        # Deep grey takes the variance of cortex. With its own, it would absorb white matter.
         shift = grey(fractions)[:, GM, None] * (means[DEEP] - means[GM])
         twins = grey(fractions @ means[PURE]) + shift
         replaced = grey(torch.eye(len(weights[GM]), dtype=means.dtype, device=means.device)).sum(0)

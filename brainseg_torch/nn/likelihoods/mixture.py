@@ -29,12 +29,14 @@ class Mixture:
     Attributes:
         means: (J, C).
         covariances: (J, C, C).
-        weights: (K, J) each class's share of each Gaussian.
-        anchors: (J,) how much each Gaussian says about the bias field.
-        outlier_density: Added to every class, so that voxels that fit none move no estimate.
+        weights: (K, J) the mixing weight of each Gaussian in each class.
+        anchors: (J,) the weight of each Gaussian in the fit of the bias field.
+        outlier_density: Added to every class, so that outliers do not affect the estimates.
         logarithmic: Whether the Gaussians are over log intensities.
-        deep_weights: (J,) what takes the place of GM's weights, by `scan.deep_gm_fraction`.
-        grey_ventricles: How much of GM's density CSF borrows in the tissue prior's ventricles.
+        deep_weights: (J,) GM's mixing weights in deep grey matter. They are blended in by
+            `scan.deep_gm_fraction`.
+        grey_ventricles: The fraction of GM's density that is added to CSF's, where the tissue prior
+            expects a ventricle.
     """
 
     means: Tensor
@@ -84,11 +86,11 @@ class Mixture:
         return (scan.image.log() if self.logarithmic else scan.image).flatten(1)
 
     def responsibilities(self, scan: Scan, posterior: Tensor) -> Tensor:
-        """Share each voxel's posterior (K, X, Y, Z) out among the Gaussians (J, N)."""
+        """Split each voxel's posterior (K, X, Y, Z) among the Gaussians (J, N)."""
         return recomputed(self._shared_out)(*self._columns(scan, posterior))
 
     def residual(self, scan: Scan, posterior: Tensor) -> tuple[Tensor, Tensor]:
-        """The log gain (C, X, Y, Z) that each voxel asks for, and its precision.
+        """Each voxel's own estimate of the log bias (C, X, Y, Z), and its precision.
 
         Wels 2011, eqs. 14 and 15, with each channel's own variance.
         """

@@ -13,7 +13,7 @@ def monomials(values: Tensor) -> Tensor:
 def moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Counts (J,), means (J, C) and covariances (J, C, C) of values (C, N) under weights (J, N)."""
     channels = len(values)
-    # A variance is a small difference of large sums, so centre first.
+    # Centre first, or the variance would be a small difference of large sums, and lose precision.
     centre = values @ weights.sum(0) / (weights.sum() + 1e-6)
     sums = weights @ monomials(values - centre[:, None]).T
     counts = sums[:, 0] + 1e-3

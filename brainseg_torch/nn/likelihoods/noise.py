@@ -1,4 +1,4 @@
-"""How far a scan's intensities can be trusted."""
+"""Estimates of a scan's noise and tissue contrast."""
 
 from torch import Tensor
 
@@ -7,7 +7,8 @@ from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import GM, PRIOR_WM, WM
 from brainseg_torch.nn.likelihoods.moments import moments
 
-COMPACT = slice(-2, None)  # GM and WM, or the last two of any classes. CSF is too mixed to tell.
+# GM and WM, or the last two of any classes. CSF has too much partial volume.
+COMPACT = slice(-2, None)
 
 
 def noise_variance(image: Tensor, posterior: Tensor) -> Tensor:
@@ -18,13 +19,13 @@ def noise_variance(image: Tensor, posterior: Tensor) -> Tensor:
 
 
 def tissue_contrast(scan: Scan) -> Tensor:
-    """How many standard deviations part the initial fit's two closest tissues."""
+    """The contrast-to-noise ratio between the initial fit's two closest tissues."""
     variance = noise_variance(scan.corrected().image, scan.initial_posterior())
     return (scan.levels.diff(dim=0).square() / variance).sum(1).min().sqrt()
 
 
 def noise_level(scan: Scan) -> Tensor:
-    """How far white matter's voxels differ from their neighbours, over its contrast with grey."""
+    """The mean difference of WM voxels from their neighbours, relative to the GM-WM contrast."""
     deep_white = scan.on_grid(scan.tissue_prior[PRIOR_WM] ** 8) * scan.mask
     noise = (scan.image - neighbour_mean(scan.image)).abs().flatten(1) @ deep_white.flatten()
     contrast = (scan.levels[WM] - scan.levels[GM]).norm()

@@ -73,7 +73,7 @@ def optimum_paths(density: Tensor, arcs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def normalised_cut(distance: Tensor, arcs: Tensor, root: Tensor) -> Tensor:
-    """Eqs. 4 to 6."""
+    """The normalised cut of a clustering (eqs. 4 to 6)."""
     weight = arcs / distance.clamp_min(1e-6)
     crossing = (weight * (root[:, None] != root)).sum(1)
     outer, both = (torch.zeros_like(w).index_add(0, root, w) for w in (crossing, weight.sum(1)))

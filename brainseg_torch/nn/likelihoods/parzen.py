@@ -54,10 +54,10 @@ def parzen_density(points: Tensor, samples: Tensor, weights: Tensor, width: Tens
 
 
 def likeliest_width(points: Tensor, samples: Tensor) -> Tensor:
-    """The kernel width under which other samples (B, m, D) best explain points (eq. 19)."""
+    """The maximum-likelihood kernel width for points, given other samples (B, m, D) (eq. 19)."""
     # By matrix product, a point's distance from itself would not be 0 in float32.
     squares = torch.cdist(points, samples, compute_mode="donot_use_mm_for_euclid_dist").square()
-    squares = squares.masked_fill(squares < 1e-7, 1e3)  # A point must not explain itself.
+    squares = squares.masked_fill(squares < 1e-7, 1e3)  # Leave each point out of its own density.
     variance = squares.amin(2).median() / points.shape[2]
     for _ in range(10):  # EM's fixed point for the variance.
         nearness = (-0.5 * squares / variance).softmax(2)
@@ -111,7 +111,7 @@ class Windows:
     width: Tensor
 
     def on_lattice(self) -> "Windows":
-        """For only the voxels that can be samples."""
+        """The windows of only those voxels that can be drawn as samples."""
         cubes = self.tiles.voxels.unflatten(1, (TILE,) * 3)[:, ::LATTICE, ::LATTICE, ::LATTICE]
         return replace(self, tiles=replace(self.tiles, voxels=cubes.flatten(1)))
 
@@ -122,7 +122,8 @@ class ParzenDensity(nn.Module):
     Args:
         samples: How many are drawn for each cube of 10 voxels a side.
         spread_mm: Their standard deviation around it.
-        width_factor: The kernel's width over the likeliest width (the paper's alpha).
+        width_factor: The kernel's width, as a multiple of the maximum-likelihood width (the paper's
+            alpha).
         neighbour_weight: How much a neighbour counts in a distance, against the voxel itself.
     """
 
@@ -154,7 +155,7 @@ class ParzenDensity(nn.Module):
             posterior: (B, K, X, Y, Z) each voxel's weight in each class.
             mask: (B, 1, X, Y, Z) the voxels to sample and to score.
             spacing_mm: The voxel size.
-            seed: Of each head's samples.
+            seed: The random seed of each head's samples.
         """
         image = checked_batch("image", image)
         posterior = checked_batch("posterior", posterior, image)

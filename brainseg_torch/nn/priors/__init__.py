@@ -1,1 +1,1 @@
-"""Where each class is expected."""
+"""Tissue priors: the probability of each class before the intensity model is applied."""

@@ -35,7 +35,7 @@ class TreePrior(nn.Module):
         self.resolution_mm = resolution_mm
 
     def forward(self, scan: Scan) -> Tensor:
-        """Logits (1 + K, ...) at the prior's resolution. Far from the mask they are flat."""
+        """Logits (1 + K, ...) at the prior's resolution. Outside the mask they say background."""
         region = self.region(scan)
         voxels = region.flatten().nonzero()[:, 0]
         read = self.read(scan, voxels)

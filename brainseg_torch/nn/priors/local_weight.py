@@ -1,4 +1,4 @@
-"""How far EM trusts the prior at each voxel, learned by gradient through EM."""
+"""The prior's weight at each voxel, learned by backpropagation through EM."""
 
 import math
 
@@ -12,17 +12,19 @@ from brainseg_torch.nn.likelihoods.mixels import deep_grey_contrast
 from brainseg_torch.nn.likelihoods.noise import noise_level, tissue_contrast
 
 DESCRIPTORS, HIDDEN = 9, 16
-STRUCTURE_GAIN = 3  # One structure is present at a time, against nine descriptors.
+# Scales up the structures, of which one is present at a time, to match nine descriptors.
+STRUCTURE_GAIN = 3
 WEIGHT_RANGE = 0.05, 20.0  # So that neither term is ever lost in the other's rounding.
 
 
 def describe(scan: Scan, sample: Scan) -> Tensor:
-    """(DESCRIPTORS,) of about unit size: what tells how much a scan's intensities can be trusted.
+    """Features (DESCRIPTORS,) of a scan's contrast, noise and resolution, scaled to about 1.
 
-    `sample` is a scattering of the scan's voxels.
+    `sample` is the subsampled scan.
     """
     contrast, levels = tissue_contrast(sample).clamp(0.3, 20), scan.levels[:, 0]
-    # Noise is grainy and anatomy is not, so this is high where noise alone spreads a tissue.
+    # Noise varies from voxel to voxel, and anatomy does not. So this is high if a tissue's variance
+    # is mostly noise.
     noise_fraction = (contrast * noise_level(scan.middle())).clamp(0.05, 3)
     certainty = (sample.initial_posterior().square().sum() + 1) / (sample.mask.sum() + 1)
     deep_contrast = deep_grey_contrast(scan.tissues) * torch.ones_like(contrast)
@@ -39,10 +41,10 @@ def describe(scan: Scan, sample: Scan) -> Tensor:
 
 
 class LearnedWeight(nn.Module):
-    """A perceptron at each voxel, on the structures expected there and the scan's `describe`.
+    """A small MLP at each voxel, on the structures expected there and the scan's `describe`.
 
-    In a phantom the intensities say all there is to say. In a real head the dura is as bright as
-    cortex and the pallidum as white matter, and only the prior can tell them apart.
+    In a phantom, intensity alone determines the tissue. In a real head, dura is as bright as cortex
+    and the pallidum as bright as white matter, and only the prior can tell them apart.
     """
 
     def __init__(self) -> None:
@@ -64,6 +66,6 @@ class LearnedWeight(nn.Module):
         return (low + (high - low) * self.output(hidden.tanh())[..., 0].sigmoid()).exp()
 
     def blend_weight(self, weight: Tensor) -> Tensor:
-        """How much of a voxel's fractions the prior sets, and not its intensity. 0 at weight 0."""
+        """The weight of the prior's partial volume fractions against those from the intensities."""
         slope, offset = self.sharing
         return (slope * (weight + 1e-8).log() + offset).sigmoid()

@@ -28,9 +28,9 @@ class TissuePrior(nn.Module):
 
 
 class TunedTissuePrior(TissuePrior):
-    """The sketch, and the log odds that fine-tuning has each of its classes add to each tissue.
+    """The tissue prior, plus log odds from each of its classes to each tissue, for fine-tuning.
 
-    They start at 0. A protocol that counts the sulci as grey, say, raises one of them.
+    They start at 0. A labelling protocol that counts sulcal CSF as GM, say, raises one of them.
     """
 
     def __init__(self) -> None:
@@ -44,7 +44,7 @@ class TunedTissuePrior(TissuePrior):
 class FractionPrior(TunedTissuePrior):
     """The prior network's tissue fractions at 1 mm, with the same log odds for fine-tuning.
 
-    A scan that has none, such as one that was built by hand, gives its tissue prior.
+    A scan that has none, such as one that was built by hand, falls back on its tissue prior.
     """
 
     def forward(self, scan: Scan) -> Tensor:

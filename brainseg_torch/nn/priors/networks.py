@@ -56,7 +56,7 @@ class NetworkPrior(nn.Module):
 
 
 class ResidualPrior(NetworkPrior):
-    """The brain extractor's kind of network."""
+    """A `ResidualUNet`, as in brain extraction."""
 
     def _network(self, rows: int, widths: Sequence[int]) -> nn.Module:
         return ResidualUNet(inputs=rows, widths=widths, classes=self.outputs)

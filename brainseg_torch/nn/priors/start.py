@@ -1,4 +1,4 @@
-"""Where EM starts when it has no prior."""
+"""The initial posterior of EM when it has no prior."""
 
 import torch
 from torch import Tensor

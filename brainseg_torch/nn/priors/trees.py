@@ -19,7 +19,7 @@ from brainseg_torch.nn.features.boxes import FeatureReader, table_reader
 
 Depth = Annotated[int, Field(ge=1, le=16)]
 Fraction = Annotated[float, Field(gt=0, le=1)]
-TREES_AT_ONCE = 8  # Between two looks at which voxels are sure.
+TREES_AT_ONCE = 8  # After so many trees, the voxels that are sure are dropped.
 NEVER = 1e9  # The threshold of a node that does not split.
 
 
@@ -107,7 +107,7 @@ class BoostedStumps(Trees):
     Args:
         n_classes: K, without the background.
         stumps: Tests of one feature each.
-        feature_fraction: Each was the best of this share of the features.
+        feature_fraction: Each was the best of this fraction of the features.
     """
 
     vote: Tensor
@@ -125,7 +125,7 @@ class BoostedStumps(Trees):
         self.register_buffer("cut", torch.zeros(self.feature.shape[1:]))
 
     def margin(self, read: FeatureReader, node: Tensor, trees: slice) -> Tensor:
-        """Half the log of how far the node's classifier raises the odds of its class."""
+        """The node's AdaBoost margin: half the log of the factor by which it raises the odds."""
         margin = -at_nodes(self.cut[trees], node)
         for stump, votes in enumerate(self.vote[:, trees]):
             margin = margin + at_nodes(votes, node) * self.passes(read, node, trees, stump)
@@ -146,7 +146,7 @@ class BoostingTree(BoostedStumps):
         n_classes: K, without the background.
         depth: Nodes on the way to a leaf.
         stumps: Tests in each node.
-        feature_fraction: Each was the best of this share of the features.
+        feature_fraction: Each was the best of this fraction of the features.
     """
 
     def __init__(
@@ -160,7 +160,7 @@ class BoostingTree(BoostedStumps):
         self._plant(n_classes, depth, stumps, feature_fraction)
 
     def goes_right(self, read: FeatureReader, node: Tensor, trees: slice) -> Tensor:
-        """Whether the node's classifier rates the class above its share at that node (eq. A.2)."""
+        """Whether the node's classifier rates the class above its prior at that node (eq. A.2)."""
         margin = self.margin(read, node, trees)
         return (margin / self.temperature).sigmoid() if self.temperature else margin > 0
 
@@ -174,7 +174,7 @@ class Forest(Trees):
     Args:
         n_classes: K, without the background.
         trees, depth: Their number, and the tests on the way to a leaf.
-        feature_fraction: Each tree chooses from this share of the features.
+        feature_fraction: Each tree chooses from this fraction of the features.
     """
 
     def __init__(

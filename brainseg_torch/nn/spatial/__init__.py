@@ -1,1 +1,1 @@
-"""What neighbours tell each other."""
+"""Spatial priors: Markov random fields and chains."""

@@ -26,7 +26,7 @@ def _running_products(matrices: Tensor) -> Tensor:
 
 
 def _block_ends(steps: Tensor, transition: Tensor, initial: Tensor) -> tuple[Tensor, Tensor]:
-    """What enters each block (K, B) from before and from behind, given evidence (T, K, B)."""
+    """The forward and backward messages (K, B) into each block, given evidence (T, K, B)."""
     product = torch.eye(len(initial), dtype=steps.dtype, device=steps.device)[:, :, None]
     for step in steps:
         scale = (product.sum(0) * step).sum(0)
@@ -42,8 +42,9 @@ def forward_backward(
 ) -> tuple[Tensor, Tensor]:
     """Posterior marginals (K, N) and the expected number of each transition (K, K).
 
-    The chain is cut into blocks that advance side by side: once to multiply out each block's
-    matrices, and then each way from the states that a scan over those products gives.
+    The chain is cut into blocks that are processed in parallel. A first pass multiplies out each
+    block's matrices. A prefix scan over those products gives the messages at the blocks' ends, from
+    which a forward and a backward pass run within each block.
     """
     states, length = log_evidence.shape
     block = max(length // MOST_BLOCKS | 1, SHORTEST_BLOCK)
@@ -83,8 +84,9 @@ class MarkovChain(nn.Module):
         """The posterior (B, K, X, Y, Z), and the transitions (B, K, K) that it implies.
 
         Args:
-            logits: (B, K, X, Y, Z) each voxel's own evidence.
-            transition: (B, K, K) from row to column. By default a class stays 3 times in 4.
+            logits: (B, K, X, Y, Z) each voxel's unary term: its log prior plus its log likelihood.
+            transition: (B, K, K) from row to column. By default the next voxel has the same class
+                with a probability of 0.75.
             mask: (B, 1, X, Y, Z) the voxels to label.
         """
         logits = checked_batch("logits", logits)

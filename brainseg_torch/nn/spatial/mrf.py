@@ -52,12 +52,12 @@ class _PairField(nn.Module):
 
 
 class MeanField(_PairField):
-    """A Potts field that gives way at edges, in which neighbours pass on their probabilities.
+    """A contrast-sensitive Potts model, solved by mean-field inference.
 
     Args:
-        beta: The cost of two labels side by side, 1 mm apart, where the image is flat.
+        beta: The cost of different labels in neighbours 1 mm apart, where the image has no edge.
         edge_width: The step in intensity at which that cost fades, in standard deviations.
-        iterations: Rounds of messages.
+        iterations: The number of mean-field updates.
     """
 
     @property
@@ -76,7 +76,7 @@ class MeanField(_PairField):
         """The posterior (B, K, X, Y, Z), which is zero outside the mask.
 
         Args:
-            logits: (B, K, X, Y, Z) each voxel's own evidence.
+            logits: (B, K, X, Y, Z) each voxel's unary term: its log prior plus its log likelihood.
             scan: The image (B, C, X, Y, Z). EM gives a `Scan` instead, and no B.
             variance: (B, C) its noise. By default, its variance within the last two classes.
             mask: (B, 1, X, Y, Z) the voxels to label.
@@ -108,7 +108,7 @@ class MeanField(_PairField):
 
 
 class IteratedModes(_PairField):
-    """The paper's ICM: neighbours pass on hard labels, in two chessboard halves."""
+    """Iterated conditional modes, as in Wels 2011, updating two chessboard halves in turn."""
 
     def forward(self, logits: Tensor, scan: Scan, variance: Tensor) -> Tensor:
         weights = self._weights(scan, variance, self.log_gains)
