@@ -27,7 +27,10 @@ from brainseg_torch.io.opened import Opened
 from brainseg_torch.io.repairs import MOST_ECHOES, combine_echoes, mend_quaternion, undo_overflow
 
 MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns.
-UNPLACED = "{} does not record its orientation, so left and right may be swapped."
+UNPLACED = (
+    "{} does not record its orientation, so left and right may be swapped. "
+    "Check them against the scanner's export."
+)
 GEOMETRY_FIELDS = (
     *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
     *("sform_code", "srow_x", "srow_y", "srow_z", "xyzt_units"),
@@ -149,14 +152,20 @@ def _geometry(image: SpatialImage, name: str) -> tuple[np.ndarray, nib.Nifti1Hea
         header["pixdim"][:4] = source["pixdim"][:4]
         forms = [f for f in (source.get_sform(True)[0], source.get_qform(True)[0]) if _usable(f)]
         if len(forms) == 2 and nib.aff2axcodes(forms[0]) != nib.aff2axcodes(forms[1]):
-            warnings.append(f"{name} has a qform and an sform that disagree. The sform was used.")
+            warnings.append(
+                f"{name} has a qform and an sform that disagree. The sform was used. "
+                "Check left and right against the scanner's export."
+            )
         if not forms:
             warnings.append(unplaced)
         affine = (forms[0] if forms else source.get_base_affine()).copy()
         scale = MM_PER_UNIT.get(int(source["xyzt_units"]) % 8, 1.0)
         extent = np.linalg.norm(affine[:3, :3], axis=0) @ image.shape[:3] / 3
         if scale != 1 and 50 < extent < 1000:
-            warnings.append(f"{name} has a wrong unit in its header. Millimetres were assumed.")
+            warnings.append(
+                f"{name} has a wrong unit in its header. Millimetres were assumed. "
+                "Check that the volumes are plausible, and correct the header."
+            )
         else:
             affine[:3] *= scale
     elif _usable(affine):
@@ -181,12 +190,13 @@ def _voxels(image: SpatialImage, name: str) -> tuple[Tensor, list[str]]:
         voxels = mended
         warnings.append(
             f"{name} has bright voxels that overflowed their integer type and turned negative. "
-            "They were repaired."
+            "They were repaired. Look for dark holes in bright tissue, and convert the scan again "
+            "if there are any."
         )
     if voxels.shape[3] > 1 and (combined := combine_echoes(voxels)) is not None:
         warnings.append(
             f"{name} holds {voxels.shape[3]} volumes that fade like echoes. They were combined "
-            "by their root mean square."
+            "by their root mean square. If they are no echoes, pass one volume."
         )
         voxels = combined
     check_shape(voxels.shape, name)

@@ -56,6 +56,7 @@ def test_structures_keep_their_tissue_and_change_none(measured, fine_head, model
     for label, members in ((1, [4, 43, 14, 15, 24]), (2, [10, 17, 47, 52, 1024]), (3, [2, 46, 16])):
         assert all(plain.labels[numbers == n].unique().tolist() == [label] for n in members)
     assert measured.summary["icv_ml"] == pytest.approx(sum(plain.volumes_ml.values()), rel=0.06)
+    assert measured.summary["icv_ml"] > sum(plain.volumes_ml.values()) - 0.1
 
 
 def test_volumes_add_up_to_the_tissues_and_pass_gradcheck():

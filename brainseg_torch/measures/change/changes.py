@@ -93,7 +93,8 @@ def _flags(flow: Flow, first: Head, later: Head) -> list[str]:
     flags = [MISMATCHES[flow.match]] if flow.match in MISMATCHES else []
     if causes := [name for name, differs in differing.items() if differs]:
         flags.append(
-            f"The visits' protocols differ in {' and '.join(causes)}, which can pass for change."
+            f"The visits' protocols differ in {' and '.join(causes)}, which can pass for change. "
+            "Compare this pair only with pairs that have the same protocols."
         )
     if flow.likeness < LEAST_LIKENESS and not flags:
         flags.append(

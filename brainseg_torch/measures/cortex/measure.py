@@ -96,7 +96,8 @@ def _damaged(head: Head, regions: Tensor, points: _Points) -> list[str]:
 def _flags(hemispheres: dict[str, Hemisphere]) -> list[str]:
     return [
         f"The {side} hemisphere's surfaces are doubtful: they had {found.defects} topological "
-        f"defects, and their folds match fsaverage's by {found.fit:.2f}. Check them on the page."
+        f"defects, and their folds match fsaverage's by {found.fit:.2f}. Check on the page that "
+        "they follow the cortex. If not, leave out this side's thickness and area."
         for side, found in zip(("left", "right"), hemispheres.values(), strict=True)
         if found.defects > MOST_DEFECTS or found.fit < POOR_FIT
     ]
@@ -111,7 +112,8 @@ def _finding(head: Head, points: _Points, warnings: list[str]) -> Finding:
     missing = dict.fromkeys(_damaged(head, regions, points))
     if missing:
         warnings.append(
-            f"{len(missing)} cortical regions are cut or by the lesion, and get no figures."
+            f"{len(missing)} cortical regions are cut or by the lesion, and get no figures. "
+            "Treat them as missing data."
         )
     images = {"structures": grid.with_data(regions.short().where(regions > 0, numbers)[None])}
     means, thickness = _mean_thickness(points)
@@ -119,7 +121,8 @@ def _finding(head: Head, points: _Points, warnings: list[str]) -> Finding:
         thickness = dict.fromkeys(thickness)
         warnings.append(
             f"Slices of {max(grid.spacing_mm):.1f} mm are too thick to measure the cortex's "
-            "thickness, so none is given. That takes 2 mm or less, and surfaces 1.6 mm or less."
+            "thickness, so none is given. That takes 2 mm or less, and surfaces 1.6 mm or less. "
+            "Use a 3D T1-weighted scan if there is one."
         )
     else:  # A point that is no cortex takes its region's mean.
         values = points.thickness_mm.detach().where(points.is_cortex, means[points.regions])

@@ -21,9 +21,13 @@ OUTLINE, CORE = 0.5, 0.8  # A lesion's probability at its border, and somewhere 
 SMALLEST_ML = 0.008
 THICK_MM = 2.0  # Thicker slices are read as they are, and thinner ones along all three axes.
 SHOWN = 3
-NO_CONTRAST = "Lesions were not looked for: that takes a FLAIR or a T1, and no scan looks like one."
+NO_CONTRAST = (
+    "Lesions were not looked for: that takes a FLAIR or a T1, and no scan looks like one. "
+    "Add one with --with."
+)
 T1_ALONE = (
-    "Without a FLAIR, only the lesions that are dark in T1 are found. They understate the load."
+    "Without a FLAIR, only the lesions that are dark in T1 are found. They understate the load. "
+    "Add a FLAIR with --with."
 )
 ONE_SIDED_ML, ONE_SIDED_RATIO = 4, 3
 ONE_SIDED = (

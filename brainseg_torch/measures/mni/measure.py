@@ -176,5 +176,6 @@ def _warnings(quality: dict[str, float]) -> list[str]:
         return []
     return [
         f"The registration to the template is poor (a fit of {quality['fit']:.2f}), so maps in "
-        "standard space and cortical regions are unreliable. Check their outlines on the page."
+        "standard space and cortical regions are unreliable. Check their outlines on the page. "
+        "If they miss the anatomy, leave this scan out of group maps."
     ]

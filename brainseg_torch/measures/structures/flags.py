@@ -77,6 +77,7 @@ def find_flags(head: Head, numbers: Tensor, names: Mapping[int, str]) -> dict[st
 def flag_warnings(flags: Mapping[str, str]) -> list[str]:
     return [
         f"No volume is given for what is {reason}: "
-        f"{', '.join(name for name in flags if flags[name] == reason)}."
+        f"{', '.join(name for name in flags if flags[name] == reason)}. "
+        "Look at them on the page, and treat them as missing data."
         for reason in dict.fromkeys(flags.values())
     ]

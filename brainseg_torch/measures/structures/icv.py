@@ -30,4 +30,6 @@ def intracranial_ml(head: Head) -> float | None:
     tissue_prior = prepared.initial_prior
     near = dilate(resize(prepared.brain.to(tissue_prior), tissue_prior.shape[1:]) > 0.5, 2)
     inside = ((1 - tissue_prior[BACKGROUND]) * near).mean() * math.prod(prepared.brain.shape)
+    if head.model.prior_network is not None:  # Its mask holds more CSF than it expects.
+        inside = inside.maximum(prepared.brain.sum())
     return round(float(inside.detach()) * head.voxel_ml, 1)
