@@ -112,7 +112,7 @@ class Stack:
     def flags(self) -> list[str]:
         return [
             f"The series is missing a slice{self._instance(gap)}. It was filled in with the mean "
-            "of its two neighbours. Look for a blurred slice, and export the series again if you can."
+            "of its two neighbours. Look for a blurred slice, and export the series again."
             for gap in np.flatnonzero(np.diff(self.indices) > 1)
         ]
 
