@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from brainseg_torch.core.filters import coarser, gaussian_blur, pick, resize
+from brainseg_torch.core.filters import coarser, gaussian_blur, neighbour_mean, pick, resize
 from brainseg_torch.core.morphology import bounding_box, dilate, erode
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import CORTEX, CSF, GM, PRIOR_WM, VENTRICLE, WM
@@ -138,7 +138,7 @@ def bright_vessel_fraction(sample: Scan) -> Tensor:
 def ventricle_fraction(sample: Scan) -> Tensor:
     """The fraction of the brain that is ventricle, with any deep CSF that the prior has missed."""
     csf, grey = sample.levels[[CSF, GM], 0]
-    is_csf = (sample.corrected().image[0] - grey) / (csf - grey) > 0.6
+    is_csf = (neighbour_mean(sample.corrected().image[0]) - grey) / (csf - grey) > 0.6
     pools = dilate(erode(is_csf & sample.mask)) & erode(sample.mask, 4)
     pools &= (csf / grey - 1).abs() > 0.25
     return sample.tissue_prior[VENTRICLE].maximum(pools)[sample.mask].mean()

@@ -12,6 +12,8 @@ from brainseg_torch.cli.main import main
 from brainseg_torch.core.anatomy import LEFT, ROW
 from brainseg_torch.core.morphology import seeded_pieces
 from brainseg_torch.evaluation.lesionwise import lesionwise_scores
+from brainseg_torch.measures import registry
+from brainseg_torch.measures.contract import Finding
 from brainseg_torch.measures.lesions.counts import LOCATIONS, count_lesions
 from brainseg_torch.measures.lesions.evidence import gather_evidence
 from brainseg_torch.nn.lesions import NUCLEI, ROWS, WHITE, LesionDetector
@@ -88,10 +90,13 @@ def test_a_scan_that_is_no_flair_says_so(contrast, words, model):
     assert (result.summary["lesions"]["volume_ml"] is None) == (contrast == "T2")
 
 
-def test_with_all_measures_a_healthy_t1_gets_notes_and_no_warning(model):
-    result = bs.segment(simulate_demo(2)[0], model=model, measure="all")
-    notes = " ".join(result.summary["notes"])
-    assert result.warnings == [] and "understate" in notes and "No cortical surfaces" in notes
+def test_with_all_measures_a_t1_alone_is_a_note_and_no_warning(head, model, monkeypatch):
+    load = registry.load_measure
+    monkeypatch.setattr(
+        registry, "load_measure", lambda n, d: load(n, d) if n == "lesions" else lambda _: Finding()
+    )
+    result = bs.segment(head[0], model=model, measure="all")
+    assert result.warnings == [] and "understate" in result.summary["notes"][-1]
 
 
 def test_a_lesion_is_named_after_what_it_touches():

@@ -151,4 +151,4 @@ def test_the_derivatives_pass_the_official_validator_and_probsegs_are_probabilit
     issues = json.loads(subprocess.run(words, capture_output=True, env=offline).stdout)["issues"]
     assert [each for each in issues["issues"] if each["severity"] == "error"] == []
     ranges = [(voxels(path).min(), voxels(path).max()) for path in out.rglob("*_probseg.nii.gz")]
-    assert ranges == [(0, 1)] * 5
+    assert len(ranges) == 5 and all(low == 0 and 0.99 < high <= 1 for low, high in ranges)

@@ -72,16 +72,16 @@ def test_gradients_agree_with_finite_differences(layer, small):
 
     loss().backward()
     assert all(weight.grad.any() for weight in layer.model.method.parameters())
-    moved = [image, *(weight for weight in layer.parameters() if weight.grad is not None)]
-    steps = [1e-8 * torch.randn_like(each) * (image.data if each is image else 1) for each in moved]
-    predicted, ends = [(e.grad * s).sum() for e, s in zip(moved, steps, strict=True)], []
-    with torch.no_grad():
-        for sign in (1, -2):
-            for each, step in zip(moved, steps, strict=True):
-                each += sign * step
-            ends.append(float(loss()))
-    assert abs(predicted[0]) > 0.01 * abs(sum(predicted))  # Or the image's part could hide.
-    assert (ends[0] - ends[1]) / 2 == pytest.approx(float(sum(predicted)), rel=1e-3)
+    # Apart, or the one's part could hide in the other's.
+    for moved in ([image], [weight for weight in layer.parameters() if weight.grad is not None]):
+        steps = [1e-8 * torch.randn_like(e) * (image.data if e is image else 1) for e in moved]
+        predicted, ends = sum((e.grad * s).sum() for e, s in zip(moved, steps, strict=True)), []
+        with torch.no_grad():
+            for sign in (1, -2):
+                for each, step in zip(moved, steps, strict=True):
+                    each += sign * step
+                ends.append(float(loss()))
+        assert (ends[0] - ends[1]) / 2 == pytest.approx(float(predicted), rel=1e-3)
 
 
 def test_the_gradient_of_a_volume_holds_for_a_step_of_one_percent(layer, small):
