@@ -52,9 +52,9 @@ class _Cubes(HeadPatches):
             images.append((image + self.rng.uniform(0.02, 0.07) * self._noise(*image.shape)).abs())
         sizes = map(max, Acquisition.voxel_size(self), patch.voxel_mm)
         cube = Volume(torch.stack(images), torch.eye(4, dtype=torch.float64))
-        shape, sample = [round(SIDE_MM / mm) for mm in sizes], resize
-        if phantom and self._chance(0.3):  # Every second voxel, so no more of them are mixed.
-            shape, sample = [SIDE_MM // 2] * 3, pick
+        is_picked = phantom and self._chance(0.3)  # Every second voxel, so no more are mixed.
+        shape = [SIDE_MM // 2] * 3 if is_picked else [round(SIDE_MM / mm) for mm in sizes]
+        sample = pick if is_picked else resize
         data = sample(cube.data, shape)
         noise = self.rng.uniform(0.1, 0.25) ** 2 * (data.shape != cube.data.shape)
         data = (data + noise * self._noise(*data.shape)).abs()
