@@ -104,6 +104,8 @@ def _excesses(
     one is moved towards its family's median (Smyth 2004), and the limit is Student's t under
     Bonferroni's correction.
     """
+    if not family:
+        return
     from scipy.special import stdtrit
 
     pooled = np.median([_spread(each.values) for each in family])
@@ -124,7 +126,7 @@ def flag_tissues(volumes_ml: Rows) -> Flags:
     family = [_size(name, values, is_lesion=False) for name, values in columns.items()]
     flags: Flags = {}
     excesses = _excesses(family, len(family), TISSUE_SPREADS)
-    for name, (_, excess) in zip(columns, excesses, strict=False):
+    for name, (_, excess) in zip(columns, excesses, strict=True):
         for subject in compress(volumes_ml, excess > 1):
             flags.setdefault(subject, []).append(name)
     return flags
@@ -149,11 +151,7 @@ def flag_measures(tables: dict[str, Rows]) -> Flags:
                 scored.append((subjects, each, np.abs(each.values) / GROSS_ASYMMETRY))
     tests = sum(len(family) for _, family in families)
     for subjects, family in families:
-        scored += (
-            [(subjects, *each) for each in _excesses(family, tests, MEASURE_SPREADS)]
-            if family
-            else []
-        )
+        scored += [(subjects, *each) for each in _excesses(family, tests, MEASURE_SPREADS)]
     found = [
         (excess[row], subjects[row], each.describe(row))
         for subjects, each, excess in scored
