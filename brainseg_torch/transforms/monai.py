@@ -33,6 +33,8 @@ class _ModelTransform(MapTransform):
 class Segmentd(_ModelTransform):
     """Add the labels of each key's image under `<key>_labels`."""
 
+    __init__ = _ModelTransform.__init__  # Or early Pythons 3.11 show the signature of `__new__`.
+
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         return dict(data) | {
             f"{key}_labels": _like(data[key], segment_with_warnings(data[key], self.model).labels)
@@ -42,6 +44,8 @@ class Segmentd(_ModelTransform):
 
 class CorrectBiasd(_ModelTransform):
     """Divide each key's image by its bias field."""
+
+    __init__ = _ModelTransform.__init__
 
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         return dict(data) | {
