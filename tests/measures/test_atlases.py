@@ -113,6 +113,13 @@ def test_a_doubtful_atlas_is_warned_about_by_its_name(cause, labels, tmp_path):
     assert "odd.nii" in warning and cause in warning
 
 
+def test_a_few_regions_with_a_long_brain_stem_are_not_taken_for_a_shifted_atlas(labels, tmp_path):
+    part = labels * (labels % 2 == 0)
+    part[:, :, 72:] = 0
+    part[30:45, 40:54, :12] = 2
+    assert not load_atlas(saved(tmp_path / "part.nii", part)).warnings
+
+
 def fsl_table(kind, first, tag):
     rows = "".join(
         f'<label index="{n}" x="0">{name}</label>' for n, name in enumerate(NAMES, first)

@@ -54,12 +54,15 @@ def _overlap(atlas: Atlas, places: Tensor, brain: Volume) -> float:
 
 
 def _shift_mm(places: Tensor, brain: Volume) -> float:
-    """How far a whole-brain atlas is shifted: beyond the brain at one end, short at the other."""
+    """How far a whole-brain atlas is shifted: beyond the brain at one end, short at the other.
+
+    An atlas that does not reach across both hemispheres may lack any part, and is not judged.
+    """
     ends = torch.tensor([0.001, 0.999])
     theirs, ours = (p.quantile(ends, 1) for p in (places, brain.points_mm()[:, brain.data[0]]))
     low, high = theirs - ours
     spans = theirs.diff(dim=0)[0] > 0.95 * ours.diff(dim=0)[0]
-    return float((low.abs().minimum(high.abs()) * (low * high > 0) * spans).max())
+    return float((low.abs().minimum(high.abs()) * (low * high > 0) * spans * spans[0]).max())
 
 
 def _is_mirrored(atlas: Atlas, places: Tensor) -> bool:
