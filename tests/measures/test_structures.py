@@ -98,6 +98,17 @@ def test_what_the_view_cuts_gets_no_volume(head, model):
     assert volumes["Left-Hippocampus"] > 1 and "cut by the field of view" in result.warnings[-1]
 
 
+def test_zeros_cut_the_cortex_where_a_view_ended_and_not_where_csf_was_stripped(data, model):
+    image = nib.load(data / "miccai2012/1003.nii.gz")
+    image = nib.as_closest_canonical(image).slicer[::2, ::2, ::2]
+    whole = volumes_of(voxels(image), image.affine, model)
+    tight = voxels(image) * (whole.labels.numpy() > 1)
+    cut = tight * (np.arange(image.shape[2]) < np.nonzero(tight)[2].max() - 15)
+    for values, is_cut in ((tight, False), (cut, True)):
+        flags = volumes_of(values, image.affine, model).summary["structures_flagged"]
+        assert ("Left-Cerebral-Cortex" in flags) == is_cut
+
+
 def test_the_command_writes_the_table_and_flags_what_a_lesion_covers(measured, fine_head, tmp_path):
     scan, lesion, out = tmp_path / "a.nii", tmp_path / "lesion.nii", tmp_path / "out"
     nib.save(fine_head[0], scan)

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from brainseg_torch.core.anatomy import PARTS
-from brainseg_torch.core.morphology import dilate
+from brainseg_torch.core.morphology import dilate, erode
 from brainseg_torch.measures.contract import Head
 
 CUT, COVERED, MISSING = "cut by the field of view", "covered by the lesion", "not found"
@@ -16,6 +17,7 @@ NUMBERS = 256
 CUT_FRACTION, STEM_CUT_MM2 = 0.1, 250
 # The same for white matter that borders on zeroed voxels.
 BARE_WM_FRACTION, BARE_WM_MM2 = 0.12, 300
+CLOSING_VOXELS = 5
 TOUCHED_FRACTION = 0.02
 SMALLEST_ML = 0.05
 MAY_BE_ABSENT = PARTS["inferior_ventricle"].numbers
@@ -56,6 +58,13 @@ def cut_or_covered(head: Head, numbers: Tensor, names: Mapping[int, str]) -> dic
     return {name: CUT if cut[n] else COVERED for n, name in names.items() if cut[n] or touched[n]}
 
 
+def _envelope(brain: Tensor) -> Tensor:
+    """The brain with its sulci and fissures closed."""
+    padded = pad(brain, (CLOSING_VOXELS + 1,) * 6)
+    inner = slice(CLOSING_VOXELS + 1, -CLOSING_VOXELS - 1)
+    return erode(dilate(padded, CLOSING_VOXELS), CLOSING_VOXELS)[inner, inner, inner]
+
+
 def find_flags(head: Head, numbers: Tensor, names: Mapping[int, str]) -> dict[str, str]:
     """`cut_or_covered` for FreeSurfer's numbers, whose anatomy tells more."""
     flags, stem = cut_or_covered(head, numbers, names), PARTS["stem"]
@@ -63,6 +72,7 @@ def find_flags(head: Head, numbers: Tensor, names: Mapping[int, str]) -> dict[st
         del flags[stem.name]  # It runs on into the spinal cord.
     # A view that was cut before the scan was resampled ends in zeros, inside the grid.
     blank = head.images[0].crop(head.segmentation.prepared.box).data[0] == 0
+    blank &= ~_envelope((numbers > 0) & ~blank)  # Tight stripping bares the corpus callosum.
     bare_mm2 = _counts(numbers[dilate(blank & ~head.excluded)]) * (1000 * head.voxel_ml) ** (2 / 3)
     is_bare = bare_mm2 > (BARE_WM_FRACTION * _face_mm2(head, numbers)).clamp_min(BARE_WM_MM2)
     for white, grey in WRAPPED:
