@@ -31,6 +31,13 @@ class Acquisition(Draws):
             field += rng.uniform(-0.3, 0.6) * (position_mm.square().sum(0) / 75**2).clamp_max(2)
         return (field - field.mean()).exp()
 
+    def fall_off(self, position_mm: Tensor) -> Tensor:
+        """A gain that falls steeply beyond a plane, which is mostly under the cerebrum."""
+        rng = self.rng
+        normal = self._noise(3) * 0.25 + torch.tensor([0, 0, -1.0 if self._chance(0.75) else 1.0])
+        beyond_mm = torch.tensordot(normal / normal.norm(), position_mm, 1) - rng.uniform(35, 65)
+        return 1 - rng.uniform(0.25, 0.6) * (beyond_mm / rng.uniform(4, 12)).sigmoid()
+
     def acquire(self, image: Tensor, voxel_mm: Spacing, blur_mm: float, noise: float) -> Tensor:
         """Sample the cube in larger voxels, add Rician noise, and interpolate back."""
         rng, side = self.rng, len(image)

@@ -1,5 +1,6 @@
 """Patches of labelled heads at 1 mm, synthetic or real, under a random acquisition protocol."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ from brainseg_torch.simulation.labelled_heads import (
 )
 from brainseg_torch.simulation.synthesis import Synthesiser, look_up
 
-KNOT_MM = 4
+KNOT_MM, DILATION_MM = 4, 1.6
 PARTIAL_VOLUME_MM = 0.45  # The blur that turns whole voxels of one tissue into fractions.
 STRUCTURES, TISSUES = structure_of_kinds().int(), tissue_of_structures().int()
 
@@ -85,6 +86,9 @@ class HeadPatches(Acquisition):
         atrophied: The fraction of synthetic heads whose brain shrinks away from the skull.
         flattened: The fraction of real T1 scans whose white matter is normalised to one value.
         extreme: The fraction with hydrocephalus. Half as many get extreme noise.
+        dilated: The fraction of stripped scans whose mask follows the gyri.
+        fading: The fraction whose signal falls steeply at one end, as at the edge of a coil.
+        dura: Factors on `young`, for T1 scans and for those of other contrasts.
     """
 
     stripped = 0.3  # The share that is skull-stripped.
@@ -93,10 +97,19 @@ class HeadPatches(Acquisition):
     young = 0.0  # The share of real scans that get a child's bright dura, close to the cortex.
 
     def __init__(
-        self, seed: int, *, atrophied: float = 0, flattened: float = 0, extreme: float = 0
+        self,
+        seed: int,
+        *,
+        atrophied: float = 0,
+        flattened: float = 0,
+        extreme: float = 0,
+        dilated: float = 0,
+        fading: float = 0,
+        dura: tuple[float, float] = (1, 1),
     ) -> None:
         super().__init__(seed)
         self.atrophied, self.flattened, self.extreme = atrophied, flattened, extreme
+        self.dilated, self.fading, self.dura = dilated, fading, dura
 
     def __call__(
         self,
@@ -153,7 +166,7 @@ class HeadPatches(Acquisition):
         if scan is None:
             fractions = gaussian_blur(fractions, (PARTIAL_VOLUME_MM,) * 3)
         image = image.nan_to_num_()
-        if scan is not None and self.young and self._chance(self.young):
+        if scan is not None and self.young and self._chance(self.young * self.dura[scan > 0]):
             self._add_dura(image, fractions, structures, depth)
         if scan == 0 and self.flattened and self._chance(self.flattened):
             image = self._normalised(image, structures)
@@ -302,6 +315,8 @@ class HeadPatches(Acquisition):
         if real and self._chance(0.7):
             image = self.contrast_curve(image)
         image *= resize(self.bias(position_mm), image.shape)
+        if self.fading and self._chance(self.fading):
+            image *= resize(self.fall_off(position_mm), image.shape)
         voxel_mm = self.voxel_size() if max(acquired_mm) < 1.5 else (1.0, 1.0, 1.0)
         blur_mm = rng.uniform(0.3, 0.9) if self._chance(0.25 if real else 0.5) else 0
         if not real:
@@ -325,7 +340,12 @@ class HeadPatches(Acquisition):
         if self._chance(self.stripped):
             reach = int(rng.choice(DEPTHS - 1, p=self.margins))
             kept = depth <= reach
-            if reach > 1 and self._chance(0.5):
+            if self.dilated and self._chance(self.dilated):
+                # A blurred edge falls to this level at the wanted distance from it.
+                level = 0.5 * math.erfc(rng.uniform(0, 3.8) / (DILATION_MM * 2**0.5))
+                brain = depth == 0
+                kept = brain | (gaussian_blur(brain.float(), (DILATION_MM,) * 3) > level)
+            elif reach > 1 and self._chance(0.5):
                 kept = depth <= (reach + self._smooth(depth.shape, 1, 25)).clamp(1, DEPTHS - 2)
         if self._chance(0.12):
             normal = torch.eye(3)[rng.choice(3, p=[0.2, 0.15, 0.65])] + 0.1 * self._noise(3)

@@ -1,11 +1,15 @@
+from dataclasses import replace
+
 import pytest
 import torch
+from torch.nn.functional import one_hot
 
 from brainseg_torch.core.anatomy import ROW
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.preprocess.prior_network import PriorNetwork
 from brainseg_torch.recipes.consistency import Pairs, train_consistency, volume_disagreement
+from brainseg_torch.recipes.label_fusion import LabelFusion
 from brainseg_torch.recipes.prior import Source, Stage, train_prior
 from brainseg_torch.simulation.acquisition import Acquisition
 from brainseg_torch.simulation.brains import LEFT_SIDE, RIGHT_SIDE, SIDES
@@ -18,12 +22,12 @@ from brainseg_torch.simulation.labelled_heads import (
     encode_labels,
     kind_of,
     structure_of_kinds,
+    tissue_of_structures,
 )
 from brainseg_torch.simulation.protocol_pairs import BestViews
 
 
-@pytest.fixture(scope="module")
-def ball():
+def head_with(thalamus_mm):
     """Two hemispheres in a skull, with a thalamus each, and a scan that is bright in WM."""
     points = torch.stack(torch.meshgrid(*[torch.arange(64) - 31.5] * 3, indexing="ij"))
     radius, right = points.norm(dim=0), points[0] > 0
@@ -33,12 +37,42 @@ def ball():
         (27, (24, 24)),
         (24, (3, 42)),
         (20, (2, 41)),
-        (9, (10, 49)),
+        (thalamus_mm, (10, 49)),
     ):
         numbers[radius < most] = torch.tensor(pair)[right.long()][radius < most]
     numbers[(points[0].abs() < 2) & (radius < 24) & (radius > 9)] = 24
     scan = gaussian_blur(0.5 * (numbers > 0) + (numbers == 2) + (numbers == 41), (0.5,) * 3)
     return LabelledHead(encode_labels(numbers, meninges=True), [scan], [(1, 1, 1)])
+
+
+@pytest.fixture(scope="module")
+def ball():
+    return head_with(9)
+
+
+def test_the_atlases_vote_on_a_hidden_border_and_leave_the_rest():
+    def rows(head):
+        return structure_of_kinds()[head.codes.long() // (DEPTHS * SIDES)]
+
+    small, atlases = head_with(6), [head_with(mm) for mm in (8, 9, 12)]
+    tissues = tissue_of_structures()[rows(small)]
+    fused = LabelFusion(atlases)(replace(small, fractions=(255 * one_hot(tissues, 4)).byte()))
+    found, middle = (rows(each) == ROW["thalamus"] for each in (fused, atlases[1]))
+    assert (found & middle).sum() / (found | middle).sum() > 0.8
+    assert torch.equal(rows(fused)[~found], rows(small)[~found])
+    assert (fused.fractions.sum(3) == 255).all() and fused.fractions[found][:, 2].min() > 127
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mask_that_follows_the_gyri_keeps_all_the_brain(ball, seed):
+    class Stripped(HeadPatches):
+        stripped = 1.0
+
+    draw = Stripped(seed, dilated=1, fading=1)
+    pose = draw.pose(ball, Landmarks.of(ball), 64, deep=True, scan=0)
+    patch, whole = (each.view(ball, pose, scan=0, phantom=False) for each in (draw, BestViews(1)))
+    assert (patch.image > 0).sum() < (whole.image > 0).sum()
+    assert patch.fractions[2:].sum() > 0.95 * whole.fractions[2:].sum()
 
 
 def test_a_falx_parts_the_hemispheres_and_is_no_tissue(ball):
