@@ -22,7 +22,9 @@ class Corpus:
     train: Path
 
     def check(self) -> None:
-        wanted = [self.data / name for name in ("headmaps", "lesions", "scans")]
+        wanted = [
+            self.data / name for name in ("fsaverage5", "headmaps", "lesions", "mni", "scans")
+        ]
         for folder in (*wanted, *(self.train / name for name in SETS)):
             if not folder.is_dir():
                 raise InputError(f"{folder} is missing. Set BRAINSEG_DATA and BRAINSEG_CORPUS.")
@@ -37,6 +39,13 @@ class Corpus:
     def freesurfer(self) -> list[tuple[Path, Path]]:
         scans = sorted(self.train.glob("aomic/*_orig.mgz"))
         return [(scan, _beside(scan, "orig", "aparc+aseg")) for scan in scans]
+
+    def ribbons(self) -> list[tuple[Path, Path, Path]]:
+        """The heads of `freesurfer`, each also with what lies between its surfaces."""
+        return [(*files, _beside(files[0], "orig", "ribbon")) for files in self.freesurfer()]
+
+    def template(self) -> Path:
+        return self.data / "mni/icbm152_2009c_asym_brain.nii.gz"
 
     def t1_scans(self, name: str, most: int | None = None) -> list[Path]:
         scans = sorted(self.train.glob(f"{name}/*_T1[wW].nii.gz"))

@@ -18,6 +18,7 @@ from brainseg_torch.measures.cortex.fsaverage import SIDES, Fsaverage
 from brainseg_torch.measures.cortex.hemispheres import reconstruct
 from brainseg_torch.measures.cortex.mesh import unit
 from brainseg_torch.measures.cortex.regions import DEPTH_MM, REGIONS
+from brainseg_torch.measures.cortex.ribbon import RibbonNetwork
 from brainseg_torch.measures.cortex.tissues import filled_fractions
 from brainseg_torch.measures.mni.measure import SpatialNormalisation
 from brainseg_torch.measures.mni.template import in_brain_box
@@ -44,7 +45,9 @@ def _read(folder: Path, side: str) -> Fsaverage:
     return template
 
 
-def _votes(model: Segmenter, scan: Path, templates: dict[str, Fsaverage]) -> Tensor:
+def _votes(
+    model: Segmenter, ribbon: RibbonNetwork, scan: Path, templates: dict[str, Fsaverage]
+) -> Tensor:
     """(2, N, LABELS) CerebrA's regions, as they reach fsaverage5 through one head."""
     image, space = read_image(scan).volume, SpatialNormalisation()
     found = model([image])
@@ -52,7 +55,9 @@ def _votes(model: Segmenter, scan: Path, templates: dict[str, Fsaverage]) -> Ten
     warp, atlas = space.warp_of(head)[0], in_brain_box(space.template.regions.float())
     lesion = head.corrected.with_data(head.excluded[None].float())
     votes = []
-    for side, each in reconstruct(filled_fractions(head), lesion, warp, templates)[0].items():
+    for side, each in reconstruct(filled_fractions(head, ribbon), lesion, warp, templates)[
+        0
+    ].items():
         inside = each.white - DEPTH_MM * each.mesh.normals(each.white)
         regions = atlas.sample(warp.to_fixed(inside.T), mode="nearest")[0].long()
         chosen = nn.functional.one_hot(regions, LABELS).float()
@@ -74,10 +79,12 @@ def _elected(template: Fsaverage, votes: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def build_fsaverage(model: Segmenter, folder: Path, scans: Sequence[Path]) -> nn.ModuleDict:
-    """From fsaverage5's GIfTI files and some 1 mm T1-weighted scans, with a model on the CPU."""
+def build_fsaverage(
+    model: Segmenter, ribbon: RibbonNetwork, folder: Path, scans: Sequence[Path]
+) -> nn.ModuleDict:
+    """From fsaverage5's GIfTI files and some 1 mm T1-weighted scans, with networks on the CPU."""
     templates = {side: _read(folder, side) for side in SIDES}
-    carried = torch.stack([_votes(model, scan, templates) for scan in scans]).mean(0)
+    carried = torch.stack([_votes(model, ribbon, scan, templates) for scan in scans]).mean(0)
     for template, votes in zip(templates.values(), carried, strict=True):
         template.regions = _elected(template, votes)
     return nn.ModuleDict(templates)

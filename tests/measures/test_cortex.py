@@ -195,7 +195,7 @@ def test_a_region_within_the_lesion_gets_no_figures(segmented, on_surfaces, monk
     lost = replace(left, thickness_mm=left.thickness_mm * (left.regions != 24))
     nowhere = torch.full(segmented[0].labels.shape, -1)
     monkeypatch.setattr(measure, "THICKEST_FOR_SURFACES_MM", 2.1)
-    monkeypatch.setattr(measure, "filled_fractions", lambda head: head.corrected)
+    monkeypatch.setattr(measure, "filled_fractions", lambda head, _: head.corrected)
     monkeypatch.setattr(measure, "reconstruct", lambda *_: ({"lh": lost, "rh": left}, nowhere))
     areas = CORTEX()(segmented[0]).summary["area_mm2"]
     assert [name for name, mm2 in areas.items() if mm2 is None] == ["ctx-lh-precentral"]

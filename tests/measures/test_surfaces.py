@@ -18,7 +18,6 @@ from brainseg_torch.measures.cortex.spherical import register_sphere
 from brainseg_torch.measures.cortex.thickness import cast_rays, ribbon_maps
 from brainseg_torch.measures.cortex.tissues import near_1_mm, sharply_near_1_mm
 from brainseg_torch.measures.cortex.topology import as_ball, boundary, is_simple
-from brainseg_torch.measures.cortex.white_border import refine_white_border
 from brainseg_torch.measures.registry import load_measure
 from brainseg_torch.report.surfaces import section
 
@@ -155,44 +154,6 @@ def test_a_shell_has_its_area_and_volume_and_outward_normals(scales):
     assert float(outline.diff(dim=1).norm(dim=2).sum()) == pytest.approx(24 * np.pi, rel=0.02)
 
 
-@pytest.mark.parametrize(
-    ("contrast", "is_restored"),
-    [(0.5, True), (-0.5, True), (0.03, False)],
-    ids=["T1", "T2", "flat"],
-)
-def test_a_thin_blade_is_restored_where_the_image_shows_it(contrast, is_restored):
-    truth = torch.zeros(24, 24, 24)
-    truth[..., :10] = truth[12, :, :16] = 1
-    truth = gaussian_blur(truth, [0.85] * 3)  # It leaves the blade under a half.
-    found = (truth > 0.5).float()
-    image = 1 + contrast * truth + 0.02 * torch.randn(truth.shape)
-    fractions = Volume(torch.stack([1 - found, found]), torch.eye(4, dtype=torch.float64))
-    cortex, solid = refine_white_border(fractions, image[None], found).data
-    assert (solid[12, :, 11:13] > 0.5).float().mean() == pytest.approx(int(is_restored), abs=0.15)
-    assert torch.equal(solid[:8] > 0.5, found[:8] > 0.5)
-    torch.testing.assert_close(cortex + solid, torch.ones_like(solid))
-
-
-def test_the_white_border_does_not_follow_the_brightness_of_the_cortex():
-    white = gaussian_blur((torch.arange(20) < 10).float().expand(64, 8, 20), [0.7] * 3)
-    grey = torch.where(torch.arange(64) < 32, 0.6, 0.8)[:, None, None]
-    image = grey.lerp(torch.ones(()), white) + 0.01 * torch.randn(white.shape)
-    found = torch.where(white > 0.02, (image - 0.6) / 0.4, 0).clamp(0, 1)  # One GM for the brain.
-    fractions = Volume(torch.stack([1 - found, found]), torch.eye(4, dtype=torch.float64))
-    refined = refine_white_border(fractions, image[None], found).data[1]
-    assert found[-8:].sum(2).mean() > 10.3
-    assert (refined.sum(2).mean(1)[[4, -4]] - 10).abs().max() < 0.15
-
-
-def test_a_dark_lesion_under_the_cortex_stays_filled():
-    filled = (torch.arange(20) < 10).float().expand(20, 20, 20)
-    healthy = filled.clone()
-    healthy[7:13, 7:13] = 0
-    image = 1 + 0.5 * healthy + 0.02 * torch.randn(filled.shape)
-    fractions = Volume(torch.stack([1 - filled, filled]), torch.eye(4, dtype=torch.float64))
-    assert (refine_white_border(fractions, image[None], healthy).data[1] > 0.5).equal(filled > 0.5)
-
-
 def test_a_coarse_scan_keeps_the_contrast_of_its_gyri_at_1_mm():
     wave = (2 * torch.pi * (torch.arange(40) + 0.5) * 1.5 / 5).sin().expand(1, 4, 4, 40)
     coarse = Volume(wave, torch.diag(torch.tensor([1.5, 1.5, 1.5, 1], dtype=torch.float64)))
@@ -244,13 +205,16 @@ def test_a_gyrus_with_a_narrow_neck_is_opened_on_the_sphere(necked):
     assert not flipped_faces(mesh, unfolded(mesh, sphere), margin=0).any()
 
 
-def test_a_later_round_of_unfolding_cannot_flip_what_an_earlier_one_mended(necked, monkeypatch):
+@pytest.mark.parametrize(
+    "spoil", [lambda places: places.flip(0), lambda places: places * torch.nan]
+)
+def test_a_later_round_of_unfolding_cannot_spoil_an_earlier_one(spoil, necked, monkeypatch):
     mesh, sphere = necked[0], unfolded(*necked)
     first, second, third = mesh.faces[0]
     sphere[first] = unit(((sphere[second] + sphere[third]) / 2).lerp(sphere[first], 5e-5)[None])[0]
     assert flipped_faces(mesh, sphere).any() and inflation.count_flipped(mesh, sphere) == 0
-    monkeypatch.setattr(inflation, "_evened", lambda faces, places, is_free: places.flip(0))
-    assert inflation.count_flipped(mesh, unfolded(mesh, sphere)) == 0
+    monkeypatch.setattr(inflation, "_evened", lambda faces, places, *_: spoil(places))
+    assert torch.equal(unfolded(mesh, sphere), sphere)
 
 
 def test_a_face_that_stays_flipped_on_the_sphere_is_an_error(fsaverage, monkeypatch):

@@ -1,5 +1,7 @@
 """Unfold a surface: into the inflated shape, and onto the unit sphere (Fischl 1999)."""
 
+from collections.abc import Sequence
+
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -9,7 +11,9 @@ from brainseg_torch.measures.cortex.mesh import Mesh, dot, unit
 # With momentum, smoothing reaches as far in tens of steps as it otherwise would in hundreds.
 MOMENTUM, STEPS_PER_ROUND = 0.9, 8
 SPHERE_RADIUS = 100
-INFLATING_ROUNDS, RELAXING_ROUNDS, UNFOLDING_ROUNDS, SOLVES = 8, 16, 12, 8
+INFLATING_ROUNDS, RELAXING_ROUNDS, UNFOLDING_ROUNDS = 8, 16, 12
+SOLVES = 8, 20  # Per patch. Where a gyrus stays shrunk to a point, the next is tried.
+STEEPEST = 3  # The log ratio of two neighbours' weights. Without a limit the system turns singular.
 
 
 def inflate(mesh: Mesh, white: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,10 +37,10 @@ def inflate(mesh: Mesh, white: Tensor) -> tuple[Tensor, Tensor]:
 def flipped_faces(mesh: Mesh, sphere: Tensor, margin: float = 1e-4) -> Tensor:
     """(F,) true where a face on the unit sphere has no more than `margin` of the mean area.
 
-    One that looks inwards has a negative area.
+    One that looks inwards has a negative area. One whose area is not a number counts too.
     """
     vectors = mesh.face_vectors(sphere)
-    return dot(vectors, mesh.corners(sphere)[0])[:, 0] <= margin * 4 * torch.pi / len(vectors)
+    return ~(dot(vectors, mesh.corners(sphere)[0])[:, 0] > margin * 4 * torch.pi / len(vectors))
 
 
 def count_flipped(mesh: Mesh, sphere: Tensor) -> int:
@@ -70,26 +74,26 @@ def relaxed(mesh: Mesh, sphere: Tensor, areas: Tensor) -> Tensor:
     return sphere
 
 
-def _evened(faces: Tensor, places: Tensor, is_free: Tensor) -> Tensor:
+def _evened(faces: Tensor, places: Tensor, is_free: Tensor, solves: int) -> Tensor:
     """Solve for the free places of a patch, each a weighted mean of its neighbours.
 
     With equal weights, a gyrus with a narrow neck would shrink to a point. So after each solve the
-    small faces lose weight, which lets them grow in the next (Yoshizawa 2004).
+    vertices of small faces lose weight, which lets them spread in the next (Yoshizawa 2004).
     """
     part, free = Mesh(faces), is_free.numpy()
-    ends = faces.flatten().numpy(), faces.roll(-1, 1).flatten().numpy()
-    weights = places.new_ones(len(faces))
-    for _ in range(SOLVES):
-        links = sparse.csr_array((weights.repeat_interleave(3).numpy(), ends), (len(places),) * 2)
-        rows = sparse.csgraph.laplacian(links + links.T).tocsr()[free]
+    starts, ends = faces.flatten(), faces.roll(-1, 1).flatten()
+    log_weights, edges = places.new_zeros(len(places)), (starts.numpy(), ends.numpy())
+    for _ in range(solves):
+        weights = (log_weights[ends] - log_weights[starts]).clamp(-STEEPEST, STEEPEST).exp()
+        links = sparse.csr_array((weights.numpy(), edges), (len(places),) * 2)
+        rows = sparse.csgraph.laplacian(links, use_out_degree=True).tocsr()[free]
         solved = sparse.linalg.spsolve(rows[:, free], -rows[:, ~free] @ places.numpy()[~free])
         places = unit(places.masked_scatter(is_free[:, None], torch.from_numpy(solved)))
-        areas = part.face_vectors(places).norm(dim=1)
-        weights = weights * (areas / areas.mean()).clamp_min(1e-20).sqrt()
+        log_weights += (part.areas(places) / part.degree[:, 0]).clamp_min(1e-25).log() / 2
     return places
 
 
-def unfolded(mesh: Mesh, sphere: Tensor) -> Tensor:
+def unfolded(mesh: Mesh, sphere: Tensor, solves: Sequence[int] = SOLVES) -> Tensor:
     """Remove flipped faces, by laying out ever wider patches around them afresh. On the CPU.
 
     Faces that are merely tiny are repaired too, and a wider patch may flip one of those. So of all
@@ -103,7 +107,8 @@ def unfolded(mesh: Mesh, sphere: Tensor) -> Tensor:
         if not len(flipped) or patch.sum() > len(patch) // 4:
             break
         used, faces = mesh.faces[patch[mesh.faces].any(1)].unique(return_inverse=True)
-        places = _evened(faces, sphere[used].double(), patch[used])
+        places = _evened(faces, sphere[used].double(), patch[used], solves[0])
         sphere = sphere.index_copy(0, used, places.to(sphere))
         tried.append(sphere)
-    return min(reversed(tried), key=lambda each: count_flipped(mesh, each))
+    best = min(reversed(tried), key=lambda each: count_flipped(mesh, each))
+    return unfolded(mesh, best, solves[1:]) if solves[1:] and count_flipped(mesh, best) else best

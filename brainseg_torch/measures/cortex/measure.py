@@ -20,6 +20,7 @@ from brainseg_torch.measures.cortex.fsaverage import SIDES, Fsaverage
 from brainseg_torch.measures.cortex.hemispheres import Hemisphere, reconstruct
 from brainseg_torch.measures.cortex.mesh import SurfaceError
 from brainseg_torch.measures.cortex.regions import LEFT_BASE, NAMES, RIGHT_BASE, regions_of
+from brainseg_torch.measures.cortex.ribbon import RibbonNetwork
 from brainseg_torch.measures.cortex.thickness import THINNEST_MM, measure_sheet
 from brainseg_torch.measures.cortex.tissues import filled_fractions, near_1_mm, sheet_fractions
 from brainseg_torch.measures.mni.measure import SpatialNormalisation
@@ -161,6 +162,7 @@ class Cortex(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.space = SpatialNormalisation()
+        self.ribbon = load_bundled(RibbonNetwork(), "ribbon")
         self.fsaverage = load_bundled(nn.ModuleDict({s: Fsaverage() for s in SIDES}), "fsaverage")
 
     def hemispheres(self, head: Head) -> dict[str, Hemisphere]:
@@ -170,7 +172,7 @@ class Cortex(nn.Module):
         return self._on_surfaces(head, warp).hemispheres
 
     def _on_surfaces(self, head: Head, warp: Warp) -> _Points:
-        fractions = filled_fractions(head)
+        fractions = filled_fractions(head, self.ribbon)
         lesion = head.corrected.with_data(dilate(head.excluded)[None].to(fractions.data))
         templates = cast(Mapping[str, Fsaverage], self.fsaverage)
         hemispheres, nearest = reconstruct(fractions, lesion, warp, templates)

@@ -10,7 +10,7 @@ from brainseg_torch.core.filters import along_axes, neighbour_mean, resize
 from brainseg_torch.core.tissues import GM, WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Head
-from brainseg_torch.measures.cortex.white_border import refine_white_border
+from brainseg_torch.measures.cortex.ribbon import CorticalMaps, RibbonNetwork
 from brainseg_torch.measures.structures.fractions import MEMBERS, coarse_fractions
 
 NEAR_1_MM = (0.8, 1.3)  # Other scans are resampled to 1 mm.
@@ -34,7 +34,7 @@ def near_1_mm(maps: Volume) -> Volume:
     return maps if _is_near_1_mm(maps) else maps.resampled(1)
 
 
-def _lanczos_matrix(old: int, new: int) -> Tensor:
+def lanczos_matrix(old: int, new: int) -> Tensor:
     """(new, old) weights of windowed-sinc interpolation over one field of view."""
     centres = (torch.arange(new) + 0.5) * old / new - 0.5
     distance = (centres[:, None] - torch.arange(old)) / max(old / new, 1)
@@ -47,14 +47,14 @@ def sharply_near_1_mm(maps: Volume) -> Volume:
     if _is_near_1_mm(maps):
         return maps
     sizes = zip(maps.shape, maps.spacing_mm, strict=True)
-    matrices = [_lanczos_matrix(size, max(round(size * mm), 2)) for size, mm in sizes]
+    matrices = [lanczos_matrix(size, max(round(size * mm), 2)) for size, mm in sizes]
     return maps.with_data(along_axes(maps.data, matrices))
 
 
 def _expected(head: Head) -> Tensor:
     """Two maps on the anatomy's grid, from 0 to 1.
 
-    The first is where WM can be. The second is the seam between the WM and the hippocampus or
+    The first is the prior's WM nearby. The second is the seam between the WM and the hippocampus or
     amygdala. Some of its GM would count as cortex, and the white surface would dip into it.
     """
     white, limbic, ventricles = (
@@ -62,15 +62,11 @@ def _expected(head: Head) -> Tensor:
     )
     is_enclosed = (5 * (white + limbic + ventricles) - 2.5).clamp(0, 1)
     seam = (10 * limbic).clamp_max(1) * is_enclosed
-    return torch.stack([(neighbour_mean(white) / LEAST_WM).clamp_max(1), seam])
+    return torch.stack([neighbour_mean(white), seam])
 
 
-def filled_fractions(head: Head) -> Volume:
-    """Four fractions, in voxels of about 1 mm.
-
-    They are of the cerebral cortex; of the white matter, filled with the ventricles, nuclei and
-    lesions; of the left side; and of the hippocampus and amygdala, which the second includes.
-    """
+def cortical_maps(head: Head) -> tuple[CorticalMaps, Tensor]:
+    """From the tissue fractions; and the last two of the `filled_fractions`."""
     coarse = coarse_fractions(head)
     by_key = {
         key: proportion
@@ -79,7 +75,7 @@ def filled_fractions(head: Head) -> Volume:
     }
     groups = (VENTRICLES, NUCLEI, LIMBIC, WHITE, ["cortex"])
     ventricles, nuclei, limbic, white, cortex = (_total(by_key[k] for k in keys) for keys in groups)
-    has_wm, seam = _expected(head)
+    nearby_wm, seam = _expected(head)
     csf, gm, wm = head.fractions
 
     def fine(values: Tensor) -> Tensor:
@@ -89,7 +85,7 @@ def filled_fractions(head: Head) -> Volume:
         return sharply_near_1_mm(head.corrected.with_data(values[None])).data
 
     # One map at a time, since the scan's voxels may be far finer than the result's.
-    white, seam = fine(white) * fine(has_wm), fine(seam)
+    white, seam = fine(white) * fine((nearby_wm / LEAST_WM).clamp_max(1)), fine(seam)
     filled = (fine(ventricles) * csf).addcmul(fine(nuclei + limbic), gm).addcmul_(white, wm)
     filled = on_grid(filled.maximum(seam).masked_fill(head.excluded, 1))
     # Unlike `wm`, it is without lesions.
@@ -97,9 +93,20 @@ def filled_fractions(head: Head) -> Volume:
     cortex = on_grid(fine(cortex) * gm * (1 - seam))
     rows = [cortex, filled, on_grid(fine(coarse.left)), on_grid(fine(limbic) * gm), healthy]
     grid = sharply_near_1_mm(head.corrected)
-    maps, image = torch.cat(rows).clamp(0, 1), grid.data
-    refined = refine_white_border(grid.with_data(maps[:2]), image, maps[4])
-    return grid.with_data(torch.cat([refined.data, maps[2:4]]))
+    maps = torch.cat(rows).clamp(0, 1)
+    most_white = resize(nearby_wm, grid.shape) / (2 * LEAST_WM)  # It is a half at `LEAST_WM`.
+    fractions, voxel_mm = grid.with_data(maps[:2]), head.corrected.spacing_mm
+    return CorticalMaps(fractions, grid.data, maps[4], voxel_mm, most_white), maps[2:4]
+
+
+def filled_fractions(head: Head, network: RibbonNetwork) -> Volume:
+    """Four fractions, in voxels of about 1 mm.
+
+    They are of the cerebral cortex; of the white matter, filled with the ventricles, nuclei and
+    lesions; of the left side; and of the hippocampus and amygdala, which the second includes.
+    """
+    maps, others = cortical_maps(head)
+    return maps.fractions.with_data(torch.cat([network(maps).data, others]))
 
 
 def sheet_fractions(head: Head) -> Volume:

@@ -72,8 +72,8 @@ def _advance(solid: np.ndarray, priority: np.ndarray, *, to: bool) -> np.ndarray
     """Set the voxels of positive priority `to` a value, highest first, while they are simple."""
     shape, solid, priority = solid.shape, solid.flatten(), priority.ravel()
     steps = _OFFSETS @ (shape[1] * shape[2], shape[2], 1)
-    x, y, z = (index.astype(np.uint8) % 2 for index in np.indices(shape, np.int16, sparse=True))
-    parity = (4 * x + 2 * y + z).ravel()
+    x, y, z = ((np.arange(size) % 2).astype(np.uint8) for size in shape)
+    parity = np.add.outer(np.add.outer(4 * x, 2 * y), z).ravel()
     # Each voxel's bits are kept up to date, and it is looked at again only once they change.
     bits = np.zeros(len(solid), np.int32)
     for bit, step in enumerate(steps):
