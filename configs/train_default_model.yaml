@@ -1,4 +1,5 @@
-# The default model, dmc-em.safetensors. It needs BRAINSEG_DATA and BRAINSEG_CORPUS.
+# The default model, the ribbon network and the standard surface. It needs BRAINSEG_DATA and
+# BRAINSEG_CORPUS.
 # Its localiser and atlas are the first bundled model's, and its prior network starts from that
 # model's network for the structures.
 bundled:
@@ -29,7 +30,7 @@ bundled:
         label_maps: [0.21, 0.02]
         freesurfer_maps: [0.02, 0.02]
         model_maps: [0.01, 0.01]
-    # These two train on pairs: a patch in its best scan, and under a worse protocol.
+    # The next three train on pairs: a patch in its best scan, and under a worse protocol.
     whole_heads:
       steps: 600
       learning_rate: 0.005
@@ -63,9 +64,31 @@ bundled:
         label_maps: [0.15, 0.02]
         freesurfer_maps: [0.01, 0.02]
         brain_maps: [0, 0.10]
+    label_fusion:
+      steps: 3800
+      learning_rate: 0.004
+      phantoms: 0.35
+      atrophied: 0.5
+      flattened: 0.3
+      extreme: 0.1
+      dilated: 0.55
+      fading: 0.15
+      dura: [0.75, 0]
+      nuclei_emphasis: 2
+      patches:
+        freesurfer: [0.15, 0.03]
+        fine_t1: [0.17, 0.16]
+        coarse_t1: [0.04, 0.01]
+        fine_others: [0.08, 0.015]
+        coarse_others: [0.07, 0.015]
+        label_maps: [0.21, 0.01]
+        model_maps: [0, 0.02]
+        brain_maps: [0, 0.02]
     # How many people of the two large sets, evenly spaced.
     people: {ds002748: 16, ixi_2mm: 16}
     paired_people: {ds002748: 8, ixi_2mm: 10}
-    weight_cases: 72
+    fused_people: {ds002748: 24, ixi_2mm: 20}
+    weight_cases: 90
     weight_steps: 280
     lesion_steps: 1400
+    ribbon_steps: 800

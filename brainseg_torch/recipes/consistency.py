@@ -32,9 +32,15 @@ class Pairs(Patches):
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         stage, seed = self.stage, 2 * (self.seed * 10**7 + index)
-        best = BestViews(seed, flattened=stage.flattened)
+        best = BestViews(seed, flattened=stage.flattened, dura=stage.dura)
         worse = WorseViews(
-            seed + 1, atrophied=stage.atrophied, flattened=stage.flattened, extreme=stage.extreme
+            seed + 1,
+            atrophied=stage.atrophied,
+            flattened=stage.flattened,
+            extreme=stage.extreme,
+            dilated=stage.dilated,
+            fading=stage.fading,
+            dura=stage.dura,
         )
         sources, deep = self.choice(index)
         source = sources[int(worse.rng.integers(len(sources)))]
@@ -58,10 +64,10 @@ def volume_disagreement(errors: Tensor, shared: Tensor) -> Tensor:
 class ConsistencyTraining(PriorTraining):
     """The losses of `PriorTraining`, and the disagreement between a pair's tissue volumes.
 
-    Only FreeSurfer's labels decide the borders of the deep nuclei. SynthSeg's maps draw them
-    smaller, so those are predicted with learned offsets, which the network does not keep. A
-    model's own labels would only confirm its bias, so there the best view's prediction is the
-    target.
+    Only FreeSurfer's labels, as they are or fused, decide the borders of the deep nuclei.
+    SynthSeg's maps draw them smaller, so those are predicted with learned offsets, which the
+    network does not keep. A model's own labels would only confirm its bias, so there the best
+    view's prediction is the target.
     """
 
     def __init__(self, network: PriorNetwork, stage: Stage) -> None:

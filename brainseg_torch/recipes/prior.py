@@ -40,7 +40,7 @@ class Source:
     head: LabelledHead
     landmarks: Landmarks
     scan: int | None = None
-    labelled_by: Literal["freesurfer", "synthseg", "model"] = "freesurfer"
+    labelled_by: Literal["freesurfer", "synthseg", "model", "fusion"] = "freesurfer"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +51,7 @@ class Stage:
         patches: Each group's fraction of the patches: centred anywhere, and near the deep nuclei.
         phantoms: The fraction of synthetic heads in which each tissue has one intensity.
         atrophied, flattened, extreme: See `HeadPatches`. The last begins at `extreme_from_step`.
+        dilated, fading, dura: Likewise, in the stages that train on pairs.
         nuclei_emphasis: How much more the tissues count around the nuclei.
     """
 
@@ -62,6 +63,9 @@ class Stage:
     flattened: NonNegativeFloat = 0.0
     extreme: NonNegativeFloat = 0.0
     extreme_from_step: NonNegativeInt = 0
+    dilated: NonNegativeFloat = 0.0
+    fading: NonNegativeFloat = 0.0
+    dura: tuple[float, float] = (1, 1)
     nuclei_emphasis: NonNegativeFloat = 0.0
 
 

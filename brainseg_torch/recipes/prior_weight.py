@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.anatomy import rows_of
 from brainseg_torch.core.filters import Spacing, gaussian_blur, pick, resize
 from brainseg_torch.core.precision import without_shortcuts
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
@@ -40,9 +41,17 @@ class _Cubes(HeadPatches):
     def voxel_size(self) -> Spacing:
         return 1.0, 1.0, 1.0
 
+    def _with_pale_nuclei(self, patch: HeadPatch) -> Tensor:
+        """Or the weight would tell a phantom by its nuclei alone, and not by its noise."""
+        pure, nuclei = patch.fractions[-2:] ** 8, rows_of("deep_gm")
+        grey, white = (patch.image * pure).sum((1, 2, 3)) / pure.sum((1, 2, 3)).clamp_min(1)
+        is_deep = (patch.structures >= nuclei.start) & (patch.structures < nuclei.stop)
+        return patch.image + self.rng.uniform(0.3, 0.6) * (white - grey) * is_deep
+
     def channels(self, patch: HeadPatch, *, phantom: bool) -> tuple[Volume, Tensor]:
         """The patch in voxels of a random size, sometimes with further contrasts, and its truth."""
-        images = [patch.image]
+        is_picked = phantom and self._chance(0.4)  # Every second voxel, so no more are mixed.
+        images = [self._with_pale_nuclei(patch) if is_picked and self._chance(0.7) else patch.image]
         for contrast in ("T2", "PD")[: self.rng.choice(3, p=[0.7, 0.2, 0.1])]:
             levels = torch.from_numpy(draw_levels(contrast, self.rng))
             levels = levels[[MATERIAL[name] for name in ("csf", "cortex", "wm")]]
@@ -52,7 +61,6 @@ class _Cubes(HeadPatches):
             images.append((image + self.rng.uniform(0.02, 0.07) * self._noise(*image.shape)).abs())
         sizes = map(max, Acquisition.voxel_size(self), patch.voxel_mm)
         cube = Volume(torch.stack(images), torch.eye(4, dtype=torch.float64))
-        is_picked = phantom and self._chance(0.3)  # Every second voxel, so no more are mixed.
         shape = [SIDE_MM // 2] * 3 if is_picked else [round(SIDE_MM / mm) for mm in sizes]
         sample = pick if is_picked else resize
         data = sample(cube.data, shape)

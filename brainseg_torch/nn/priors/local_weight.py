@@ -14,7 +14,7 @@ from brainseg_torch.nn.likelihoods.noise import noise_level, tissue_contrast
 DESCRIPTORS, HIDDEN = 9, 16
 # Scales up the structures, of which one is present at a time, to match nine descriptors.
 STRUCTURE_GAIN = 3
-WEIGHT_RANGE = 0.05, 20.0  # So that neither term is ever lost in the other's rounding.
+WEIGHT_RANGE = 0.05, 100.0  # So that neither term is ever lost in the other's rounding.
 
 
 def describe(scan: Scan, sample: Scan) -> Tensor:

@@ -50,6 +50,7 @@ class FractionPrior(TunedTissuePrior):
     def forward(self, scan: Scan) -> Tensor:
         if scan.prior_fractions is None:
             return super().forward(scan)
-        shape = scan.prior_fractions.shape[1:]
-        tuned = resize(torch.tensordot(self.log_gains, scan.tissue_prior, 1), shape)
-        return tuned.add_((scan.prior_fractions + 1e-5).log_())
+        logits, gains = (scan.prior_fractions + 1e-5).log_(), self.log_gains
+        if gains.is_cpu and not torch.is_grad_enabled() and not gains.any():
+            return logits
+        return resize(torch.tensordot(gains, scan.tissue_prior, 1), logits.shape[1:]).add_(logits)
