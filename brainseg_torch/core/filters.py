@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.devices import float64_device
+from brainseg_torch.core.threads import in_threads
 
 Spacing = tuple[float, float, float]
 
@@ -110,5 +111,5 @@ def neighbour_mean(data: Tensor) -> Tensor:
 def in_chunks(function: Callable[..., Tensor], *columns: Tensor, size: int = 1 << 16) -> Tensor:
     """Apply a per-voxel function to (..., N) tensors in pieces that stay in the CPU's cache."""
     size *= 1 if columns[0].is_cpu else 32
-    pieces = zip(*(column.split(size, -1) for column in columns), strict=True)
-    return torch.cat([function(*piece) for piece in pieces], -1)
+    pieces = list(zip(*(column.split(size, -1) for column in columns), strict=True))
+    return torch.cat([*in_threads(lambda piece: function(*piece), pieces, columns[0])], -1)

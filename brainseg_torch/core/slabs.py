@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from torch import Tensor
 
 from brainseg_torch.core.morphology import Box, bounding_box
+from brainseg_torch.core.threads import in_threads
 
 SLAB_VOXELS = 500_000
 
@@ -24,9 +25,8 @@ def stitched(function: Callable[[Box], Tensor], mask: Tensor, halo: int) -> Tens
 
     They must be zero outside the mask, and depend on nothing more than `halo` voxels away.
     """
-    whole = None
-    for box in _slabs(mask, halo):
-        values, (across, *rest) = function(box), box
+    whole, boxes = None, list(_slabs(mask, halo))
+    for values, (across, *rest) in zip(in_threads(function, boxes, mask), boxes, strict=True):
         whole = values.new_zeros(len(values), *mask.shape) if whole is None else whole
         first = halo * (across.start > 0)
         last = values.shape[1] - halo * (across.stop < mask.shape[0])

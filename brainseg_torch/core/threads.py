@@ -6,13 +6,18 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar, copy_context
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+A = TypeVar("A")
+B = TypeVar("B")
 MOST_WORKERS = 4  # More would mostly wait for Python's lock.
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_is_shared = ContextVar("is_shared", default=False)  # Within a piece of `in_threads`.
 
 
 def _quotas() -> Iterator[float]:
@@ -46,10 +51,23 @@ def use_threads(count: int | None = None) -> None:
         torch.set_num_threads(count)
 
 
-def in_threads(function: Callable[[Tensor], Tensor], pieces: Sequence[Tensor]) -> list[Tensor]:
-    """Apply a function to each piece. For look-ups, which torch runs on one core of a CPU."""
+def in_threads(function: Callable[[A], B], pieces: Sequence[A], like: Tensor) -> Iterator[B]:
+    """Apply a function to each piece of work on tensors `like` this one, and keep their order.
+
+    Torch shares each operation among its threads, which gains little where operations are small,
+    and nothing for look-ups. So on a CPU, and without gradients, whole pieces are shared out.
+    """
     workers = min(torch.get_num_threads(), len(pieces), MOST_WORKERS)
-    if workers < 2 or not pieces[0].is_cpu or torch.is_grad_enabled():
-        return [function(piece) for piece in pieces]
+    if workers < 2 or not like.is_cpu or torch.is_grad_enabled() or _is_shared.get():
+        yield from map(function, pieces)
+        return
+    context = copy_context()
+    context.run(_is_shared.set, True)
+    mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
+
+    def run(piece: A) -> B:
+        with mode():
+            return context.copy().run(function, piece)
+
     with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(torch.no_grad()(function), pieces))
+        yield from pool.map(run, pieces)

@@ -56,6 +56,7 @@ def prepare_scan(
     if lesion is not None:
         mask = mask | lesion
     box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in first.spacing_mm))
+    box = box if prediction is None else prediction.along_cells(first, box)
     first, brain = first.crop(box), mask[box].contiguous()
     lesion = torch.zeros_like(brain) if lesion is None else lesion[box]
     healthy = brain & ~lesion

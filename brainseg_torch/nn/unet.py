@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch.backends import mkldnn
 from torch.nn import functional
 
+from brainseg_torch.core.morphology import Box
+
 
 def padded_to_multiple(data: Tensor, unit: int, fill: float = 0) -> Tensor:
     """Lengthen the last three axes at their ends, so that `unit` divides each."""
@@ -19,12 +21,13 @@ def padded_to_multiple(data: Tensor, unit: int, fill: float = 0) -> Tensor:
 class _Conv(nn.Conv3d):
     """For a batch of one with few channels or slices, torch picks a slow kernel on the CPU."""
 
-    def forward(self, input: Tensor) -> Tensor:
+    def forward(self, input: Tensor, padding: int | None = None) -> Tensor:
+        sides: Any = self.padding if padding is None else (padding,) * 3
         if not input.is_cpu or input.dtype == torch.float64 or not mkldnn.is_available():
-            return super().forward(input)
+            return functional.conv3d(input, self.weight, self.bias, self.stride, sides)
         dtype = torch.bfloat16 if torch.is_autocast_enabled("cpu") else input.dtype
         bias = None if self.bias is None else self.bias.to(dtype)
-        geometry: Any = self.padding, self.stride, self.dilation, self.groups
+        geometry: Any = sides, self.stride, self.dilation, self.groups
         return torch.mkldnn_convolution(input.to(dtype), self.weight.to(dtype), bias, *geometry)
 
 
@@ -43,10 +46,14 @@ def _enlarged_onto(skip: Tensor, coarse: Tensor, up: nn.ConvTranspose3d) -> Tens
     batch, _, x, y, z = coarse.shape
     kernel = up.weight.permute(2, 3, 4, 1, 0).flatten(0, 3)
     bias = None if up.bias is None else up.bias.repeat(8)
-    blocks = functional.linear(coarse.movedim(1, 4), kernel, bias).view(batch, x, y, z, 2, 2, -1)
     cells = skip.movedim(1, 4).reshape(batch, x, 2, y, 2, z, -1)
     cells = cells.clone() if torch.is_grad_enabled() else cells
-    cells += blocks.permute(0, 1, 4, 2, 5, 3, 6)
+    # A plane at a time stays in a CPU's cache.
+    planes = 1 if coarse.is_cpu and not torch.is_grad_enabled() else x
+    for start in range(0, x, planes):
+        some = slice(start, start + planes)
+        blocks = functional.linear(coarse.movedim(1, 4)[:, some], kernel, bias)
+        cells[:, some].add_(blocks.unflatten(4, (2, 2, -1)).permute(0, 1, 4, 2, 5, 3, 6))
     return cells.view(batch, 2 * x, 2 * y, 2 * z, -1).movedim(4, 1)
 
 
@@ -75,11 +82,11 @@ class ResidualUNet(nn.Module):
     def forward(self, views: Tensor) -> Tensor:
         """Logits (B, K, X, Y, Z) from a batch of any size."""
         x, y, z = views.shape[-3:]
-        features = self.features(padded_to_multiple(views, 2 ** len(self.down), self.fill))
-        return self.read_out(features)[..., :x, :y, :z]
+        merged = self.merged(padded_to_multiple(views, 2 ** len(self.down), self.fill))
+        return self.read_out(self.decode[0](merged))[..., :x, :y, :z]
 
     def read_out(self, features: Tensor) -> Tensor:
-        """The logits of `features`, or of any part of their voxels."""
+        """The logits of the last layer's features, or of any part of their voxels."""
         logits = torch.baddbmm(
             self.head.bias[:, None],  # type: ignore[index]
             self.head.weight.flatten(1).expand(len(features), -1, -1),
@@ -87,13 +94,24 @@ class ResidualUNet(nn.Module):
         )
         return logits.unflatten(2, features.shape[2:])
 
-    def features(self, views: Tensor) -> Tensor:
-        """What the head reads, from a batch whose sides halve evenly at every level."""
+    def merged(self, views: Tensor) -> Tensor:
+        """What the last layer reads, from a batch whose sides halve evenly at every level."""
         views = views.contiguous(memory_format=torch.channels_last_3d)
         levels = [functional.leaky_relu_(self.stem(views), 0.1)]
         for down, encode in zip(self.down, self.encode, strict=True):
             levels.append(encode(down(levels[-1])))
         features = levels.pop()
-        for up, decode in reversed(list(zip(self.up, self.decode, strict=True))):
-            features = decode(_enlarged_onto(levels.pop(), features, cast(nn.ConvTranspose3d, up)))
+        for level, up in reversed(list(enumerate(self.up))):
+            features = _enlarged_onto(levels.pop(), features, cast(nn.ConvTranspose3d, up))
+            features = self.decode[level](features) if level else features
         return features
+
+    def features_in(self, merged: Tensor, box: Box) -> Tensor:
+        """The last layer's features in a box, computed from no more of `merged` than they need."""
+        sizes = zip(box, merged.shape[2:], strict=True)
+        reach = [(part.start - 1, part.stop + 1, size) for part, size in sizes]
+        read = merged[..., *(slice(max(start, 0), stop) for start, stop, _ in reach)]
+        ends = [n for start, stop, size in reversed(reach) for n in (start < 0, stop > size)]
+        read = functional.pad(read, [*map(int, ends)]) if any(ends) else read
+        convolution, activation = cast(nn.Sequential, self.decode[0])
+        return activation(convolution(read.contiguous(memory_format=torch.channels_last_3d), 0))

@@ -1,6 +1,7 @@
 """The prior network: from a head in any contrast to tissue fractions and structures."""
 
 import math
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -8,8 +9,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from brainseg_torch.core.anatomy import LEFT
-from brainseg_torch.core.filters import Spacing, coarser
+from brainseg_torch.core.filters import Spacing, coarser, resize
 from brainseg_torch.core.morphology import Box
+from brainseg_torch.core.precision import fast_convolutions
+from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.nn.unet import ResidualUNet
@@ -20,7 +23,7 @@ FINE_MM = 1.0
 SUBVOXELS = 8  # The network computes on cells of 2 x 2 x 2 voxels.
 CLASSES = 1 + len(TISSUES)
 POSITION_UNIT_MM = 50
-SLAB_CELLS = 2  # So many planes of logits fit the cache.
+SLAB_CELLS = 4  # So many planes of logits fit the cache.
 # The rows of the input: two normalisations of each cell's intensity, its position, the scan's voxel
 # size, and how each of its voxels differs from it.
 POSITION, DETAIL = slice(2, 5), slice(8, 8 + SUBVOXELS)
@@ -89,6 +92,22 @@ class Prediction(NamedTuple):
     fractions: Volume
     anatomy: Volume
 
+    def along_cells(self, image: Volume, box: Box) -> Box:
+        """The box, widened to whole cells where the image has 1 mm voxels.
+
+        `over` then only crops, which is quicker than interpolating, and does not blur.
+        """
+        first = (
+            torch.linalg.solve(image.affine, self.fractions.affine)[:3, 3].round().int().tolist()
+        )
+        parts = []
+        for part, origin, mm, size in zip(box, first, image.spacing_mm, image.shape, strict=True):
+            before, after = (
+                (end - origin) % 2 * (mm == FINE_MM) for end in (part.start, part.stop)
+            )
+            parts.append(slice(max(part.start - before, 0), min(part.stop + after, size)))
+        return parts[0], parts[1], parts[2]
+
     def over(self, image: Volume) -> "Prediction":
         """Resample to the view of an image with parallel axes, no finer than its voxels."""
         grid = image.with_data(image.data[:0])
@@ -107,9 +126,11 @@ class PriorNetwork(nn.Module):
         super().__init__()
         self.unet = ResidualUNet(inputs=DETAIL.stop, widths=(32, 32, 48, 80), classes=sum(OUTPUTS))
 
-    def logits(self, inputs: Tensor) -> Logits:
-        """From a batch of `prior_input`."""
-        return _as_logits(self.unet(inputs), inputs)
+    def logits(self, inputs: Tensor, *, fast: bool = False) -> Logits:
+        """From a batch of `prior_input`. Training may be `fast`, with convolutions in 16 bits."""
+        with fast_convolutions(inputs) if fast else nullcontext():
+            outputs = self.unet(inputs)
+        return _as_logits(outputs.to(inputs.dtype), inputs)
 
     def forward(self, image: Volume, brain: Volume, voxel_mm: Spacing | None = None) -> Prediction:
         """Predict over the image's field of view, given roughly where the `brain` is.
@@ -129,10 +150,11 @@ class PriorNetwork(nn.Module):
         offset = cells.points_mm() - centroid(brain, brain.data[0])[:, None, None, None]
         # Along the grid's own axes, which are those that the convolutions see.
         axes = functional.normalize(fine.affine[:3, :3], dim=0).inverse().to(offset)
+        rough = brain.onto(cells).data[0]
         inputs = prior_input(
             padded.data[0],
             # A rough mask reaches into the zeros around a skull-stripped brain.
-            brain.onto(cells).data[0] * (to_cells(padded.data[0] > 0).sum(0) / SUBVOXELS),
+            rough * resize((padded.data[0] > 0).to(rough), rough.shape),
             torch.tensordot(axes, offset, 1),
             voxel_mm or image.spacing_mm,
         )
@@ -144,11 +166,22 @@ class PriorNetwork(nn.Module):
         )
 
     def _probabilities(self, inputs: Tensor, box: Box) -> tuple[Tensor, Tensor]:
-        """The fractions and the anatomy in a box of cells. A CPU takes a few planes at a time."""
-        features, inputs = self.unet.features(inputs)[..., *box], inputs[..., *box]
-        planes, fractions, anatomy = SLAB_CELLS if inputs.is_cpu else inputs.shape[2], [], []
-        for some, seen in zip(features.split(planes, 2), inputs.split(planes, 2), strict=True):
-            structures, left, tissues = _as_logits(self.unet.read_out(some), seen)
-            fractions.append(to_voxels(tissues[0].softmax(0)))
-            anatomy.append(torch.cat([structures[0].softmax(0), left]))
-        return torch.cat(fractions, 1), torch.cat(anatomy, 1)
+        """The fractions and the anatomy in a box of cells, which starts at the first."""
+        merged = self.unet.merged(inputs)
+
+        def within(part: Box) -> tuple[Tensor, Tensor]:
+            outputs = self.unet.read_out(self.unet.features_in(merged, part))
+            structures, left, tissues = _as_logits(outputs, inputs[..., *part])
+            return to_voxels(tissues[0].softmax(0)), torch.cat([structures[0].softmax(0), left])
+
+        if not inputs.is_cpu or torch.is_grad_enabled():
+            return within(box)
+        x, y, z = (part.stop for part in box)
+        fractions, anatomy = (
+            inputs.new_empty(CLASSES, 2 * x, 2 * y, 2 * z),
+            inputs.new_empty(LEFT + 1, x, y, z),
+        )
+        slabs = [(slice(at, min(at + SLAB_CELLS, x)), *box[1:]) for at in range(0, x, SLAB_CELLS)]
+        for (planes, _, _), found in zip(slabs, in_threads(within, slabs, inputs), strict=True):
+            fractions[:, 2 * planes.start : 2 * planes.stop], anatomy[:, planes] = found
+        return fractions, anatomy

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from operator import call
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from brainseg_torch.core.devices import to_host
 from brainseg_torch.core.filters import pick
 from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM, merge_prior_classes
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.models.segmenter import Prepared, Segmentation
@@ -78,6 +80,11 @@ def measure_quality(
     gain = sample.on_grid(log_bias)[0][sample.mask].exp().sort().values
     degrees, stretch = rotation_and_stretch(prepared.alignment)
     levels = prepared.scan.levels[:, 0]
+    slowest = (
+        lambda: {"abnormal_ml": abnormal_ml(prepared.scan), "wm_lesion_ml": wm_lesion_ml(prepared)},
+        lambda: measure_artefacts(raw, prepared, sample),
+    )
+    lesions, artefacts = in_threads(call, slowest, raw.data)
     figures: dict[str, Tensor | float] = {
         "contrast_to_noise": _contrast_to_noise(sample, first, WM),
         "csf_contrast_to_noise": _contrast_to_noise(
@@ -94,12 +101,11 @@ def measure_quality(
         ).min(),
         "mask_in_brain": tissue_prior.sum() / sample.mask.sum(),
         "last_change": 0.0 if change is None else change,
-        "abnormal_ml": abnormal_ml(prepared.scan),
-        "wm_lesion_ml": wm_lesion_ml(prepared),
+        **lesions,
         "brain_ml": brain_voxels * math.prod(prepared.scan.spacing_mm) / 1000,
         "grey_over_white": levels[GM] / levels[WM],
         "csf_over_white": levels[CSF] / levels[WM],
-        **measure_artefacts(raw, prepared, sample),
+        **artefacts,
     }
     quality: dict[str, Any] = {
         name: round(float(value), 4) if math.isfinite(value) else 0.0

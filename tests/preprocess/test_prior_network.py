@@ -42,6 +42,30 @@ def test_the_network_is_told_the_voxel_size_and_not_the_intensities_unit():
     assert not torch.allclose(network(image, image, (1, 1, 5))[0].data, plain, atol=1e-3)
 
 
+def test_slab_by_slab_the_network_predicts_what_it_does_in_training():
+    image, network = cube((32, 30, 16), (1, 1, 1)), PriorNetwork()
+    seen = []
+    network.unet.stem.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+    whole = network(image, image)
+    with torch.no_grad():
+        slabs = network(image, image)
+        expected = to_voxels(network.logits(seen[0]).tissues[0].softmax(0))[:, :, :30]
+    for found in (whole, slabs):
+        torch.testing.assert_close(found.fractions.data, expected)
+    torch.testing.assert_close(slabs.anatomy.data, whole.anatomy.data)
+
+
+@pytest.mark.parametrize("start", [2, 3])
+def test_a_box_along_the_cells_gets_the_anatomy_without_interpolation(start):
+    image = cube((24, 24, 24), (1, 1, 1))
+    near = image.crop((slice(start, start + 20),) * 3)
+    found = PriorNetwork()(near, near)
+    box = found.along_cells(image, (slice(5, 16), slice(6, 17), slice(7, 15)))
+    assert box[0].start <= 5 and box[0].stop >= 16
+    cells = (slice((part.start - start) // 2, (part.stop - start) // 2) for part in box)
+    assert torch.equal(found.over(image.crop(box)).anatomy.data, found.anatomy.data[:, *cells])
+
+
 def test_the_learned_weight_passes_gradients():
     weight = LearnedWeight().double()
     inputs = torch.rand(LEFT + 1, 2, 2, 2).double(), torch.randn(DESCRIPTORS).double()

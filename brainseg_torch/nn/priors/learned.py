@@ -42,7 +42,8 @@ class TreePrior(nn.Module):
         order = torch.arange(len(voxels), device=voxels.device)
         # The backward pass of each chunk fills a gradient for all the filtered volumes.
         size = 1 << (19 if read.filtered.requires_grad or not order.is_cpu else 14)
-        logits = torch.cat(in_threads(lambda some: self.trees(read[some]), order.split(size)), 1)
+        chunks = in_threads(lambda some: self.trees(read[some]), order.split(size), order)
+        logits = torch.cat([*chunks], 1)
         outside = logits.new_zeros(len(logits), region.numel())
         outside[BACKGROUND] = 10
         return outside.index_copy_(1, voxels, logits).unflatten(1, region.shape)

@@ -71,7 +71,7 @@ def test_gradient_trees_add_up_their_leaves_in_any_number_of_threads(monkeypatch
     with torch.no_grad():
         trees.threshold.normal_(0, 0.5)[0, 0, 0] = table[trees.feature[0, 0, 0], 0]  # A tie.
         trees.leaves.normal_()
-        found = in_threads(lambda some: trees(read[some]), torch.arange(30).split(7))
+        found = [*in_threads(lambda some: trees(read[some]), torch.arange(30).split(7), table)]
     expected = [sum(slow_leaf(trees, tree, values) for tree in range(11)) for values in table.T]
     torch.testing.assert_close(torch.cat(found, 1), torch.stack(expected, 1))
     assert not found[0].requires_grad
