@@ -30,7 +30,7 @@ bundled:
         label_maps: [0.21, 0.02]
         freesurfer_maps: [0.02, 0.02]
         model_maps: [0.01, 0.01]
-    # The next three train on pairs: a patch in its best scan, and under a worse protocol.
+    # The next four train on pairs: a patch in its best scan, and under a worse protocol.
     whole_heads:
       steps: 600
       learning_rate: 0.005
@@ -84,11 +84,36 @@ bundled:
         label_maps: [0.21, 0.01]
         model_maps: [0, 0.02]
         brain_maps: [0, 0.02]
+    refinement:
+      steps: 7000
+      learning_rate: 0.004
+      phantoms: 0.35
+      atrophied: 0.5
+      flattened: 0.35
+      extreme: 0.1
+      dilated: 0.55
+      fading: 0.15
+      dura: [0.75, 0]
+      low_contrast: 0.3
+      recontrasted: 0.2
+      shaded: 0.15
+      free_outline: true
+      nuclei_emphasis: 2
+      patches:
+        freesurfer: [0.14, 0.04]
+        fine_t1: [0.23, 0.14]
+        coarse_t1: [0.05, 0.01]
+        fine_others: [0.06, 0.01]
+        coarse_others: [0.06, 0.01]
+        label_maps: [0.20, 0.01]
+        model_maps: [0, 0.01]
+        brain_maps: [0, 0.03]
     # How many people of the two large sets, evenly spaced.
     people: {ds002748: 16, ixi_2mm: 16}
     paired_people: {ds002748: 8, ixi_2mm: 10}
     fused_people: {ds002748: 24, ixi_2mm: 20}
-    weight_cases: 90
+    refinement_people: {ds002748: 28, ixi_2mm: 22}
+    weight_cases: 96
     weight_steps: 280
     lesion_steps: 1400
     ribbon_steps: 800

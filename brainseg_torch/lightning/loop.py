@@ -67,11 +67,12 @@ class Loop:
         data: Dataset[Any] | None = None,
         batch: int | None = 1,
         validation: Dataset[Any] | None = None,
+        workers: int = 0,
     ) -> None:
         """Train one stage of `epochs` times `steps`, from its checkpoint if there is one.
 
         Without `data`, each step's batch is its own serial number. A `batch` of None passes
-        single items, as `validation` does.
+        single items, as `validation` does. `workers` are processes that prepare the items.
         """
         for library in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(library).setLevel(logging.WARNING)
@@ -81,6 +82,13 @@ class Loop:
         several = isinstance(self.devices, int) and self.devices > 1
         spawn = DDPStrategy(start_method="spawn", find_unused_parameters=True)
         sampler = _Counter(module, steps, batch or 1)
+        loader = DataLoader(
+            data or _Numbers(),
+            batch,
+            sampler=sampler,
+            num_workers=workers,
+            persistent_workers=workers > 0,
+        )
         last = LastCheckpoint(checkpoint, self.checkpoint_seconds)
         # The validation interval divides the epochs, so that the last one is scored.
         divisors = (n for n in range(EPOCHS_PER_VALIDATION, epochs) if epochs % n == 0)
@@ -106,7 +114,7 @@ class Loop:
                 check_val_every_n_epoch=next(divisors, epochs),
             ).fit(
                 module.train(),
-                DataLoader(data or _Numbers(), batch, sampler=sampler),
+                loader,
                 DataLoader(validation, None) if validation else None,
                 ckpt_path=checkpoint if checkpoint.exists() else None,
             )

@@ -28,11 +28,13 @@ OFFSET_GAIN = 10  # The optimiser's steps are too small for log odds.
 
 
 class Pairs(Patches):
-    """One patch in its head's T1 and under a worse protocol, and who labelled it."""
+    """One patch in its head's T1 and under a worse protocol, and flags about its labels."""
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         stage, seed = self.stage, 2 * (self.seed * 10**7 + index)
-        best = BestViews(seed, flattened=stage.flattened, dura=stage.dura)
+        best = BestViews(
+            seed, flattened=stage.flattened, dura=stage.dura, low_contrast=stage.low_contrast
+        )
         worse = WorseViews(
             seed + 1,
             atrophied=stage.atrophied,
@@ -41,6 +43,9 @@ class Pairs(Patches):
             dilated=stage.dilated,
             fading=stage.fading,
             dura=stage.dura,
+            low_contrast=stage.low_contrast,
+            recontrasted=stage.recontrasted,
+            shaded=stage.shaded,
         )
         sources, deep = self.choice(index)
         source = sources[int(worse.rng.integers(len(sources)))]
@@ -51,14 +56,24 @@ class Pairs(Patches):
             best.view(head, pose, scan=None if scan is None else 0, phantom=phantom),
             worse.view(head, pose, scan=scan, phantom=phantom),
         )
-        flags = torch.tensor([source.labelled_by == name for name in ("synthseg", "model")])
-        return *map(torch.stack, zip(*map(as_example, views), strict=True)), flags.float()
+        flags = [source.labelled_by == name for name in ("synthseg", "model")]
+        flags.append(stage.free_outline and bool(scan))
+        examples = map(torch.stack, zip(*map(as_example, views), strict=True))
+        return *examples, torch.tensor(flags).float()
 
 
 def volume_disagreement(errors: Tensor, shared: Tensor) -> Tensor:
     """How far two views' errors (2, K, ...) differ in volume, where both are `shared` (...)."""
     difference = (errors[0] - errors[1]) * shared
     return avg_pool3d(difference, BLOCK_CELLS).abs().sum(0).mean()
+
+
+def with_own_outline(labels: Tensor, found: Tensor) -> Tensor:
+    """Both views' labels (2, K, ...). The second may find CSF (row 1) in the background (row 0)."""
+    labels, outside = labels.clone(), labels[1, :2].sum(0)
+    csf = labels[1, 1].maximum(outside * found[1, 1] / (found[1, :2].sum(0) + 1e-6))
+    labels[1, 0], labels[1, 1] = outside - csf, csf
+    return labels
 
 
 class ConsistencyTraining(PriorTraining):
@@ -77,14 +92,20 @@ class ConsistencyTraining(PriorTraining):
         self.tissue_offsets = nn.Parameter(torch.zeros(CLASSES * nuclei))
 
     def training_step(self, batch: tuple[Tensor, ...]) -> Tensor:
-        inputs, fractions, structures, sides, (by_synthseg, by_model) = batch
-        logits = self._with_offsets(self.network.logits(inputs), OFFSET_GAIN * by_synthseg)
+        inputs, fractions, structures, sides, (by_synthseg, by_model, free_outline) = batch
+        logits = self.network.logits(inputs, fast=True)
+        if by_synthseg:
+            logits = self._with_offsets(logits, OFFSET_GAIN * by_synthseg)
         found, found_structures = logits.tissues.softmax(1), logits.structures.softmax(1)
         # Where the views have the same anatomy: stripping and lesions change it.
         shared = ((structures[0] - structures[1]).abs().sum(0) < 0.1).to(inputs)
-        own = by_model * near_nuclei(structures[:1])[0] * shared
-        fractions = fractions.lerp(found[:1].detach(), own)
-        structures = structures.lerp(found_structures[:1].detach(), own)
+        if by_model:
+            own = near_nuclei(structures[:1])[0] * shared
+            fractions = fractions.lerp(found[:1].detach(), own)
+            structures = structures.lerp(found_structures[:1].detach(), own)
+        if free_outline:
+            fractions = with_own_outline(fractions, found.detach())
+            structures = with_own_outline(structures, found_structures.detach())
         losses = self.losses(logits, fractions, structures, sides)
         errors = (found - fractions)[:, 1:].mean(2)
         losses["volumes"] = VOLUME_WEIGHT * volume_disagreement(errors, shared)
@@ -111,4 +132,4 @@ def train_consistency(
     seed: int,
 ) -> None:
     module, data = ConsistencyTraining(network, stage), Pairs(groups, stage, seed)
-    loop.descend(name, module, stage.steps, STEPS_PER_EPOCH, data=data, batch=None)
+    loop.descend(name, module, stage.steps, STEPS_PER_EPOCH, data=data, batch=None, workers=1)

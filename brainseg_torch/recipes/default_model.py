@@ -30,7 +30,7 @@ from brainseg_torch.recipes.corpus import STRIPPED, Corpus
 from brainseg_torch.recipes.fsaverage import build_fsaverage
 from brainseg_torch.recipes.label_fusion import LabelFusion
 from brainseg_torch.recipes.prior import Source, Stage, train_prior, widened
-from brainseg_torch.recipes.prior_weight import train_prior_weight
+from brainseg_torch.recipes.prior_weight import Style, train_prior_weight
 from brainseg_torch.recipes.real_lesions import (
     healthy_examples,
     patient_visits,
@@ -54,6 +54,14 @@ Sources = list[Source]
 Groups = dict[str, Sources]
 MODEL_LABELLED = "fine_t1", "coarse_t1", "fine_others", "coarse_others", "model_maps"
 REFERENCES = "freesurfer", "freesurfer_maps", "label_maps", "brain_maps"
+# The kinds of cubes that the prior's weight learns from, in turn.
+WEIGHT_CASES: list[tuple[str, Style]] = [
+    *[("fine_t1", "clean")] * 2,
+    ("freesurfer", "clean"),
+    *[(name, "degraded") for name in ("fine_t1", "label_maps", "coarse_t1") * 2],
+    *[(name, "degraded") for name in ("freesurfer", "fine_others", "coarse_others")],
+    *[(name, "phantom") for name in ("label_maps", "model_maps") * 2],
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,9 +73,11 @@ class DefaultModelOptions:
     whole_heads: dict[str, Any]
     all_heads: dict[str, Any]
     label_fusion: dict[str, Any]
+    refinement: dict[str, Any]
     people: dict[str, PositiveInt]
     paired_people: dict[str, PositiveInt]
     fused_people: dict[str, PositiveInt]
+    refinement_people: dict[str, PositiveInt]
     weight_cases: PositiveInt
     weight_steps: PositiveInt
     lesion_steps: PositiveInt
@@ -112,9 +122,9 @@ def reference_groups(first: Segmenter, corpus: Corpus, loop: Loop) -> Groups:
 
 
 def model_labelled_heads(
-    teacher: Segmenter, people: Mapping[str, Person], stage: str, loop: Loop
+    teacher: Segmenter, people: Mapping[str, Person], stage: str, loop: Loop, **options: Any
 ) -> dict[str, Source]:
-    makers = {name: partial(model_labelled, teacher, person) for name, person in people.items()}
+    makers = {n: partial(model_labelled, teacher, each, **options) for n, each in people.items()}
     heads = _heads(makers, loop.folder / stage / "heads", loop)
     return {n: replace(each, labelled_by="model") for n, each in zip(people, heads, strict=True)}
 
@@ -168,7 +178,9 @@ def make_consistent(
     return heads
 
 
-def with_fused_labels(heads: Mapping[str, Source], references: Groups, loop: Loop) -> Sources:
+def with_fused_labels(
+    heads: Mapping[str, Source], references: Groups, stage: str, loop: Loop
+) -> Sources:
     """The heads, of which those with fine voxels get their hidden borders from label fusion."""
     fusion = LabelFusion(
         [each.head for each in references["freesurfer"] + references["brain_maps"]]
@@ -178,7 +190,7 @@ def with_fused_labels(heads: Mapping[str, Source], references: Groups, loop: Loo
         for name, each in heads.items()
         if max(each.head.voxel_mm[0]) < FINE_MM
     }
-    fused = _heads(makers, loop.folder / "label_fusion/fused", loop)
+    fused = _heads(makers, loop.folder / stage / "fused", loop)
     pairs = zip(makers, fused, strict=True)
     return [*({**heads} | {n: replace(each, labelled_by="fusion") for n, each in pairs}).values()]
 
@@ -190,13 +202,31 @@ def train_on_fused_labels(
     corpus: Corpus,
     sizes: DefaultModelOptions,
     loop: Loop,
-) -> Groups:
-    """`make_consistent`, and train on pairs again with more people. Returns all the heads."""
+) -> None:
+    """`make_consistent`, and train on pairs again with more people."""
     heads, name = make_consistent(first, network, references, corpus, sizes, loop), "label_fusion"
     new = {n: p for n, p in corpus.unlabelled(sizes.fused_people).items() if n not in heads}
     heads |= model_labelled_heads(teacher_from(first, network), new, name, loop)
-    groups = references | by_kind_of_scan(with_fused_labels(heads, references, loop))
+    groups = references | by_kind_of_scan(with_fused_labels(heads, references, name, loop))
     train_consistency(network, groups, sizes.stage(name), loop, name, 4)
+    network.half().float()
+
+
+def refine(
+    first: Segmenter,
+    network: PriorNetwork,
+    references: Groups,
+    corpus: Corpus,
+    sizes: DefaultModelOptions,
+    loop: Loop,
+) -> Groups:
+    """Label everybody anew, and train on the widest range of contrasts. Returns all the heads."""
+    people, name = corpus.unlabelled(sizes.refinement_people), "refinement"
+    heads = model_labelled_heads(
+        teacher_from(first, network), people, name, loop, white_from_em=0.5, all_contrasts=True
+    )
+    groups = references | by_kind_of_scan(with_fused_labels(heads, references, name, loop))
+    train_consistency(network, groups, sizes.stage(name), loop, name, 5)
     network.half().float()
     return groups
 
@@ -207,10 +237,7 @@ def with_learned_weight(
     torch.manual_seed(0)
     model = build_model(method_settings("dmc-em")).to(first.device)
     model.extractor, model.atlas, model.prior_network = first.extractor, first.atlas, network
-    # The network knows the two FreeSurfer heads by heart, so more of them would overrate it.
-    real = ("fine_t1", "label_maps") * 2 + ("freesurfer", "fine_others", "coarse_others", "fine_t1")
-    kinds = [(groups[name], False) for name in (*real, *["coarse_t1"] * 3)]
-    kinds += [(groups[name], True) for name in ("label_maps", "model_maps") * 2]
+    kinds = [(groups[name], style) for name, style in WEIGHT_CASES]
     train_prior_weight(model, kinds, sizes.weight_cases, sizes.weight_steps, loop)
     return model
 
@@ -238,7 +265,8 @@ def train_default_model(
     first = load_model(config=FIRST_MODEL).to(where)
     references = reference_groups(first, corpus, loop)
     network = self_trained(first, references, corpus, sizes, loop)
-    groups = train_on_fused_labels(first, network, references, corpus, sizes, loop)
+    train_on_fused_labels(first, network, references, corpus, sizes, loop)
+    groups = refine(first, network, references, corpus, sizes, loop)
     model = with_learned_weight(first, network, groups, sizes, loop)
     visits = {name: patient_visits(model, each) for name, each in corpus.patients().items()}
     healthy, masks = healthy_examples(model, corpus), corpus.lesion_masks()

@@ -51,7 +51,10 @@ class Stage:
         patches: Each group's fraction of the patches: centred anywhere, and near the deep nuclei.
         phantoms: The fraction of synthetic heads in which each tissue has one intensity.
         atrophied, flattened, extreme: See `HeadPatches`. The last begins at `extreme_from_step`.
-        dilated, fading, dura: Likewise, in the stages that train on pairs.
+        dilated, fading, dura, low_contrast, recontrasted, shaded: Likewise, in the stages that
+            train on pairs.
+        free_outline: In a real T2 or FLAIR, CSF and the background count as one class. Its labels
+            come from a T1, which does not show where the CSF ends.
         nuclei_emphasis: How much more the tissues count around the nuclei.
     """
 
@@ -66,6 +69,10 @@ class Stage:
     dilated: NonNegativeFloat = 0.0
     fading: NonNegativeFloat = 0.0
     dura: tuple[float, float] = (1, 1)
+    low_contrast: NonNegativeFloat = 0.0
+    recontrasted: NonNegativeFloat = 0.0
+    shaded: NonNegativeFloat = 0.0
+    free_outline: bool = False
     nuclei_emphasis: NonNegativeFloat = 0.0
 
 

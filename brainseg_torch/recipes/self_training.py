@@ -12,14 +12,14 @@ from brainseg_torch.core.filters import Spacing, gaussian_blur, resize
 from brainseg_torch.core.morphology import Box, dilate, erode
 from brainseg_torch.core.nested import merged
 from brainseg_torch.core.scan import most_probable
-from brainseg_torch.core.tissues import FOREGROUND, GM, merge_prior_classes
+from brainseg_torch.core.tissues import FOREGROUND, GM, WM, merge_prior_classes
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.io.images import read_image
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.structures.fractions import STRAYS, proportional_fractions
 from brainseg_torch.measures.structures.second_pass import refined_anatomy
 from brainseg_torch.models.files import build_model, method_settings
-from brainseg_torch.models.segmenter import Segmenter
+from brainseg_torch.models.segmenter import Segmentation, Segmenter
 from brainseg_torch.preprocess.channels import align_channel
 from brainseg_torch.preprocess.intensity import standardise
 from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
@@ -76,13 +76,21 @@ def _standardised(path: Path, device: torch.device) -> Volume:
     return image.with_data(standardise(image.data[0])[None])
 
 
-def _fractions(head: Head, anatomy: Tensor, outline: Tensor, *, is_fine: bool) -> Tensor:
-    """Of the background, CSF, GM and WM (4, X, Y, Z), each from its most reliable source."""
-    found = head.segmentation
+def _grey_and_white(
+    found: Segmentation, others: Sequence[Tensor], *, is_fine: bool, white_from_em: float
+) -> Tensor:
+    """Their fractions (2, X, Y, Z), given what the network predicts from any `others`."""
     assert found.prepared.scan.prior_fractions is not None
-    solid = found.prepared.scan.prior_fractions[-2:]
-    if is_fine:
-        solid = solid.lerp(found.fractions[GM:], (1 - PRIOR_FRACTION) * found.estimate.mask)
+    solid, mask = found.prepared.scan.prior_fractions[-2:], found.estimate.mask
+    if others or not is_fine:
+        return torch.stack([solid, *others]).mean(0)
+    solid = solid.lerp(found.fractions[GM:], (1 - PRIOR_FRACTION) * mask)
+    white = solid[1].lerp(found.fractions[WM], white_from_em * mask).minimum(solid.sum(0))
+    return torch.stack([solid.sum(0) - white, white])
+
+
+def _fractions(solid: Tensor, anatomy: Tensor, outline: Tensor) -> Tensor:
+    """Of the background, CSF, GM and WM (4, X, Y, Z), each from its most reliable source."""
     # Around the nuclei the second pass separates GM from WM.
     _, _, grey, white = merge_prior_classes(as_tissue_prior(anatomy))
     near = (6 * gaussian_blur(anatomy[rows_of("deep_gm")].sum(0), (1, 1, 1))).tanh()
@@ -116,9 +124,22 @@ def _aligned(teacher: Segmenter, head: Head, other: Volume, grid: Volume) -> Ten
     return other.sample(points)[0].masked_fill(~seen, torch.nan)
 
 
+def _predicted(teacher: Segmenter, head: Head, scan: Volume) -> Tensor:
+    """The network's GM and WM (2, X, Y, Z) in the brain's box, from an aligned scan."""
+    assert teacher.prior_network is not None
+    brain = head.corrected.with_data(head.segmentation.prepared.brain[None].to(scan.data))
+    return teacher.prior_network(scan, brain).fractions.onto(brain).data[-2:]
+
+
 @torch.no_grad()
-def model_labelled(teacher: Segmenter, person: Person) -> LabelledHead:
-    """A person's scans with the teacher's labels, at 1 mm."""
+def model_labelled(
+    teacher: Segmenter, person: Person, *, white_from_em: float = 0, all_contrasts: bool = False
+) -> LabelledHead:
+    """A person's scans with the teacher's labels, at 1 mm.
+
+    `white_from_em` moves the white border from the network's towards EM's, which follows thin
+    gyri better. With `all_contrasts`, each scan with fine voxels has a say, and not the T1 alone.
+    """
     acquired = _standardised(person.t1, teacher.device)
     teacher.prior_network.voxel_mm = acquired.spacing_mm  # type: ignore[union-attr]
     image = acquired.resampled(1)
@@ -127,16 +148,25 @@ def model_labelled(teacher: Segmenter, person: Person) -> LabelledHead:
     anatomy = refined_anatomy(head, teacher.prior_network)  # type: ignore[arg-type]
     # The first model's brain extractor has seen more skulls, so it gives the mask.
     outline = teacher.extractor.extract(image)[0][box]
-    fractions = _fractions(head, anatomy, outline, is_fine=max(acquired.spacing_mm) < FINE_MM)
+    x, y, z = (
+        slice(max(part.start - extra, 0), min(part.stop + extra, size))
+        for part, extra, size in zip(box, MARGIN, image.shape, strict=True)
+    )
+    grid, others = image.crop((x, y, z)), [_standardised(p, teacher.device) for p in person.others]
+    aligned = [_aligned(teacher, head, other, grid) for other in others]
+    voters = [
+        _predicted(teacher, head, grid.with_data(scan[None].nan_to_num()))
+        for scan, other in zip(aligned, others, strict=True)
+        if all_contrasts and max(other.spacing_mm) < FINE_MM
+    ]
+    is_fine = max(acquired.spacing_mm) < FINE_MM
+    solid = _grey_and_white(found, voters, is_fine=is_fine, white_from_em=white_from_em)
+    fractions = _fractions(solid, anatomy, outline)
     numbers, fractions = _numbers(anatomy, fractions), fractions.cpu()
     if person.lesions is not None:
         lesions = read_image(person.lesions).volume.data[0][box] > 0
         numbers[lesions] = GUESTS["wm_lesion"][1][0]
         fractions[:, lesions] = torch.tensor([[0.0], [0], [0], [1]])
-    x, y, z = (
-        slice(max(part.start - extra, 0), min(part.stop + extra, size))
-        for part, extra, size in zip(box, MARGIN, image.shape, strict=True)
-    )
 
     def widened(values: Tensor, wide: Box = (x, y, z)) -> Tensor:
         whole = values.new_zeros(*values.shape[:-3], *image.shape)
@@ -145,12 +175,9 @@ def model_labelled(teacher: Segmenter, person: Person) -> LabelledHead:
 
     packed = widened((255 * fractions[FOREGROUND]).round().byte()).int()
     packed = torch.cat([(255 - packed.sum(0, keepdim=True)).clamp_min(0), packed]).byte()
-    grid = image.crop((x, y, z))
-    others = [_standardised(path, teacher.device) for path in person.others]
-    scans = [grid.data[0], *(_aligned(teacher, head, other, grid) for other in others)]
     return LabelledHead(
         encode_labels(widened(numbers), meninges=False),
-        [scan.cpu() for scan in scans],
+        [scan.cpu() for scan in (grid.data[0], *aligned)],
         [each.spacing_mm for each in (acquired, *others)],
         packed.movedim(0, 3).contiguous(),
     )

@@ -31,6 +31,12 @@ class Acquisition(Draws):
             field += rng.uniform(-0.3, 0.6) * (position_mm.square().sum(0) / 75**2).clamp_max(2)
         return (field - field.mean()).exp()
 
+    def surface_coil(self, position_mm: Tensor) -> Tensor:
+        """A gain that grows up to 2.5 times from a point deep in the brain to 75 mm from it."""
+        offset_mm = position_mm - 12 * self._noise(3, 1, 1, 1)
+        field = self.rng.uniform(0.3, 0.9) * (offset_mm.square().sum(0) / 75**2).clamp_max(2)
+        return (field - field.mean()).exp()
+
     def fall_off(self, position_mm: Tensor) -> Tensor:
         """A gain that falls steeply beyond a plane, which is mostly under the cerebrum."""
         rng = self.rng

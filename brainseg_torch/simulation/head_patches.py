@@ -8,7 +8,6 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from brainseg_torch.core.anatomy import ROW
 from brainseg_torch.core.filters import (
     Spacing,
     along_axes,
@@ -16,10 +15,10 @@ from brainseg_torch.core.filters import (
     interpolation_matrix,
     resize,
 )
-from brainseg_torch.core.morphology import erode
 from brainseg_torch.core.scan import one_hot
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.simulation.acquisition import Acquisition
+from brainseg_torch.simulation.appearance import Appearance
 from brainseg_torch.simulation.brains import SIDES
 from brainseg_torch.simulation.labelled_heads import (
     DEPTHS,
@@ -79,7 +78,7 @@ def _interpolated(scan: Tensor, points: Tensor) -> Tensor:
     return part.with_data(part.data.float()).sample(points)[0]
 
 
-class HeadPatches(Acquisition):
+class HeadPatches(Acquisition, Appearance):
     """Draws patches from one seeded stream.
 
     Args:
@@ -89,12 +88,16 @@ class HeadPatches(Acquisition):
         dilated: The fraction of stripped scans whose mask follows the gyri.
         fading: The fraction whose signal falls steeply at one end, as at the edge of a coil.
         dura: Factors on `young`, for T1 scans and for those of other contrasts.
+        low_contrast: The fraction of real T1 scans that lose much of their GM/WM contrast.
+        recontrasted: The fraction of real T1 scans that are turned into a T2, PD or FLAIR.
+        shaded: The fraction under the steep bias field of an uncorrected surface coil.
     """
 
     stripped = 0.3  # The share that is skull-stripped.
     # Of those, the shares that keep only the brain, also its sulci, and 1 to 5 mm more.
     margins: tuple[float, ...] = 0.1, 0.25, 0.17, 0.12, 0.14, 0.12, 0.1
     young = 0.0  # The share of real scans that get a child's bright dura, close to the cortex.
+    unturned = 0.25, 0.6  # Of real scans in thin and in thick slices: they keep their pose.
 
     def __init__(
         self,
@@ -106,10 +109,14 @@ class HeadPatches(Acquisition):
         dilated: float = 0,
         fading: float = 0,
         dura: tuple[float, float] = (1, 1),
+        low_contrast: float = 0,
+        recontrasted: float = 0,
+        shaded: float = 0,
     ) -> None:
         super().__init__(seed)
         self.atrophied, self.flattened, self.extreme = atrophied, flattened, extreme
         self.dilated, self.fading, self.dura = dilated, fading, dura
+        self.low_contrast, self.recontrasted, self.shaded = low_contrast, recontrasted, shaded
 
     def __call__(
         self,
@@ -132,9 +139,9 @@ class HeadPatches(Acquisition):
         rng, mirrored = self.rng, self._chance(0.5)
         acquired_mm = (1.0, 1.0, 1.0) if scan is None else head.voxel_mm[scan]
         # Interpolation blurs, and would turn thick slices away from the patch's axes.
-        in_place = scan is not None and self._chance(0.6 if max(acquired_mm) > 2.5 else 0.25)
+        in_place = scan is not None and self._chance(self.unturned[max(acquired_mm) > 2.5])
         points, position = self._place(head, landmarks, side, deep, mirrored, in_place)
-        if scan is None and self.atrophied and self._chance(self.atrophied):
+        if scan is None and self._happens(self.atrophied):
             shift = (
                 _voxels(head.codes[None])
                 .with_data(landmarks.atrophy)
@@ -166,17 +173,22 @@ class HeadPatches(Acquisition):
         if scan is None:
             fractions = gaussian_blur(fractions, (PARTIAL_VOLUME_MM,) * 3)
         image = image.nan_to_num_()
-        if scan is not None and self.young and self._chance(self.young * self.dura[scan > 0]):
-            self._add_dura(image, fractions, structures, depth)
-        if scan == 0 and self.flattened and self._chance(self.flattened):
-            image = self._normalised(image, structures)
-        if self.extreme and self._chance(self.extreme):
+        if scan == 0 and self._happens(self.recontrasted):
+            image = self._in_another_contrast(image, fractions)
+        elif scan is not None:
+            if scan == 0 and self._happens(self.low_contrast):
+                image = self._with_low_contrast(image, fractions)
+            if self.young and self._chance(self.young * self.dura[scan > 0]):
+                self._add_dura(image, fractions, structures, depth)
+            if scan == 0 and self._happens(self.flattened):
+                image = self._normalised(image, structures)
+        if self._happens(self.extreme):
             self._dilate_ventricles(image, fractions, structures)
         image = (
             self._with_pathology(image, structures, real=scan is not None) if not phantom else image
         )
         image, voxel_mm = self._scanned(image, structures, position, contrast, acquired_mm, phantom)
-        if self.extreme and self._chance(self.extreme / 2):
+        if self._happens(self.extreme / 2):
             noise = self._smooth(image.shape, 1, max(min(voxel_mm), 1.2) * 0.7)
             image = (image + rng.uniform(0.1, 0.4) * (noise + rng.uniform(0, 3))).abs_()
         kept = self._kept(depth, position) & known
@@ -187,6 +199,10 @@ class HeadPatches(Acquisition):
         return HeadPatch(
             image * kept, fractions, structures * kept, sides, position + error_mm, voxel_mm
         )
+
+    def _happens(self, probability: float) -> bool:
+        """A variation that is off draws no number, so that it leaves the stream as it is."""
+        return probability > 0 and self._chance(probability)
 
     def _place(
         self,
@@ -228,74 +244,6 @@ class HeadPatches(Acquisition):
 
         return on_grid(points, 1), on_grid(position, 2)
 
-    def _add_dura(
-        self, image: Tensor, fractions: Tensor, structures: Tensor, depth: Tensor
-    ) -> None:
-        """In place: narrow sulci, a dura about as bright as cortex, and a thin skull."""
-        rng, shape, cortex = self.rng, depth.shape, structures == ROW["cortex"]
-        if cortex.sum() < 1000:
-            return
-        grey, around = image[cortex].median().clamp_min(1e-3), structures <= ROW["outer_csf"]
-        image.div_(grey).clamp_min_(0).pow_(rng.uniform(0.55, 1)).mul_(grey)
-        height = gaussian_blur(depth.float(), (0.7,) * 3) + 0.5 * self._smooth(shape, 1, 20)
-        inner, thickness = rng.uniform(1.8, 3.4), rng.uniform(1.5, 6)
-        where = (1.5 * self._smooth(shape, 1, 50) + rng.uniform(0.5, 3)).clamp_(0, 1)
-        outside = (2 * (height - inner)).clamp_(0, 1) * around * where
-        near = depth < DEPTHS - 1
-        sheet = outside * (2 * (inner + thickness - height)).clamp_(0, 1) * near
-        sheet = sheet.maximum(rng.uniform(0, 0.7) * where * (around & (height < inner + 1)))
-        level = grey * rng.uniform(0.6, 1.25) * (1 + 0.15 * self._smooth(shape, 1, 7))
-        image.lerp_(level, gaussian_blur(sheet, (0.5,) * 3))
-        if self._chance(0.6):
-            beyond = gaussian_blur(near.float(), (2.5,) * 3)
-            scalp = (8 * (rng.uniform(0.25, 0.5) - beyond)).clamp_(0, 1) * (20 * beyond).clamp_(
-                0, 1
-            )
-            image.lerp_(level * rng.uniform(1.5, 2.8), scalp * around)
-        fractions.lerp_(torch.tensor([1.0, 0, 0, 0])[:, None, None, None], outside)
-        structures.masked_fill_(outside > 0.5, ROW["background"])
-
-    def _dilate_ventricles(self, image: Tensor, fractions: Tensor, structures: Tensor) -> None:
-        """Enlarge the ventricles in place, by far more than a warp can."""
-        ventricles = structures == ROW["lateral_ventricle"]
-        if ventricles.sum() < 1500:
-            return
-        near = gaussian_blur(ventricles.float(), (self.rng.uniform(6, 12),) * 3)
-        limit = near.max() * self.rng.uniform(0.12, 0.6)
-        grown = (near > limit) & (structures > ROW["outer_csf"])
-        fraction = gaussian_blur(grown.float(), (0.6,) * 3)
-        image.lerp_(image[ventricles].median(), fraction)
-        fractions.lerp_(torch.tensor([0.0, 1, 0, 0])[:, None, None, None], fraction)
-        structures.masked_fill_(grown, ROW["lateral_ventricle"])
-
-    def _normalised(self, image: Tensor, structures: Tensor) -> Tensor:
-        """Mimic FreeSurfer's normalisation, which sets nearly white voxels to the WM intensity.
-
-        That takes in the pallidum and the sides of the thalamus and the putamen.
-        """
-        white = (structures == ROW["wm"]).float()
-        if white.sum() < 1000:
-            return image
-        total, weight = gaussian_blur(torch.stack([image * white, white]), (8,) * 3)
-        level = total.sum() / weight.sum()
-        image = image * (weight + 0.01) / (total + 0.01 * level)
-        bright = (image > self.rng.uniform(0.86, 0.97)) & (structures > ROW["outer_csf"])
-        anchors = erode(bright).float()
-        total, weight = gaussian_blur(torch.stack([image * anchors, anchors]), (1.5,) * 3)
-        return (image * (weight + 0.02) / (total + 0.02)).lerp_(torch.ones(()), anchors)
-
-    def _with_pathology(self, image: Tensor, structures: Tensor, *, real: bool) -> Tensor:
-        """Lesions keep the label of the tissue that they lie in."""
-        rng, shape, brain = self.rng, image.shape, structures > ROW["outer_csf"]
-        if self._chance(0.06):  # A tumour or an infarct.
-            blob = (3 * (self._smooth(shape, 1, 30) - 1.4)).clamp_(0, 1)
-            image.lerp_(torch.tensor(rng.uniform(0.3, 1.8)), blob * brain)
-        if real and self._chance(0.15):
-            blobs = (3 * (self._smooth(shape, 1, rng.uniform(5, 12)) - 1.2)).clamp_(0, 1)
-            white = gaussian_blur((structures == ROW["wm"]).float(), (1.5,) * 3)
-            image *= 1 - rng.uniform(0.1, 0.45) * blobs * (4 * white - 3).clamp_min_(0)
-        return image
-
     def _scanned(
         self,
         image: Tensor,
@@ -315,8 +263,10 @@ class HeadPatches(Acquisition):
         if real and self._chance(0.7):
             image = self.contrast_curve(image)
         image *= resize(self.bias(position_mm), image.shape)
-        if self.fading and self._chance(self.fading):
+        if self._happens(self.fading):
             image *= resize(self.fall_off(position_mm), image.shape)
+        if self._happens(self.shaded):
+            image *= resize(self.surface_coil(position_mm), image.shape)
         voxel_mm = self.voxel_size() if max(acquired_mm) < 1.5 else (1.0, 1.0, 1.0)
         blur_mm = rng.uniform(0.3, 0.9) if self._chance(0.25 if real else 0.5) else 0
         if not real:
@@ -340,7 +290,7 @@ class HeadPatches(Acquisition):
         if self._chance(self.stripped):
             reach = int(rng.choice(DEPTHS - 1, p=self.margins))
             kept = depth <= reach
-            if self.dilated and self._chance(self.dilated):
+            if self._happens(self.dilated):
                 # A blurred edge falls to this level at the wanted distance from it.
                 level = 0.5 * math.erfc(rng.uniform(0, 3.8) / (DILATION_MM * 2**0.5))
                 brain = depth == 0

@@ -8,7 +8,12 @@ from brainseg_torch.core.anatomy import ROW
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.preprocess.prior_network import PriorNetwork
-from brainseg_torch.recipes.consistency import Pairs, train_consistency, volume_disagreement
+from brainseg_torch.recipes.consistency import (
+    Pairs,
+    train_consistency,
+    volume_disagreement,
+    with_own_outline,
+)
 from brainseg_torch.recipes.label_fusion import LabelFusion
 from brainseg_torch.recipes.prior import Source, Stage, train_prior
 from brainseg_torch.simulation.acquisition import Acquisition
@@ -117,6 +122,34 @@ def test_a_bright_dura_is_never_tissue_and_takes_none(ball, seed):
     plain, young = (patch.fractions.sum((1, 2, 3)) for patch in patches)
     assert torch.equal(plain[2:], young[2:]) and young[1] < plain[1]
     assert torch.allclose(patches[1].fractions.sum(0), torch.ones(()), atol=1e-4)
+
+
+def tissue_means(draw, head):
+    """Of CSF, GM and WM, before the scanner changes them."""
+    draw._scanned = lambda image, *_: (image, (1, 1, 1))
+    draw._with_pathology, draw.young = lambda image, *_, **__: image, 0
+    pose = HeadPatches(0).pose(head, Landmarks.of(head), 64, deep=True, scan=0)
+    patch = draw.view(head, pose, scan=0, phantom=False)
+    return torch.stack([patch.image[each > 0.9].median() for each in patch.fractions[1:]])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_real_t1_can_lose_contrast_or_turn_into_another(ball, seed):
+    tissues = tissue_of_structures()[structure_of_kinds()[ball.codes.long() // (DEPTHS * SIDES)]]
+    head = replace(ball, scans=[torch.tensor([0, 0.2, 0.6, 1])[tissues]])
+    csf, grey, white = tissue_means(BestViews(seed, low_contrast=1), head)
+    assert csf == pytest.approx(0.2) and 0.34 < (white - grey) / 0.4 < 0.81
+    _, grey, white = tissue_means(BestViews(seed, recontrasted=1), head)
+    assert grey > 1.03 * white
+
+
+def test_only_the_second_view_may_find_more_csf_than_its_labels_have():
+    labels = torch.tensor([[1.0, 0, 0.5], [0, 1, 0], [0, 0, 0.5]]).expand(2, -1, -1)
+    found = torch.tensor([[0.25], [0.75], [0]]).expand(2, -1, 3)
+    first, second = with_own_outline(labels, found)
+    assert torch.equal(first, labels[0])
+    expected = torch.tensor([[0.25, 0, 0.125], [0.75, 1, 0.375], [0, 0, 0.5]])
+    torch.testing.assert_close(second, expected)
 
 
 def test_a_pair_shows_one_anatomy_under_two_protocols(ball):

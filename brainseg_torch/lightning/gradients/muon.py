@@ -33,6 +33,8 @@ class Muon(torch.optim.Optimizer):
         with torch.no_grad():
             for group in self.param_groups:
                 for weight in group["params"]:
+                    if weight.grad is None:
+                        continue
                     momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
                     update = weight.grad.lerp(momentum.lerp_(weight.grad, 0.07), 0.93)
                     if weight.ndim > 1:
