@@ -23,14 +23,14 @@ model:
               intensity: [[0, 1], [0, 2], [3, 3], [6, 6], [13, 10], [27, 0]]
               likelihood: [[3, 0], [7, 0], [17, 0]]
               tissue_prior: [[9, 0]]
-          trees: {type: gradient_trees, trees: 96, depth: 8, learning_rate: 0.2}
+          trees: {type: gradient_trees, trees: 96, depth: 8, learning_rate: 0.2, sure_margin: 4}
         features:
           type: boxes
           maps: [intensity, gradient, atlas, position, tissue_prior, previous]
           stars:
             intensity: [[0, 1], [2, 0], [3, 0], [7, 0]]
             previous: [[2, 1.5], [5, 4], [11, 9]]
-        trees: {type: gradient_trees, trees: 128, depth: 8, learning_rate: 0.15}
+        trees: {type: gradient_trees, trees: 128, depth: 8, learning_rate: 0.15, sure_margin: 4}
       second: {type: residual_unet}
     likelihood: {type: gaussian, logarithmic: false}
     spatial: {type: mean_field, beta: 1.2, edge_width: 8.0}

@@ -10,11 +10,37 @@ from brainseg_torch.core.devices import float64_device
 from brainseg_torch.core.threads import in_threads
 
 Spacing = tuple[float, float, float]
+BAND_ROWS, FEWEST_BANDED_VOXELS = 16, 1 << 20
+
+
+def _banded_product(matrix: Tensor, data: Tensor, axis: int) -> Tensor:
+    """Multiply one of the last axes by a matrix, skipping the zeros on each side of its band."""
+    shape, rows = list(data.shape), len(matrix)
+    values = data.reshape(data.shape[:axis].numel(), shape[axis], -1)
+    product, is_used = values.new_empty(len(values), rows, values.shape[2]), (matrix != 0).byte()
+    firsts, lasts = is_used.argmax(1).tolist(), (shape[axis] - is_used.flip(1).argmax(1)).tolist()
+    for start in range(0, rows, BAND_ROWS):
+        some = slice(start, start + BAND_ROWS)
+        band = slice(min(firsts[some]), max(lasts[some]))
+        block, read, into = matrix[some, band], values[:, band], product[:, some]
+        if axis == -1:
+            torch.mm(read[..., 0], block.T, out=into[..., 0])
+        else:
+            torch.bmm(block.expand(len(read), -1, -1), read, out=into)
+    shape[axis] = rows
+    return product.view(shape)
 
 
 def along_axes(data: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Multiply the last three axes of `data` by three (new size, old size) matrices."""
     x, y, z = (matrix.to(data) for matrix in matrices)
+    is_shrinking = x.shape[0] < x.shape[1]  # The product along the first axis is the fastest.
+    voxels = max(data.numel(), data.shape[:-3].numel() * len(x) * len(y) * len(z))
+    is_recorded = any(each.requires_grad for each in (data, x, y, z))
+    if data.is_cpu and not is_recorded and data.numel() and voxels >= FEWEST_BANDED_VOXELS:
+        for axis, matrix in [(-3, x), (-2, y), (-1, z)][:: 1 if is_shrinking else -1]:
+            data = _banded_product(matrix, data, axis)
+        return data
 
     def left(matrix: Tensor, values: Tensor) -> Tensor:
         # A plain `@` would transpose the batch into the matrix, at the cost of two copies.
@@ -23,7 +49,7 @@ def along_axes(data: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     def first(volume: Tensor) -> Tensor:
         return left(x, volume.flatten(-2)).unflatten(-1, volume.shape[-2:])
 
-    if x.shape[0] < x.shape[1]:  # The product along the first axis is the fastest per voxel.
+    if is_shrinking:
         return left(y, first(data)) @ z.T
     return first(left(y, data @ z.T))
 

@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 import torch
 from scipy import ndimage
 from torch.nn import functional
 
+from brainseg_torch.core import filters
 from brainseg_torch.core.filters import gaussian_blur, neighbour_mean, pick, resize
 from brainseg_torch.core.morphology import bounding_box, dilate, largest_component
 from brainseg_torch.core.scan import most_probable
@@ -60,3 +62,15 @@ def test_cropping_and_resampling_keep_world_positions():
         for each in (part, world.onto(part.resampled(1))):
             torch.testing.assert_close(each.data, each.points_mm(), atol=1e-4, rtol=0)
             torch.testing.assert_close(world.sample(each.data), each.data, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("rows", [(), (2,), (2, 3)])
+@pytest.mark.parametrize("new", [(41, 37, 50), (9, 40, 5)])
+def test_skipping_a_matrixs_zeros_changes_no_product(rows, new, monkeypatch):
+    monkeypatch.setattr(filters, "FEWEST_BANDED_VOXELS", 1)
+    data = torch.randn(*rows, 22, 35, 18, dtype=torch.float64).transpose(-1, -3)
+    sizes = zip(new, data.shape[-3:], strict=True)
+    matrices = [torch.randn(size).double().triu(-20).tril(3) for size in sizes]
+    matrices[1] = matrices[1].flip(0)
+    expected = torch.einsum("...ijk,ai,bj,ck->...abc", data, *matrices)
+    torch.testing.assert_close(filters.along_axes(data, matrices), expected)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.filters import Spacing, along_axes
+from brainseg_torch.core.threads import in_threads
 
 Millimetres = tuple[float, ...]
 
@@ -95,14 +96,18 @@ def filter_boxes(
     slots = {key: slot for slot, key in enumerate(dict.fromkeys(box[:2] for box in boxes), 1)}
     filtered = volumes[0].new_empty(1 + len(slots), x, y, z)
     filtered[0] = 0  # What a feature with one box subtracts.
-    for (volume, size_mm), slot in slots.items():
+
+    def fill(key: tuple[int, Millimetres]) -> None:
+        volume, size_mm, slot = volumes[key[0]], key[1], slots[key]
         if max(size_mm) == 0:
             padding = [extra for extra in reversed(reach) for _ in "lr"]
-            filtered[slot] = torch.nn.functional.pad(volumes[volume][None], padding, "replicate")[0]
+            filtered[slot] = torch.nn.functional.pad(volume[None], padding, "replicate")[0]
         else:
             axes = zip(shape, size_mm, spacing_mm, reach, strict=True)
             matrices = [box_matrix(n, width / mm, extra) for n, width, mm, extra in axes]
-            filtered[slot] = along_axes(volumes[volume], matrices)
+            filtered[slot] = along_axes(volume, matrices)
+
+    list(in_threads(fill, list(slots), filtered))
     dtype = torch.int32 if filtered.numel() < 2**31 else torch.int64
 
     def starts(side: int) -> Tensor:
