@@ -113,7 +113,7 @@ bundled:
     paired_people: {ds002748: 8, ixi_2mm: 10}
     fused_people: {ds002748: 24, ixi_2mm: 20}
     refinement_people: {ds002748: 28, ixi_2mm: 22}
-    weight_cases: 96
+    weight_cases: 90
     weight_steps: 280
     lesion_steps: 1400
     ribbon_steps: 800

@@ -108,10 +108,11 @@ class ResidualUNet(nn.Module):
 
     def features_in(self, merged: Tensor, box: Box) -> Tensor:
         """The last layer's features in a box, computed from no more of `merged` than they need."""
-        sizes = zip(box, merged.shape[2:], strict=True)
-        reach = [(part.start - 1, part.stop + 1, size) for part, size in sizes]
-        read = merged[..., *(slice(max(start, 0), stop) for start, stop, _ in reach)]
-        ends = [n for start, stop, size in reversed(reach) for n in (start < 0, stop > size)]
-        read = functional.pad(read, [*map(int, ends)]) if any(ends) else read
+        x, y, z = (slice(max(part.start - 1, 0), part.stop + 1) for part in box)
+        sizes = zip(reversed(box), reversed(merged.shape[2:]), strict=True)
+        ends = [
+            int(at_edge) for part, size in sizes for at_edge in (not part.start, part.stop == size)
+        ]
+        read = functional.pad(merged[..., x, y, z], ends) if any(ends) else merged[..., x, y, z]
         convolution, activation = cast(nn.Sequential, self.decode[0])
         return activation(convolution(read.contiguous(memory_format=torch.channels_last_3d), 0))

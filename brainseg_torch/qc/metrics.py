@@ -1,8 +1,8 @@
 """Metrics that tell whether a segmentation can be trusted."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from operator import call
 from typing import Any
 
 import torch
@@ -80,11 +80,11 @@ def measure_quality(
     gain = sample.on_grid(log_bias)[0][sample.mask].exp().sort().values
     degrees, stretch = rotation_and_stretch(prepared.alignment)
     levels = prepared.scan.levels[:, 0]
-    slowest = (
+    slowest: list[Callable[[], Mapping[str, Tensor | float]]] = [
         lambda: {"abnormal_ml": abnormal_ml(prepared.scan), "wm_lesion_ml": wm_lesion_ml(prepared)},
         lambda: measure_artefacts(raw, prepared, sample),
-    )
-    lesions, artefacts = in_threads(call, slowest, raw.data)
+    ]
+    lesions, artefacts = in_threads(lambda measure: measure(), slowest, raw.data)
     figures: dict[str, Tensor | float] = {
         "contrast_to_noise": _contrast_to_noise(sample, first, WM),
         "csf_contrast_to_noise": _contrast_to_noise(

@@ -30,7 +30,7 @@ from brainseg_torch.recipes.corpus import STRIPPED, Corpus
 from brainseg_torch.recipes.fsaverage import build_fsaverage
 from brainseg_torch.recipes.label_fusion import LabelFusion
 from brainseg_torch.recipes.prior import Source, Stage, train_prior, widened
-from brainseg_torch.recipes.prior_weight import Style, train_prior_weight
+from brainseg_torch.recipes.prior_weight import train_prior_weight
 from brainseg_torch.recipes.real_lesions import (
     healthy_examples,
     patient_visits,
@@ -54,14 +54,6 @@ Sources = list[Source]
 Groups = dict[str, Sources]
 MODEL_LABELLED = "fine_t1", "coarse_t1", "fine_others", "coarse_others", "model_maps"
 REFERENCES = "freesurfer", "freesurfer_maps", "label_maps", "brain_maps"
-# The kinds of cubes that the prior's weight learns from, in turn.
-WEIGHT_CASES: list[tuple[str, Style]] = [
-    *[("fine_t1", "clean")] * 2,
-    ("freesurfer", "clean"),
-    *[(name, "degraded") for name in ("fine_t1", "label_maps", "coarse_t1") * 2],
-    *[(name, "degraded") for name in ("freesurfer", "fine_others", "coarse_others")],
-    *[(name, "phantom") for name in ("label_maps", "model_maps") * 2],
-]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,14 +194,15 @@ def train_on_fused_labels(
     corpus: Corpus,
     sizes: DefaultModelOptions,
     loop: Loop,
-) -> None:
-    """`make_consistent`, and train on pairs again with more people."""
+) -> Groups:
+    """`make_consistent`, and train on pairs again with more people. Returns all the heads."""
     heads, name = make_consistent(first, network, references, corpus, sizes, loop), "label_fusion"
     new = {n: p for n, p in corpus.unlabelled(sizes.fused_people).items() if n not in heads}
     heads |= model_labelled_heads(teacher_from(first, network), new, name, loop)
     groups = references | by_kind_of_scan(with_fused_labels(heads, references, name, loop))
     train_consistency(network, groups, sizes.stage(name), loop, name, 4)
     network.half().float()
+    return groups
 
 
 def refine(
@@ -219,8 +212,8 @@ def refine(
     corpus: Corpus,
     sizes: DefaultModelOptions,
     loop: Loop,
-) -> Groups:
-    """Label everybody anew, and train on the widest range of contrasts. Returns all the heads."""
+) -> None:
+    """Label everybody anew, and train on the widest range of contrasts."""
     people, name = corpus.unlabelled(sizes.refinement_people), "refinement"
     heads = model_labelled_heads(
         teacher_from(first, network), people, name, loop, white_from_em=0.5, all_contrasts=True
@@ -228,7 +221,6 @@ def refine(
     groups = references | by_kind_of_scan(with_fused_labels(heads, references, name, loop))
     train_consistency(network, groups, sizes.stage(name), loop, name, 5)
     network.half().float()
-    return groups
 
 
 def with_learned_weight(
@@ -237,7 +229,10 @@ def with_learned_weight(
     torch.manual_seed(0)
     model = build_model(method_settings("dmc-em")).to(first.device)
     model.extractor, model.atlas, model.prior_network = first.extractor, first.atlas, network
-    kinds = [(groups[name], style) for name, style in WEIGHT_CASES]
+    # The network knows the two FreeSurfer heads by heart, so more of them would overrate it.
+    real = ("fine_t1", "label_maps") * 2 + ("freesurfer", "fine_others", "coarse_others", "fine_t1")
+    kinds = [(groups[name], False) for name in (*real, *["coarse_t1"] * 3)]
+    kinds += [(groups[name], True) for name in ("label_maps", "model_maps") * 2]
     train_prior_weight(model, kinds, sizes.weight_cases, sizes.weight_steps, loop)
     return model
 
@@ -265,12 +260,14 @@ def train_default_model(
     first = load_model(config=FIRST_MODEL).to(where)
     references = reference_groups(first, corpus, loop)
     network = self_trained(first, references, corpus, sizes, loop)
-    train_on_fused_labels(first, network, references, corpus, sizes, loop)
-    groups = refine(first, network, references, corpus, sizes, loop)
+    groups = train_on_fused_labels(first, network, references, corpus, sizes, loop)
+    # Before the refinement, after which the network knows its heads too well to be judged on them.
     model = with_learned_weight(first, network, groups, sizes, loop)
     visits = {name: patient_visits(model, each) for name, each in corpus.patients().items()}
     healthy, masks = healthy_examples(model, corpus), corpus.lesion_masks()
     model.lesions = train_default_detector(visits, healthy, masks, loop, sizes.lesion_steps)
     out.mkdir(parents=True, exist_ok=True)
-    save_model(model, out / "dmc-em.safetensors")
     save_surface_models(model.cpu(), corpus, sizes.ribbon_steps, loop, out)
+    model.to(where)
+    refine(first, network, references, corpus, sizes, loop)
+    save_model(model, out / "dmc-em.safetensors")

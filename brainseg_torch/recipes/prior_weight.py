@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 from random import Random
-from typing import Any, Literal
+from typing import Any
 
 import pytorch_lightning as pl
 import safetensors.torch
@@ -31,10 +31,6 @@ from brainseg_torch.simulation.headmaps import MATERIAL
 SIDE_MM, SLAB_MM = 112, 16  # EM is fitted to a cube, and the loss is taken in a slab of that.
 STEPS_PER_EPOCH, LEARNING_RATE = 20, 0.04
 NUCLEI_EMPHASIS = 12  # The deep nuclei are small, and each has its own volume to get right.
-# The network has trained on these heads, so they overrate it. A penalty on the squared log of the
-# weight keeps to Bayes's rule, a weight of 1, wherever the data do not clearly ask for another.
-WEIGHT_DECAY = 3e-4
-Style = Literal["clean", "degraded", "phantom"]
 
 
 class _Cubes(HeadPatches):
@@ -73,23 +69,11 @@ class _Cubes(HeadPatches):
         return cube.with_data(data), sample(patch.fractions, shape)
 
 
-class _CleanCubes(_Cubes):
-    """Real scans as they were acquired: neither interpolated nor degraded."""
-
-    young, unturned = 0.0, (1.0, 1.0)
-
-    def _scanned(self, image: Tensor, *_: Any) -> tuple[Tensor, Spacing]:
-        return image / image[image > 0].mean(), (1, 1, 1)
-
-    def channels(self, patch: HeadPatch, *, phantom: bool) -> tuple[Volume, Tensor]:
-        return Volume(patch.image[None], torch.eye(4, dtype=torch.float64)), patch.fractions
-
-
 @torch.no_grad()
-def save_case(model: Segmenter, source: Source, style: Style, seed: int, path: Path) -> None:
+def save_case(model: Segmenter, source: Source, phantom: bool, seed: int, path: Path) -> None:
     """A cube with its prior as an `Example`, and its true fractions in a file beside that."""
-    draw = _CleanCubes(seed) if style == "clean" else _Cubes(seed, flattened=0.25, low_contrast=0.2)
-    deep, phantom = draw.rng.random() < 0.7, style == "phantom"
+    draw = _Cubes(seed, flattened=0.25)
+    deep = draw.rng.random() < 0.7
     patch = draw(
         source.head, source.landmarks, SIDE_MM, deep=deep, scan=source.scan, phantom=phantom
     )
@@ -129,7 +113,7 @@ class WeightTraining(pl.LightningModule):
         (x, y, z), planes = scan.mask.shape, max(round(SLAB_MM / scan.spacing_mm[1]), 4)
         start = serial * 37 % max(y - planes, 1)
         box = slice(0, x), slice(start, min(start + planes, y)), slice(0, z)
-        estimate = self.method.label(part := fitted.crop(box))
+        estimate = self.method.label(fitted.crop(box))
         assert estimate.prior is not None and estimate.blend_weight is not None
         slab, truth = scan.crop(box).corrected(estimate.log_bias.detach()), truth[:, *box].float()
         with torch.no_grad():
@@ -142,9 +126,7 @@ class WeightTraining(pl.LightningModule):
         # Unlike cross-entropy, this is linear in the posterior, and so follows Dice more closely.
         mislabelled = (one_hot(most_probable(truth), len(truth)) * (1 - estimate.posterior)).sum(0)
         voxelwise = (counts * (mislabelled + errors.square().sum(0))).sum()
-        volumes = (errors * slab.mask).sum((1, 2, 3)).abs().sum()
-        decay = WEIGHT_DECAY * (slab.on_grid(part.weight).log().square() * slab.mask).sum()
-        return (voxelwise + volumes + decay) / (counts.sum() + 1)
+        return (voxelwise + (errors * slab.mask).sum((1, 2, 3)).abs().sum()) / (counts.sum() + 1)
 
     def configure_optimizers(self) -> Any:
         weight: Any = self.method.local_weight
@@ -155,19 +137,19 @@ class WeightTraining(pl.LightningModule):
 
 def train_prior_weight(
     model: Segmenter,
-    kinds: Sequence[tuple[Sequence[Source], Style]],
+    kinds: Sequence[tuple[Sequence[Source], bool]],
     cases: int,
     steps: int,
     loop: Loop,
 ) -> None:
-    """`kinds` are groups of sources that take turns, each with how to show it."""
+    """`kinds` are groups of sources that take turns, each with whether it is a phantom."""
     folder = loop.folder / "prior_weight"
     folder.mkdir(exist_ok=True)
     paths = [folder / f"{serial}.safetensors" for serial in range(cases)]
     for serial, path in enumerate(paths):
-        sources, style = kinds[serial % len(kinds)]
+        sources, phantom = kinds[serial % len(kinds)]
         if not path.exists():
-            save_case(model, Random(serial).choice(sources), style, serial, path)
+            save_case(model, Random(serial).choice(sources), phantom, serial, path)
     weight: Any = model.method.local_weight
     model.requires_grad_(False)
     weight.requires_grad_(True)

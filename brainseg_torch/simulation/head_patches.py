@@ -97,7 +97,6 @@ class HeadPatches(Acquisition, Appearance):
     # Of those, the shares that keep only the brain, also its sulci, and 1 to 5 mm more.
     margins: tuple[float, ...] = 0.1, 0.25, 0.17, 0.12, 0.14, 0.12, 0.1
     young = 0.0  # The share of real scans that get a child's bright dura, close to the cortex.
-    unturned = 0.25, 0.6  # Of real scans in thin and in thick slices: they keep their pose.
 
     def __init__(
         self,
@@ -139,7 +138,7 @@ class HeadPatches(Acquisition, Appearance):
         rng, mirrored = self.rng, self._chance(0.5)
         acquired_mm = (1.0, 1.0, 1.0) if scan is None else head.voxel_mm[scan]
         # Interpolation blurs, and would turn thick slices away from the patch's axes.
-        in_place = scan is not None and self._chance(self.unturned[max(acquired_mm) > 2.5])
+        in_place = scan is not None and self._chance(0.6 if max(acquired_mm) > 2.5 else 0.25)
         points, position = self._place(head, landmarks, side, deep, mirrored, in_place)
         if scan is None and self._happens(self.atrophied):
             shift = (
