@@ -1,8 +1,8 @@
 """A small network that refines both borders of the cortex at 1 mm, as FreeSurfer draws them.
 
-The tissue fractions lose the thin blades of WM in the gyri. The network sees them only blurred, to
-know what lies where, and takes the borders themselves from the image. So a thin cortex is measured,
-and not assumed.
+The tissue fractions lose the thin blades of WM in the gyri, and take heavily myelinated cortex,
+which is brighter, partly for WM. The network sees them only blurred, to know what lies where, and
+takes the borders themselves from the image. So a thin cortex is measured, and not assumed.
 """
 
 import math
@@ -17,7 +17,7 @@ from brainseg_torch.measures.cortex.mesh import SurfaceError
 from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.registration import blurred
 
-LOCAL_MM = 5.0  # The Gaussian within which a tissue's intensity is averaged.
+WHITE_MM, GREY_MM = 6.0, 12.0  # The Gaussians within which each tissue's intensity is averaged.
 PURITY = 8  # A fraction to this power weighs the pure voxels alone.
 CONTEXT_MM = 1.2  # The blur of the fractions that the network sees.
 SCALED_RANGE = -3.0, 1.6  # With GM at 0 and WM at 1. What is brighter is an artery or fat.
@@ -54,27 +54,26 @@ def _mean(values: Tensor, weight: Tensor) -> Tensor:
     return values.flatten(-3) @ weight.flatten() / weight.sum().clamp_min(1e-6)
 
 
-def _local_mean(image: Volume, weight: Tensor) -> Tensor:
+def _local_mean(image: Volume, weight: Tensor, sigma_mm: float) -> Tensor:
     """(C, X, Y, Z) a weighted mean around each voxel. Far from all weight it is the global mean."""
     terms = image.with_data(torch.cat([image.data * weight, weight[None]]))
-    sums = blurred(terms.resampled(LOCAL_MM / 2), LOCAL_MM).data
+    sums = blurred(terms.resampled(sigma_mm / 2), sigma_mm).data
     sums = sums + 1e-3 * sums.mean((1, 2, 3), keepdim=True)
     return resize(sums[:-1] / sums[-1].clamp_min(1e-12), image.shape)
 
 
 def _scaled_intensity(maps: CorticalMaps, outside: Tensor) -> tuple[Tensor, Tensor]:
-    """The channel of best contrast, with GM at 0 and local WM at 1; and its CNR.
+    """The channel of best contrast, with local GM at 0 and local WM at 1; and its CNR.
 
     The network has learned from scans in which GM lies between WM and the CSF `outside`. In a FLAIR
     it does not, so that counts as having no contrast.
     """
     grey, white = maps.fractions.data[0] ** PURITY, maps.white**PURITY
     image = maps.fractions.with_data(maps.image)
-    relative = maps.image / _local_mean(image, white).clamp_min(1e-6)
-    # A local level would hide that myelinated cortex is brighter, and make it thicker.
-    level = _mean(relative, grey)[:, None, None, None]
+    relative = maps.image / _local_mean(image, white, WHITE_MM).clamp_min(1e-6)
+    level = _local_mean(image.with_data(relative), grey, GREY_MM)
     scaled = (relative - level) * (1 - level) / ((1 - level).square() + 1e-6)
-    noise = (_mean((maps.image - _local_mean(image, grey)).square(), grey) + 1e-12).sqrt()
+    noise = (_mean((maps.image - _local_mean(image, grey, WHITE_MM)).square(), grey) + 1e-12).sqrt()
     ratios = (_mean(maps.image, white) - _mean(maps.image, grey)).abs() / noise
     ratio, best = (ratios * (_mean(scaled, outside) <= 0)).max(0, keepdim=True)
     return scaled.index_select(0, best)[0].clamp(*SCALED_RANGE), ratio[0]
