@@ -25,8 +25,10 @@ def _banded_product(matrix: Tensor, data: Tensor, axis: int) -> Tensor:
         block, read, into = matrix[some, band], values[:, band], product[:, some]
         if axis == -1:
             torch.mm(read[..., 0], block.T, out=into[..., 0])
-        else:
+        elif axis == -3:
             torch.bmm(block.expand(len(read), -1, -1), read, out=into)
+        else:  # With gaps in `out`, torch would start its threads anew for each small matrix.
+            into.copy_(torch.bmm(block.expand(len(read), -1, -1), read))
     shape[axis] = rows
     return product.view(shape)
 
