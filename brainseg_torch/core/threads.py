@@ -5,12 +5,14 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 A = TypeVar("A")
@@ -51,6 +53,19 @@ def use_threads(count: int | None = None) -> None:
         torch.set_num_threads(count)
 
 
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def with_threads(count: int) -> AbstractContextManager[object]:
+    """Limit torch's threads for the operations that the calling thread runs.
+
+    `torch.set_num_threads` would reach other threads, and change MKL's settings for good.
+    """
+    return _openmp().limit(limits=count) if count < torch.get_num_threads() else nullcontext()
+
+
 def in_threads(function: Callable[[A], B], pieces: Sequence[A], like: Tensor) -> Iterator[B]:
     """Apply a function to each piece of work on tensors `like` this one, and keep their order.
 
@@ -61,12 +76,12 @@ def in_threads(function: Callable[[A], B], pieces: Sequence[A], like: Tensor) ->
     if workers < 2 or not like.is_cpu or torch.is_grad_enabled() or _is_shared.get():
         yield from map(function, pieces)
         return
-    context = copy_context()
+    context, each = copy_context(), torch.get_num_threads() // workers
     context.run(_is_shared.set, True)
     mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
 
     def run(piece: A) -> B:
-        with mode():
+        with mode(), with_threads(each):
             return context.copy().run(function, piece)
 
     with ThreadPoolExecutor(workers) as pool:

@@ -14,6 +14,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.threads import with_threads
 from brainseg_torch.io.atomic import write_durably
 from brainseg_torch.io.subjects import Subject, folder_name
 
@@ -94,8 +95,13 @@ def write_folder(
             new = work / "new"
             for name in files:
                 (new / name).parent.mkdir(parents=True, exist_ok=True)
+
+            def write(name: str) -> None:
+                with with_threads(1):  # The files are shared out, and not their voxels.
+                    write_durably(new / name, files[name]())
+
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(lambda name: write_durably(new / name, files[name]()), files))
+                list(pool.map(write, files))
             _publish(new, folder, list(files), overwrite)
     finally:
         _restore_or_drop(work)
