@@ -6,12 +6,12 @@ import pytest
 import torch
 
 import brainseg_torch as bs
-from brainseg_torch.cli.process import _reuse_memory
+from brainseg_torch.cli.allocator import reuse_memory
 from brainseg_torch.simulation.demo_head import simulate_demo
 
 
 def pytest_configure():
-    _reuse_memory()  # As the command does.
+    reuse_memory()  # As the command does.
     if "PYTEST_XDIST_WORKER" in os.environ:  # The workers share the cores.
         os.environ["OMP_NUM_THREADS"] = os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
         torch.set_num_threads(1)

@@ -105,7 +105,7 @@ def main(words: list[str] | None = None) -> int:
         parser.error(f"FSLOUTPUTTYPE={output_type} is not supported: use {', '.join(EXTENSIONS)}")
     arguments.images = [_existing(name) for name in arguments.images]
     arguments.priors = [_existing(name) for name in arguments.priors]
-    with heavy_imports():
+    with heavy_imports(segments=True):
         module = import_module("brainseg_torch.cli.fast_outputs")
     with ending_cleanly():
         return exit_status(lambda: module.run(arguments, EXTENSIONS[output_type]))

@@ -7,6 +7,8 @@ from importlib import import_module
 from brainseg_torch.cli.arguments import parse
 from brainseg_torch.cli.process import exit_status, heavy_imports
 
+SEGMENTING = "segment", "longitudinal", "bids"
+
 
 def main(words: list[str] | None = None, *, command: str | None = None) -> int:
     """Run the command line, or `words`, and return the exit status."""
@@ -14,7 +16,7 @@ def main(words: list[str] | None = None, *, command: str | None = None) -> int:
 
     def work() -> int:
         arguments = parse([command, *words] if command else words)
-        with heavy_imports():
+        with heavy_imports(segments=arguments.command in SEGMENTING):
             module = import_module(f"brainseg_torch.cli.{arguments.command}")
         return module.run(arguments)
 

@@ -1,17 +1,15 @@
 """What every command does around its work."""
 
-import ctypes
 import gc
 import os
-import platform
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
 from typing import Any
 
+from brainseg_torch.cli.allocator import reuse_memory, warm_heap
 from brainseg_torch.core.errors import InputError, SettingsError
 
 STOPPED = "Stopped. The same command continues from here."
@@ -25,21 +23,6 @@ def say(message: str) -> None:
     """Print to standard error, with any control characters in a user's file names replaced."""
     text = "".join(c if c.isprintable() or c == "\n" else "?" for c in message)
     print(text, file=sys.stderr, flush=True)
-
-
-def _reuse_memory() -> None:
-    """Have glibc keep freed memory for reuse. Page faults would otherwise take longer than EM."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-        for option, value in (
-            (trim_threshold, 1 << 30),
-            (mmap_threshold, 80 << 20),
-            (arena_max, 1),
-        ):
-            ctypes.CDLL(None).mallopt(option, value)
-    # Torch warns if the kernel has no transparent huge pages.
-    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Large tensors get pages of 2 MB.
 
 
 def _sleep_when_idle() -> None:
@@ -83,9 +66,14 @@ def ending_cleanly() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def heavy_imports() -> Iterator[None]:
-    """Pause the garbage collector: importing torch makes a million objects, and frees none."""
-    _reuse_memory()
+def heavy_imports(*, segments: bool = False) -> Iterator[None]:
+    """Pause the garbage collector: importing torch makes a million objects, and frees none.
+
+    A command that `segments` has its memory made ready meanwhile.
+    """
+    reuse_memory()
+    if segments and "torch" not in sys.modules:
+        warm_heap()
     _sleep_when_idle()
     gc.disable()
     try:
