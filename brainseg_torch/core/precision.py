@@ -26,6 +26,11 @@ def fast_convolutions(data: Tensor) -> torch.autocast:
     return torch.autocast("cpu", torch.bfloat16, enabled=data.is_cpu and _has_bfloat16())
 
 
+def quick_tanh(values: Tensor) -> Tensor:
+    """tanh, to 2e-7. Torch leaves its own to MKL, which on AMD's CPUs is five times slower."""
+    return (2 * values).sigmoid_().mul(2).sub_(1)
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
     """Suspend a caller's autocast. EM's variances and solves are meaningless in 16 bits."""

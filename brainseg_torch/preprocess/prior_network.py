@@ -11,7 +11,7 @@ from torch.nn import functional
 from brainseg_torch.core.anatomy import LEFT
 from brainseg_torch.core.filters import Spacing, coarser, resize
 from brainseg_torch.core.morphology import Box
-from brainseg_torch.core.precision import fast_convolutions
+from brainseg_torch.core.precision import fast_convolutions, quick_tanh
 from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
@@ -60,7 +60,7 @@ def prior_input(image: Tensor, brain: Tensor, position_mm: Tensor, voxel_mm: Spa
     weight = (brain + 1e-6) / (brain + 1e-6).sum()
     level = (mean * weight).sum()
     spread = ((mean - level).abs() * weight).sum() + 0.01 * level + 1e-12
-    detail = 2 * torch.tanh((cells - mean) / (1.5 * spread))
+    detail = 2 * quick_tanh((cells - mean) / (1.5 * spread))
     size = [torch.full_like(mean, math.log(max(mm, FINE_MM))) for mm in voxel_mm]
     return torch.cat([views, position_mm / POSITION_UNIT_MM, torch.stack(size), detail])
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from brainseg_torch.core.anatomy import LEFT
+from brainseg_torch.core.precision import quick_tanh
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import CSF, GM, WM
 from brainseg_torch.nn.likelihoods.mixels import deep_grey_contrast
@@ -63,7 +64,7 @@ class LearnedWeight(nn.Module):
         hidden = STRUCTURE_GAIN * self.of_structures(anatomy[:LEFT].movedim(0, 3))
         hidden = hidden + self.of_scan(descriptors)
         low, high = map(math.log, WEIGHT_RANGE)
-        return (low + (high - low) * self.output(hidden.tanh())[..., 0].sigmoid()).exp()
+        return (low + (high - low) * self.output(quick_tanh(hidden))[..., 0].sigmoid()).exp()
 
     def blend_weight(self, weight: Tensor) -> Tensor:
         """The weight of the prior's partial volume fractions against those from the intensities."""
