@@ -16,7 +16,12 @@ from brainseg_torch.core.volume import Volume
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.models.preparation import prepare_scan, with_updated_prior
 from brainseg_torch.models.prepared import Prepared, Segmentation
-from brainseg_torch.models.strong_bias import bias_range, divide_out, with_removed_bias
+from brainseg_torch.models.strong_bias import (
+    bias_range,
+    divide_out,
+    obvious_field,
+    with_removed_bias,
+)
 from brainseg_torch.nn.lesions import LesionDetector
 from brainseg_torch.nn.likelihoods.fractions import blend_fractions
 from brainseg_torch.nn.likelihoods.moments import moments
@@ -35,7 +40,7 @@ class Segmenter(nn.Module):
     The `prior_network` predicts the brain mask, the tissues and the structures. Without one, the
     `extractor` gives the mask and the tissue prior, and a `structure_network` may add structures.
     `lesions` and `protocol` are the networks of two measures. A bias field whose `bias_range`
-    reaches `strong_bias` misleads the networks, so it is removed and they run again.
+    reaches `strong_bias` misleads the networks, so it is removed first, or else they run again.
     """
 
     settings: dict[str, Any]
@@ -90,13 +95,24 @@ class Segmenter(nn.Module):
         *,
         aligned: bool = False,
     ) -> Prepared:
-        """`prepare` and the initial fit. Under a strong bias field, both again without it."""
+        """`prepare` and the initial fit, without any bias field that would mislead them."""
         prepare = partial(self.prepare, mask=mask, lesion=lesion, aligned=aligned)
-        prepared = self.fit_initial(prepare(images))
-        if (field := self._strong_field(prepared, images[0])) is None:
-            return prepared
-        first = divide_out(images[0], field)
-        return with_removed_bias(self.fit_initial(prepare([first, *images[1:]])), first, field)
+
+        def without(field: Volume | None) -> Prepared:
+            if field is None:
+                return self.fit_initial(prepare(images))
+            first = divide_out(images[0], field)
+            return with_removed_bias(self.fit_initial(prepare([first, *images[1:]])), first, field)
+
+        field = None
+        if self.strong_bias is not None and self.prior_network is not None:
+            field = obvious_field(self.extractor, images[0], mask, self.strong_bias)
+        prepared = without(field)
+        # A large cavity only looks like a bias field.
+        if field is not None and is_lopsided(prepared.scan):
+            return without(None)
+        field = self._strong_field(prepared, images[0])
+        return prepared if field is None else without(field)
 
     def label(self, prepared: Prepared) -> Segmentation:
         """Run the method and the partial volumes, after the initial fit."""
@@ -145,11 +161,16 @@ class Segmenter(nn.Module):
         return with_updated_prior(self, prepared, image)
 
     def _strong_field(self, prepared: Prepared, first: Volume) -> Volume | None:
-        """The first channel's log bias field, if it is strong enough to mislead the networks."""
-        scan = prepared.scan
-        is_strong = self.strong_bias is not None and bias_range(scan) >= self.strong_bias
-        if not is_strong or is_lopsided(scan):  # A large cavity only looks like a bias field.
+        """The first channel's log bias field, if what is left of it has misled the networks."""
+        scan, limit = prepared.scan, self.strong_bias
+        removed = 0 if prepared.removed_bias is None else prepared.removed_bias
+        # The rough fit of a very strong field is too far off at the edge of the brain.
+        is_strong = limit is not None and (
+            bias_range(scan) >= limit
+            or bias_range(replace(scan, log_bias=scan.log_bias + removed)) >= limit**2
+        )
+        if not is_strong or is_lopsided(scan):
             return None
         # The smoothness penalty underestimates a strong field, so the remainder is fitted too.
-        log_bias = scan.log_bias + self.normalise(scan.corrected()).log_bias
+        log_bias = removed + scan.log_bias + self.normalise(scan.corrected()).log_bias
         return first.crop(prepared.box).with_data(log_bias[:1])
