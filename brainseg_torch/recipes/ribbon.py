@@ -21,7 +21,13 @@ from brainseg_torch.io.images import read_image
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.measures.contract import Head
-from brainseg_torch.measures.cortex.ribbon import PURITY, CorticalMaps, RibbonNetwork, ribbon_input
+from brainseg_torch.measures.cortex.ribbon import (
+    PURITY,
+    TRAINING_CONTEXT_MM,
+    CorticalMaps,
+    RibbonNetwork,
+    ribbon_input,
+)
 from brainseg_torch.measures.cortex.tissues import cortical_maps, lanczos_matrix
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.simulation.draws import Draws
@@ -143,7 +149,8 @@ class RibbonPatches(Dataset[tuple[Tensor, Tensor]]):
         fractions, grid = draw.fractions(head, points), torch.eye(4, dtype=torch.float64)
         image = draw.image(head, points, fractions, voxel_mm := draw.voxel_size())
         maps = CorticalMaps(Volume(fractions[:2], grid), image[None], fractions[2], voxel_mm)
-        return ribbon_input(maps)[0], head.labels.sample(points, mode="nearest")[0].long()
+        inputs = ribbon_input(maps, TRAINING_CONTEXT_MM)[0]
+        return inputs, head.labels.sample(points, mode="nearest")[0].long()
 
 
 class RibbonTraining(pl.LightningModule):

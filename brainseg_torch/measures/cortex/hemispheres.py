@@ -87,7 +87,7 @@ def _hemisphere(
     white: WhiteSurface, ribbon: Volume, masks: Volume, warp: Warp, template: Fsaverage
 ) -> Hemisphere:
     mesh, fixed = white.mesh, white.positions.detach()
-    lengths_mm = mesh.smoothed(cast_rays(ribbon, white.positions.T, white.normals.T)[:, None], 2)
+    lengths_mm = mesh.smoothed(cast_rays(ribbon, white.positions.T, white.normals.T)[:, None], 6)
     is_wall, is_lesioned = _without_cortex(white, lengths_mm, masks)
     inflated, depth = inflate(mesh, fixed)
     sphere, fit = register_sphere(mesh, fixed, warp.to_fixed(fixed.T).T, depth, is_wall, template)

@@ -16,6 +16,7 @@ from brainseg_torch.measures.cortex.thickness import nearest_points, search_tree
 from brainseg_torch.measures.cortex.topology import as_ball, boundary
 
 WHITE_STEPS, RISING_STEPS, SETTLING_STEPS, FITTING_STEPS = 10, 12, 6, 10
+NORMAL_STEPS = 18  # Of smoothing, to about 2 mm. A ray that runs askew ends early.
 REPAIRED = 0.15  # A voxel that the topology correction changed is put this far from a half.
 # A pial vertex faces open CSF if the distance to WM grows by this much over so many mm ahead.
 OPEN_GAIN_MM, AHEAD_MM = 0.4, 1.4
@@ -57,7 +58,8 @@ def place_white(filled: Volume) -> WhiteSurface:
             normals = mesh.normals(positions)
         positions = positions + normals * level.sample(positions.T).T * min(filled.spacing_mm)
     positions = untangled(mesh.on_cpu, positions.cpu(), start).to(fraction.device)
-    return WhiteSurface(mesh, positions, unit(mesh.smoothed(mesh.normals(positions), 2)), defects)
+    normals = unit(mesh.smoothed(mesh.normals(positions), NORMAL_STEPS))
+    return WhiteSurface(mesh, positions, normals, defects)
 
 
 def _raised(white: WhiteSurface, lengths_mm: Tensor, freedom: Tensor) -> Tensor:

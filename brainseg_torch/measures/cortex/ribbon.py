@@ -1,8 +1,8 @@
 """A small network that refines both borders of the cortex at 1 mm, as FreeSurfer draws them.
 
-The tissue fractions lose the thin blades of WM in the gyri, and take heavily myelinated cortex,
-which is brighter, partly for WM. The network sees them only blurred, to know what lies where, and
-takes the borders themselves from the image. So a thin cortex is measured, and not assumed.
+The tissue fractions lose the thin blades of WM in the gyri. The network sees them only blurred, to
+know what lies where, and takes the borders themselves from the image. So a thin cortex is measured,
+and not assumed.
 """
 
 import math
@@ -17,13 +17,15 @@ from brainseg_torch.measures.cortex.mesh import SurfaceError
 from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.registration import blurred
 
-WHITE_MM, GREY_MM = 6.0, 12.0  # The Gaussians within which each tissue's intensity is averaged.
+LOCAL_MM = 4.0  # The Gaussian within which a tissue's intensity is averaged.
 PURITY = 8  # A fraction to this power weighs the pure voxels alone.
-CONTEXT_MM = 1.2  # The blur of the fractions that the network sees.
+# The blur of the fractions that the network sees. It learned to trust them on heads that the prior
+# knows, so on other heads they are blurred more.
+TRAINING_CONTEXT_MM, CONTEXT_MM = 1.2, 3.0
 SCALED_RANGE = -3.0, 1.6  # With GM at 0 and WM at 1. What is brighter is an artery or fat.
 LEAST_CONTRAST_TO_NOISE = 1.5  # Between GM and WM. Healthy T1 scans have 3 to 7.
 NEAR_CORTEX = 0.05, 0.15  # Between these blurred fractions of cortex, the network takes over.
-SHARPNESS = 3
+SHARPNESS = 6
 
 
 class CorticalMaps(NamedTuple):
@@ -37,6 +39,7 @@ class CorticalMaps(NamedTuple):
         voxel_mm: The voxel size that the scan was acquired with.
         most_white: (X, Y, Z) an upper limit of the WM fraction. The network sees too little of the
             head to tell an artery in a sulcus from a blade of WM.
+        left: (X, Y, Z) the probability of the left hemisphere.
     """
 
     fractions: Volume
@@ -44,6 +47,7 @@ class CorticalMaps(NamedTuple):
     white: Tensor
     voxel_mm: Spacing = (1, 1, 1)
     most_white: Tensor | float = 1.0
+    left: Tensor | float = 1.0
 
     @property
     def kept(self) -> Tensor:
@@ -54,35 +58,39 @@ def _mean(values: Tensor, weight: Tensor) -> Tensor:
     return values.flatten(-3) @ weight.flatten() / weight.sum().clamp_min(1e-6)
 
 
-def _local_mean(image: Volume, weight: Tensor, sigma_mm: float) -> Tensor:
+def _local_mean(image: Volume, weight: Tensor) -> Tensor:
     """(C, X, Y, Z) a weighted mean around each voxel. Far from all weight it is the global mean."""
     terms = image.with_data(torch.cat([image.data * weight, weight[None]]))
-    sums = blurred(terms.resampled(sigma_mm / 2), sigma_mm).data
+    sums = blurred(terms.resampled(LOCAL_MM / 2), LOCAL_MM).data
     sums = sums + 1e-3 * sums.mean((1, 2, 3), keepdim=True)
     return resize(sums[:-1] / sums[-1].clamp_min(1e-12), image.shape)
 
 
 def _scaled_intensity(maps: CorticalMaps, outside: Tensor) -> tuple[Tensor, Tensor]:
-    """The channel of best contrast, with local GM at 0 and local WM at 1; and its CNR.
+    """The channel of best contrast, with each side's GM at 0 and local WM at 1; and its CNR.
 
     The network has learned from scans in which GM lies between WM and the CSF `outside`. In a FLAIR
     it does not, so that counts as having no contrast.
     """
     grey, white = maps.fractions.data[0] ** PURITY, maps.white**PURITY
     image = maps.fractions.with_data(maps.image)
-    relative = maps.image / _local_mean(image, white, WHITE_MM).clamp_min(1e-6)
-    level = _local_mean(image.with_data(relative), grey, GREY_MM)
+    relative = maps.image / _local_mean(image, white).clamp_min(1e-6)
+    # A local level would hide that myelinated cortex is brighter, and make it thicker.
+    left, right = (
+        _mean(relative, grey * side)[:, None, None, None] for side in (maps.left, 1 - maps.left)
+    )
+    level = right + (left - right) * maps.left
     scaled = (relative - level) * (1 - level) / ((1 - level).square() + 1e-6)
-    noise = (_mean((maps.image - _local_mean(image, grey, WHITE_MM)).square(), grey) + 1e-12).sqrt()
+    noise = (_mean((maps.image - _local_mean(image, grey)).square(), grey) + 1e-12).sqrt()
     ratios = (_mean(maps.image, white) - _mean(maps.image, grey)).abs() / noise
     ratio, best = (ratios * (_mean(scaled, outside) <= 0)).max(0, keepdim=True)
     return scaled.index_select(0, best)[0].clamp(*SCALED_RANGE), ratio[0]
 
 
-def ribbon_input(maps: CorticalMaps) -> tuple[Tensor, Tensor, Tensor]:
+def ribbon_input(maps: CorticalMaps, context_mm: float) -> tuple[Tensor, Tensor, Tensor]:
     """The network's input (5, X, Y, Z), where (X, Y, Z) it has a say, and the image's CNR."""
     context = torch.cat([maps.fractions.data, maps.kept[None]])
-    cortex, filled, kept = blurred(maps.fractions.with_data(context), CONTEXT_MM).data
+    cortex, filled, kept = blurred(maps.fractions.with_data(context), context_mm).data
     near = ((cortex - NEAR_CORTEX[0]) / (NEAR_CORTEX[1] - NEAR_CORTEX[0])).clamp(0, 1)
     outside = near * (1 - maps.fractions.data.sum(0)).clamp_min(0)
     scaled, ratio = _scaled_intensity(maps, outside)
@@ -105,14 +113,16 @@ class RibbonNetwork(nn.Module):
             SurfaceError: If no channel shows the white border. To fade the network out instead
                 would make thickness depend on contrast, which falls with age.
         """
-        inputs, near, ratio = ribbon_input(maps)
+        inputs, near, ratio = ribbon_input(maps, CONTEXT_MM)
         if not ratio >= LEAST_CONTRAST_TO_NOISE:
             raise SurfaceError("they take a T1-weighted scan that tells grey from white matter")
         outside, _, bright = self.unet(inputs[None])[0].softmax(0)
         filled = bright.clamp_max(maps.most_white).maximum(maps.kept)
         outside = outside + (bright - filled).clamp_min(0)
-        # The prior knows dura and vessels better, so the two have an equal say in the pial border.
-        solid = (1 - outside + maps.fractions.data.sum(0).clamp_max(1)) / 2
+        # The prior knows dura and vessels better, so it has an equal say where it finds less.
+        # Where it finds more, it has mostly missed the CSF of a narrow sulcus.
+        surplus = maps.fractions.data.sum(0).clamp_max(1) - (1 - outside)
+        solid = 1 - outside + torch.minimum(surplus / 2, surplus / 4)
         # The surface of least mean error is the median one, to which the sharper map is closer.
         solid = solid**SHARPNESS / (solid**SHARPNESS + (1 - solid) ** SHARPNESS)
         found = torch.stack([(solid - filled).clamp_min(0), filled])

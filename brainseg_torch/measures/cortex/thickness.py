@@ -20,8 +20,9 @@ STEP_MM, LONGEST_MM = 0.4, 6.4
 THINNEST_MM = 0.7  # Less is the rim of another structure, and no cortex.
 NORMAL_BLUR_MM = 1.0
 # The ridge is where a ray is equally far from both banks of a sulcus. Interpolation blunts it, so
-# we find the place half this far beyond it, and go back.
-PAST_THE_RIDGE_MM = 1.2
+# we find the place half this far beyond it, and go back. With less, the slant of a ray through
+# thick cortex passes for the ridge. But without a mesh nothing draws back a ray that overshoots.
+PAST_THE_RIDGE_MM, PAST_THE_RIDGE_WITHOUT_MESH_MM = 3.0, 1.2
 
 
 @dataclass(frozen=True)
@@ -109,16 +110,18 @@ def ribbon_maps(fractions: Volume, points: Tensor) -> tuple[Volume, Tensor]:
     return fractions.with_data(torch.stack([grey + white, distance])), nearest
 
 
-def cast_rays(ribbon: Volume, points: Tensor, normals: Tensor) -> Tensor:
+def cast_rays(
+    ribbon: Volume, points: Tensor, normals: Tensor, past_mm: float = PAST_THE_RIDGE_MM
+) -> Tensor:
     """How many mm (N,) of tissue lie along the normal of each point (3, N), in `ribbon_maps`."""
     lengths = torch.arange(STEP_MM / 2, LONGEST_MM, STEP_MM).to(points)[:, None]
     tissue, to_white = ribbon.sample(points[:, None] + normals[:, None] * lengths)
     # Up to the ridge, the distance to WM equals the ray's length. Beyond it the distance falls
     # again, so their difference grows by 2 mm per mm.
     lag = (lengths - to_white).cummax(0).values
-    before = ((PAST_THE_RIDGE_MM - lag[:-1]) / lag.diff(dim=0).clamp_min(1e-3)).clamp(0, 1)
-    ridge = STEP_MM * (before.sum(0) + 0.5) - PAST_THE_RIDGE_MM / 2
-    ridge = ridge.where(lag[-1] > PAST_THE_RIDGE_MM, LONGEST_MM)
+    before = ((past_mm - lag[:-1]) / lag.diff(dim=0).clamp_min(1e-3)).clamp(0, 1)
+    ridge = STEP_MM * (before.sum(0) + 0.5) - past_mm / 2
+    ridge = ridge.where(lag[-1] > past_mm, LONGEST_MM)
     counted = ((ridge - lengths) / STEP_MM + 0.5).clamp(0, 1)
     return STEP_MM * (tissue.cummin(0).values * counted).sum(0)
 
@@ -130,5 +133,5 @@ def measure_sheet(fractions: Volume) -> Sheet:
     slope = fractions.with_data(world_gradient(blurred(inner, NORMAL_BLUR_MM))[0]).sample(points)
     normals = -slope / slope.norm(dim=0).clamp_min(1e-6)
     ribbon, nearest = ribbon_maps(fractions, points)
-    lengths = cast_rays(ribbon, points, normals)
+    lengths = cast_rays(ribbon, points, normals, PAST_THE_RIDGE_WITHOUT_MESH_MM)
     return Sheet(_shortest(points, points + normals * lengths, lengths), points, normals, nearest)

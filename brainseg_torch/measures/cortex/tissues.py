@@ -96,7 +96,7 @@ def cortical_maps(head: Head) -> tuple[CorticalMaps, Tensor]:
     maps = torch.cat(rows).clamp(0, 1)
     most_white = resize(nearby_wm, grid.shape) / (2 * LEAST_WM)  # It is a half at `LEAST_WM`.
     fractions, voxel_mm = grid.with_data(maps[:2]), head.corrected.spacing_mm
-    return CorticalMaps(fractions, grid.data, maps[4], voxel_mm, most_white), maps[2:4]
+    return CorticalMaps(fractions, grid.data, maps[4], voxel_mm, most_white, maps[2]), maps[2:4]
 
 
 def filled_fractions(head: Head, network: RibbonNetwork) -> Volume:
