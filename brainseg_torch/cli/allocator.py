@@ -9,7 +9,7 @@ from pathlib import Path
 
 TRIM_THRESHOLD, MMAP_THRESHOLD, ARENA_MAX = -1, -3, -8  # The options of glibc's `mallopt`.
 BLOCK_BYTES = 64 << 20  # Under the threshold for `mmap`, so that a freed block stays in the heap.
-WARM_BLOCKS = 8  # Less than any scan needs.
+WARM_BLOCKS = 10  # A little less than a 1 mm head needs.
 
 
 def _glibc() -> ctypes.CDLL | None:

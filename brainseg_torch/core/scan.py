@@ -113,7 +113,7 @@ class Scan:
 
     def in_ventricle(self) -> Tensor:
         """A weight (X, Y, Z) that is near 1 only where the tissue prior is sure of a ventricle."""
-        return self.on_grid(self.tissue_prior[VENTRICLE]) ** 4
+        return self.on_grid(self.tissue_prior[VENTRICLE]).square().square()
 
     def initial_posterior(self) -> Tensor:
         """The posterior (3, X, Y, Z) of CSF, GM and WM under the tissue prior and initial fit."""

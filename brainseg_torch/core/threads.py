@@ -17,6 +17,7 @@ from torch import Tensor
 
 A = TypeVar("A")
 B = TypeVar("B")
+SMALL_VOXELS = 400_000  # An operation on fewer gains less from a thread than it costs to wake one.
 MOST_WORKERS = 4  # More would mostly wait for Python's lock.
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _is_shared = ContextVar("is_shared", default=False)  # Within a piece of `in_threads`.
@@ -64,6 +65,11 @@ def with_threads(count: int) -> AbstractContextManager[object]:
     `torch.set_num_threads` would reach other threads, and change MKL's settings for good.
     """
     return _openmp().limit(limits=count) if count < torch.get_num_threads() else nullcontext()
+
+
+def threads_for(voxels: Tensor) -> AbstractContextManager[object]:
+    """Keep to one thread for a run of operations on tensors like this one, if it is small."""
+    return with_threads(1) if voxels.is_cpu and voxels.numel() < SMALL_VOXELS else nullcontext()
 
 
 def in_threads(function: Callable[[A], B], pieces: Sequence[A], like: Tensor) -> Iterator[B]:

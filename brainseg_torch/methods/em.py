@@ -20,6 +20,7 @@ from brainseg_torch.core.filters import pick, resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.precision import may_take_shortcuts
 from brainseg_torch.core.scan import Estimate, Scan, TissueModel
+from brainseg_torch.core.threads import threads_for
 from brainseg_torch.methods.hand_set_weight import HandSetWeight
 from brainseg_torch.nn.bias.residual import update_field
 from brainseg_torch.nn.likelihoods.noise import noise_level, noise_variance
@@ -105,6 +106,10 @@ class ExpectationMaximisation(nn.Module):
 
     def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
         """Algorithm 1. It is given a first posterior and no parameters, so it enters at step 3."""
+        with threads_for(sample.mask):
+            return self._iterate(sample, log_prior, posterior)
+
+    def _iterate(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
         log_bias = sample.on_grid(sample.log_bias) * (self.bias is not None)
         tissues, corrected = None, sample.corrected(log_bias)
         for _ in range(self.iterations):

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.threads import with_threads
 from brainseg_torch.core.tissues import TISSUES, prior_tissues
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.methods.em import ExpectationMaximisation
@@ -106,7 +107,8 @@ class Segmenter(nn.Module):
 
         field = None
         if self.strong_bias is not None and self.prior_network is not None:
-            field = obvious_field(self.extractor, images[0], mask, self.strong_bias)
+            with with_threads(1):  # It works on a small sample.
+                field = obvious_field(self.extractor, images[0], mask, self.strong_bias)
         prepared = without(field)
         # A large cavity only looks like a bias field.
         if field is not None and is_lopsided(prepared.scan):

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from brainseg_torch.core.devices import solve
 from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.threads import threads_for
 from brainseg_torch.core.volume import Volume, transform
 
 
@@ -65,11 +66,12 @@ def register_linear(fixed: Volume, moving: Volume, *, rigid: bool = False) -> Te
         target = blurred(fixed.resampled(spacing_mm), spacing_mm / 3)
         source = with_gradient(blurred(moving.resampled(spacing_mm), spacing_mm / 3))
         points, wanted = target.points_mm().flatten(1), target.data.flatten(1)
-        for _ in range(steps):
-            moved = transform(matrix, points)
-            found, slope = source.sample(moved).split([len(wanted), 3 * len(wanted)])
-            slope = slope.unflatten(0, (-1, 3))
-            matrix = linear_step(moved, slope, wanted - found, rigid=only_rigid) @ matrix
+        with threads_for(wanted):
+            for _ in range(steps):
+                moved = transform(matrix, points)
+                found, slope = source.sample(moved).split([len(wanted), 3 * len(wanted)])
+                slope = slope.unflatten(0, (-1, 3))
+                matrix = linear_step(moved, slope, wanted - found, rigid=only_rigid) @ matrix
     return matrix
 
 

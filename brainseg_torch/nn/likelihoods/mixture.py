@@ -1,5 +1,6 @@
 """A fitted mixture of Gaussians per class, with a flat outlier class beside them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import ClassVar
@@ -14,12 +15,13 @@ from brainseg_torch.core.tissues import BRIGHTEST, CSF, GM, VENTRICLE
 from brainseg_torch.nn.likelihoods.moments import gaussian_coefficients, monomials
 
 TABLE_SIZE = 1 << 13
+LOG2_E = math.log2(math.e)
 DEEP_ROW = -1  # Of `_with_deep_row`.
 
 
 def _gaussians(coefficients: Tensor, values: Tensor) -> Tensor:
-    # The clamp avoids denormal numbers, which are slow.
-    return (coefficients @ monomials(values)).clamp_min_(-40).exp_()
+    # The clamp avoids denormal numbers, which are slow. So is `exp`, beside `exp2`, on AMD's CPUs.
+    return ((LOG2_E * coefficients) @ monomials(values)).clamp_min_(-40 * LOG2_E).exp2_()
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from brainseg_torch.core.anatomy import LEFT
+from brainseg_torch.core.filters import in_chunks
 from brainseg_torch.core.precision import quick_tanh
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import CSF, GM, WM
@@ -61,10 +62,13 @@ class LearnedWeight(nn.Module):
         return self.weight(scan.anatomy, describe(scan, sample))
 
     def weight(self, anatomy: Tensor, descriptors: Tensor) -> Tensor:
-        hidden = STRUCTURE_GAIN * self.of_structures(anatomy[:LEFT].movedim(0, 3))
-        hidden = hidden + self.of_scan(descriptors)
-        low, high = map(math.log, WEIGHT_RANGE)
-        return (low + (high - low) * self.output(quick_tanh(hidden))[..., 0].sigmoid()).exp()
+        of_scan, (low, high) = self.of_scan(descriptors), map(math.log, WEIGHT_RANGE)
+
+        def at(structures: Tensor) -> Tensor:
+            hidden = torch.add(of_scan, self.of_structures(structures.T), alpha=STRUCTURE_GAIN)
+            return (low + (high - low) * self.output(quick_tanh(hidden))[:, 0].sigmoid()).exp()
+
+        return in_chunks(at, anatomy[:LEFT].flatten(1), size=1 << 15).view(anatomy.shape[1:])
 
     def blend_weight(self, weight: Tensor) -> Tensor:
         """The weight of the prior's partial volume fractions against those from the intensities."""
