@@ -30,7 +30,7 @@ model:
           stars:
             intensity: [[0, 1], [2, 0], [3, 0], [7, 0]]
             previous: [[2, 1.5], [5, 4], [11, 9]]
-        trees: {type: gradient_trees, trees: 128, depth: 8, learning_rate: 0.15, sure_margin: 4}
+        trees: {type: gradient_trees, trees: 128, depth: 8, learning_rate: 0.15, sure_margin: 2}
       second: {type: residual_unet}
     likelihood: {type: gaussian, logarithmic: false}
     spatial: {type: mean_field, beta: 1.2, edge_width: 8.0}

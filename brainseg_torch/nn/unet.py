@@ -10,6 +10,17 @@ from torch.backends import mkldnn
 from torch.nn import functional
 
 from brainseg_torch.core.morphology import Box
+from brainseg_torch.core.threads import in_threads
+
+SLAB_PLANES = 4  # So many planes of the last layer fit the CPU's cache.
+FEWEST_SLABBED_VOXELS = 1 << 21
+
+
+def slabs_of(shape: Sequence[int]) -> list[Box]:
+    """The boxes in which to compute the last layer, so that it is never held whole."""
+    x, y, z = shape
+    starts = range(0, x, SLAB_PLANES)
+    return [(slice(at, min(at + SLAB_PLANES, x)), slice(0, y), slice(0, z)) for at in starts]
 
 
 def padded_to_multiple(data: Tensor, unit: int, fill: float = 0) -> Tensor:
@@ -83,7 +94,11 @@ class ResidualUNet(nn.Module):
         """Logits (B, K, X, Y, Z) from a batch of any size."""
         x, y, z = views.shape[-3:]
         merged = self.merged(padded_to_multiple(views, 2 ** len(self.down), self.fill))
-        return self.read_out(self.decode[0](merged))[..., :x, :y, :z]
+        if not views.is_cpu or torch.is_grad_enabled() or x * y * z < FEWEST_SLABBED_VOXELS:
+            return self.read_out(self.decode[0](merged))[..., :x, :y, :z]
+        slabs = slabs_of((x, y, z))
+        logits = in_threads(lambda box: self.read_out(self.features_in(merged, box)), slabs, views)
+        return torch.cat([*logits], 2)
 
     def read_out(self, features: Tensor) -> Tensor:
         """The logits of the last layer's features, or of any part of their voxels."""

@@ -7,6 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from brainseg_torch.core.filters import resize
+from brainseg_torch.core.threads import threads_for
 from brainseg_torch.core.tissues import PRIOR_CLASSES
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.preprocess.registration import (
@@ -45,13 +46,14 @@ class Registration(nn.Module):
         linear = transform(matrix, tissue_prior.points_mm())
         if not self.nonrigid:
             return linear, matrix
-        warped = register_nonrigid(
-            tissue_prior,
-            template,
-            matrix,
-            smoothness_mm=self.smoothness_mm,
-            iterations=self.iterations,
-        )
+        with threads_for(linear):
+            warped = register_nonrigid(
+                tissue_prior,
+                template,
+                matrix,
+                smoothness_mm=self.smoothness_mm,
+                iterations=self.iterations,
+            )
         unfolded = jacobian_determinant(tissue_prior.with_data(warped)).min() > 0
         return torch.where(unfolded, warped, linear), matrix
 

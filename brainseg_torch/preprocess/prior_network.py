@@ -15,7 +15,7 @@ from brainseg_torch.core.precision import fast_convolutions, quick_tanh
 from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.nn.unet import ResidualUNet
+from brainseg_torch.nn.unet import ResidualUNet, slabs_of
 from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.preprocess.registration import centroid
 
@@ -23,7 +23,6 @@ FINE_MM = 1.0
 SUBVOXELS = 8  # The network computes on cells of 2 x 2 x 2 voxels.
 CLASSES = 1 + len(TISSUES)
 POSITION_UNIT_MM = 50
-SLAB_CELLS = 4  # So many planes of logits fit the cache.
 # The rows of the input: two normalisations of each cell's intensity, its position, the scan's voxel
 # size, and how each of its voxels differs from it.
 POSITION, DETAIL = slice(2, 5), slice(8, 8 + SUBVOXELS)
@@ -181,7 +180,7 @@ class PriorNetwork(nn.Module):
             inputs.new_empty(CLASSES, 2 * x, 2 * y, 2 * z),
             inputs.new_empty(LEFT + 1, x, y, z),
         )
-        slabs = [(slice(at, min(at + SLAB_CELLS, x)), *box[1:]) for at in range(0, x, SLAB_CELLS)]
+        slabs = slabs_of((x, y, z))
         for (planes, _, _), found in zip(slabs, in_threads(within, slabs, inputs), strict=True):
             fractions[:, 2 * planes.start : 2 * planes.stop], anatomy[:, planes] = found
         return fractions, anatomy

@@ -41,7 +41,7 @@ class TreePrior(nn.Module):
         read = self.read(scan, voxels)
         order = torch.arange(len(voxels), device=voxels.device)
         # The backward pass of each chunk fills a gradient for all the filtered volumes.
-        size = 1 << (19 if read.filtered.requires_grad or not order.is_cpu else 14)
+        size = 1 << (19 if read.filtered.requires_grad or not order.is_cpu else 15)
         chunks = in_threads(lambda some: self.trees(read[some]), order.split(size), order)
         logits = torch.cat([*chunks], 1)
         outside = logits.new_zeros(len(logits), region.numel())

@@ -232,10 +232,10 @@ class GradientTrees(Trees):
         """
         features, thresholds = self.feature[0, trees], self.threshold[0, trees].detach()
         starts = (voxels * rows.shape[1]).int()[:, None].expand(-1, len(features)).contiguous()
-        node = torch.arange(len(features), dtype=torch.int32).expand_as(starts).contiguous()
+        node = torch.arange(len(features), dtype=torch.int32)  # All voxels share the roots.
         for depth in range(self.depth):
             level = slice(2**depth - 1, 2 ** (depth + 1) - 1)
-            values = at_nodes(rows, at_nodes(features[:, level], node).add_(starts))
+            values = at_nodes(rows, at_nodes(features[:, level], node) + starts)
             node = values.gt_(at_nodes(thresholds[:, level], node)).int().add_(node, alpha=2)
         leaves = self.leaves[:, trees].flatten(1).T.contiguous()
         return nn.functional.embedding_bag(node, leaves, mode="sum").T.contiguous()
