@@ -108,7 +108,7 @@ class Segmenter(nn.Module):
         field = None
         if self.strong_bias is not None and self.prior_network is not None:
             with with_threads(1):  # It works on a small sample.
-                field = obvious_field(self.extractor, images[0], mask, self.strong_bias)
+                field = obvious_field(self.extractor, images[0], mask, lesion, self.strong_bias)
         prepared = without(field)
         # A large cavity only looks like a bias field.
         if field is not None and is_lopsided(prepared.scan):

@@ -1,4 +1,4 @@
-"""A bias field so strong that it would mislead the networks is divided out before they run."""
+"""Find and divide out a bias field that is strong enough to mislead the networks."""
 
 from dataclasses import replace
 
@@ -56,7 +56,11 @@ def _fitted_without_prior(sample: Volume, brain: Tensor) -> Scan:
 
 
 def obvious_field(
-    extractor: BrainExtractor, image: Volume, mask: Tensor | None, limit: float
+    extractor: BrainExtractor,
+    image: Volume,
+    mask: Tensor | None,
+    lesion: Tensor | None,
+    limit: float,
 ) -> Volume | None:
     """A rough log bias field in the brain's box, if its `bias_range` is near `limit` or over it.
 
@@ -68,6 +72,8 @@ def obvious_field(
     sample = head.with_data(pick(head.data, shape))
     brain = extractor.localise(head).data[0] > 0 if mask is None else mask
     brain = erode(pick(brain, shape)) & (sample.data[0] > 0)
+    if lesion is not None:
+        brain &= ~pick(lesion, shape)
     if brain.sum() < FEWEST_SAMPLES:
         return None
     box = bounding_box(brain, (3, 3, 3))

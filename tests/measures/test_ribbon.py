@@ -119,3 +119,17 @@ def test_training_lowers_the_loss_on_new_patches(tmp_path):
         for each in (RibbonNetwork(), trained)
     )
     assert after < 0.9 * before
+
+
+def test_one_hemispheres_grey_level_does_not_move_the_others_borders(network):
+    truth = folds(2.5, 1.0)
+    left = (torch.arange(truth.shape[0]) < 22).float()[:, None, None].expand(truth.shape)
+    image = scanned(truth)
+    brighter = image + 0.15 * truth.data[0] * (1 - left)
+
+    def change(side):
+        maps = CorticalMaps(truth, image, truth.data[1], left=side)
+        before, after = (network(m).data for m in (maps, maps._replace(image=brighter)))
+        return (after - before)[:, :6].abs().mean()
+
+    assert change(left) < change(1.0) / 5

@@ -1,0 +1,86 @@
+import math
+
+import pytest
+import torch
+
+from brainseg_torch.core.filters import pick
+from brainseg_torch.core.scan import most_probable
+from brainseg_torch.io.images import read_image
+from brainseg_torch.models import segmenter
+from brainseg_torch.models.strong_bias import obvious_field
+
+
+@pytest.fixture(scope="module")
+def scan(head):
+    return read_image(head[0]).volume
+
+
+@pytest.fixture(scope="module")
+def brain(head):
+    return read_image(head[1]).volume.data[0] > 0
+
+
+def log_ramp(grid, ratio):
+    """From the back to the front. It rises by `ratio` over the length of a brain."""
+    return grid.points_mm()[1] * math.log(ratio) / 150
+
+
+def shaded(scan, ratio):
+    return scan.with_data(scan.data * log_ramp(scan, ratio).exp())
+
+
+@torch.no_grad()
+def labels_and_passes(model, image, monkeypatch):
+    calls, prepare = [], segmenter.prepare_scan
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            segmenter, "prepare_scan", lambda *a, **k: calls.append(1) or prepare(*a, **k)
+        )
+        found = model([image])
+    labels = torch.zeros(image.shape, dtype=torch.uint8)
+    labels[found.prepared.box] = (most_probable(found.estimate.posterior) + 1) * found.estimate.mask
+    return labels, len(calls)
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_a_strong_field_is_found_without_a_prior_and_a_mild_one_is_left(
+    model, scan, brain, is_masked
+):
+    def field(image, limit=1.7):
+        return obvious_field(model.extractor, image, brain if is_masked else None, None, limit)
+
+    assert field(scan) is None
+    own, found = field(scan, limit=1), field(shaded(scan, 2.5))
+    added = (found.onto(scan).data - own.onto(scan).data)[0]
+    assert (added - log_ramp(scan, 2.5))[brain].std() < 0.03
+
+
+def test_a_marked_lesion_is_left_out_of_the_field(model, scan, brain):
+    image = shaded(scan, 2.5)
+    lesion = brain & (scan.points_mm()[1] > scan.points_mm()[1][brain].quantile(0.85))
+    dark = image.with_data(image.data * torch.where(lesion, 0.6, 1))
+
+    def error(marked):
+        first, second = (obvious_field(model.extractor, i, brain, marked, 1) for i in (image, dark))
+        return (first.data - second.data)[0, pick(brain, first.shape)].std()
+
+    assert error(lesion) < 0.005 < error(None)
+
+
+@pytest.mark.parametrize(("ratio", "passes"), [(2.3, 1), (5, 2)])
+def test_only_a_very_strong_field_takes_two_passes(model, scan, monkeypatch, ratio, passes):
+    plain = labels_and_passes(model, scan, monkeypatch)[0]
+    labels, taken = labels_and_passes(model, shaded(scan, ratio), monkeypatch)
+    assert taken == passes
+    assert (labels == plain)[plain > 0].float().mean() > 0.95
+
+
+def test_a_wrong_rough_field_is_undone(model, scan, monkeypatch):
+    plain = labels_and_passes(model, scan, monkeypatch)[0]
+    grid = scan.resampled(6)
+    wrong = log_ramp(grid, 2.5)
+    wrong = grid.with_data((wrong - wrong.mean())[None])
+    monkeypatch.setattr(segmenter, "obvious_field", lambda *_: wrong)
+    labels, taken = labels_and_passes(model, scan, monkeypatch)
+    assert taken == 2
+    assert (labels == plain)[plain > 0].float().mean() > 0.95
