@@ -88,8 +88,13 @@ def divide_out(image: Volume, field: Volume) -> Volume:
 
 
 def with_removed_bias(prepared: Prepared, image: Volume, field: Volume) -> Prepared:
-    """Record the log bias field that the first channel, `image`, was divided by."""
-    grid = image.crop(prepared.box).with_data(prepared.scan.log_bias)
-    other_channels = len(prepared.scan.image) - 1
-    removed = nn.functional.pad(field.onto(grid).data, (0,) * 6 + (0, other_channels))
+    """Record the log bias field that the first channel, `image`, was divided by.
+
+    Like any other, it gets a mean of 0 in the brain. The scan's scale is arbitrary.
+    """
+    scan = prepared.scan
+    removed = field.onto(image.crop(prepared.box).with_data(scan.log_bias)).data
+    inside = pick(scan.mask, removed.shape[1:])
+    removed = removed - (removed * inside).sum() / inside.sum().clamp_min(1)
+    removed = nn.functional.pad(removed, (0,) * 6 + (0, len(scan.image) - 1))
     return replace(prepared, removed_bias=removed)

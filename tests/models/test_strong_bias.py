@@ -75,6 +75,13 @@ def test_only_a_very_strong_field_takes_two_passes(model, scan, monkeypatch, rat
     assert (labels == plain)[plain > 0].float().mean() > 0.95
 
 
+@torch.no_grad()
+def test_the_whole_field_has_a_log_mean_of_zero_in_the_brain(model, scan):
+    found = model([shaded(scan, 2.3)])
+    assert found.prepared.removed_bias is not None
+    assert abs(found.prepared.scan.on_grid(found.log_bias)[0, found.estimate.mask].mean()) < 0.002
+
+
 def test_a_wrong_rough_field_is_undone(model, scan, monkeypatch):
     plain = labels_and_passes(model, scan, monkeypatch)[0]
     grid = scan.resampled(6)
