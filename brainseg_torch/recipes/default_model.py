@@ -266,8 +266,7 @@ def train_default_model(
     visits = {name: patient_visits(model, each) for name, each in corpus.patients().items()}
     healthy, masks = healthy_examples(model, corpus), corpus.lesion_masks()
     model.lesions = train_default_detector(visits, healthy, masks, loop, sizes.lesion_steps)
-    out.mkdir(parents=True, exist_ok=True)
-    save_surface_models(model.cpu(), corpus, sizes.ribbon_steps, loop, out)
-    model.to(where)
     refine(first, network, references, corpus, sizes, loop)
+    out.mkdir(parents=True, exist_ok=True)
     save_model(model, out / "dmc-em.safetensors")
+    save_surface_models(model.cpu(), corpus, sizes.ribbon_steps, loop, out)
