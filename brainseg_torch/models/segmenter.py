@@ -110,9 +110,6 @@ class Segmenter(nn.Module):
             with with_threads(1):  # It works on a small sample.
                 field = obvious_field(self.extractor, images[0], mask, lesion, self.strong_bias)
         prepared = without(field)
-        # A large cavity only looks like a bias field.
-        if field is not None and is_lopsided(prepared.scan):
-            return without(None)
         field = self._strong_field(prepared, images[0])
         return prepared if field is None else without(field)
 
@@ -164,15 +161,11 @@ class Segmenter(nn.Module):
 
     def _strong_field(self, prepared: Prepared, first: Volume) -> Volume | None:
         """The first channel's log bias field, if what is left of it has misled the networks."""
-        scan, limit = prepared.scan, self.strong_bias
-        removed = 0 if prepared.removed_bias is None else prepared.removed_bias
-        # The rough fit of a very strong field is too far off at the edge of the brain.
-        is_strong = limit is not None and (
-            bias_range(scan) >= limit
-            or bias_range(replace(scan, log_bias=scan.log_bias + removed)) >= limit**2
-        )
-        if not is_strong or is_lopsided(scan):
+        scan = prepared.scan
+        is_strong = self.strong_bias is not None and bias_range(scan) >= self.strong_bias
+        if not is_strong or is_lopsided(scan):  # A large cavity only looks like a bias field.
             return None
+        removed = 0 if prepared.removed_bias is None else prepared.removed_bias
         # The smoothness penalty underestimates a strong field, so the remainder is fitted too.
         log_bias = removed + scan.log_bias + self.normalise(scan.corrected()).log_bias
         return first.crop(prepared.box).with_data(log_bias[:1])

@@ -1,6 +1,7 @@
 """Find and divide out a bias field that is strong enough to mislead the networks."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,15 +14,19 @@ from brainseg_torch.core.volume import Volume
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.models.prepared import Prepared
 from brainseg_torch.nn.batches import bare_scans
-from brainseg_torch.nn.bias.basis import BiasField, PolynomialBiasField
+from brainseg_torch.nn.bias.basis import BiasField
+from brainseg_torch.nn.bias.slopes import fit_to_slopes
 from brainseg_torch.nn.likelihoods.gaussian import GaussianMixture
 from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.preprocess.brain import LOCALISER_MM, BrainExtractor
 from brainseg_torch.preprocess.intensity import standardise
 
-# A field that is fitted without a prior counts as strong from this power of the limit, since it
-# tends to be a little weaker than the initial fit's.
-WITHOUT_PRIOR = 0.9
+# A field that is fitted without a prior is used between these powers of the limit. It tends to be a
+# little weaker than the initial fit's, and a very strong one is too far off at the brain's edge.
+WEAKEST, STRONGEST = 0.95, 2
+# Without a prior, EM takes a large cavity for bias, and the slopes do not. So where the two log
+# fields differ by more than this, as a standard deviation, the initial fit finds the field.
+MOST_STRAY = 0.06
 FEWEST_SAMPLES = 500  # About 100 ml of brain.
 
 
@@ -36,36 +41,35 @@ def bias_range(scan: Scan) -> Tensor:
     )
 
 
-def _fitted_without_prior(sample: Volume, brain: Tensor) -> Scan:
-    """EM with three Gaussians. It starts from a quadratic fit to the log intensities themselves."""
+class RoughField(NamedTuple):
+    """A log bias field, its `bias_range`, and how far it `strayed` from the fit to the slopes."""
+
+    log_bias: Volume
+    ratio: Tensor
+    strayed: Tensor
+
+
+def _fitted_without_prior(sample: Volume, brain: Tensor) -> RoughField:
+    """EM with three Gaussians, which starts from a robust fit to the log image's slopes."""
     image = (sample.data * brain.sum() / (sample.data * brain).sum()).clamp_min(DARKEST)
     (scan,) = bare_scans(image[None], brain[None, None], sample.spacing_mm)
-    weight = brain * image.clamp_max(1).square()  # Or dark ventricles would pull the field down.
-    scan = replace(
-        scan, log_bias=PolynomialBiasField(degree=2)(image.log(), weight, scan.spacing_mm)
-    )
-    values = scan.corrected().image
-    _, mean, variance = moments(values.flatten(1), brain.to(values).view(1, -1))
+    scan = replace(scan, log_bias=fit_to_slopes(image[0].log(), brain)[None])
+    values, inside = scan.corrected().image, brain.to(image).view(1, -1)
+    _, mean, variance = moments(values.flatten(1), inside)
     centres = torch.linspace(-1.5, 1, 3, dtype=values.dtype, device=values.device)
     scores = (values - mean) * variance.rsqrt() - centres[:, None, None, None]
     bias = BiasField(cutoff_mm=60, stiffness_mm=12)
     em = ExpectationMaximisation(likelihood=GaussianMixture(), bias=bias, iterations=5, tolerance=0)
     em.to(values).requires_grad_(False)
-    fit = em.fit(scan, values.new_zeros(()), (-10 * scores.square()).softmax(0) * brain)
-    return replace(scan, log_bias=fit.log_bias)
+    field = em.fit(scan, values.new_zeros(()), (-10 * scores.square()).softmax(0) * brain).log_bias
+    strayed = moments((field - scan.log_bias).flatten(1), inside)[2].sqrt().squeeze()
+    return RoughField(sample.with_data(field), bias_range(replace(scan, log_bias=field)), strayed)
 
 
-def obvious_field(
-    extractor: BrainExtractor,
-    image: Volume,
-    mask: Tensor | None,
-    lesion: Tensor | None,
-    limit: float,
-) -> Volume | None:
-    """A rough log bias field in the brain's box, if its `bias_range` is near `limit` or over it.
-
-    It needs no tissue prior, so it spares most scans with a strong field a pass of the network.
-    """
+def rough_field(
+    extractor: BrainExtractor, image: Volume, mask: Tensor | None, lesion: Tensor | None
+) -> RoughField | None:
+    """The field in the brain's box, from voxels 6 mm apart. None if there are too few."""
     voxels = pick(image.data[0], coarser(image.shape, image.spacing_mm, LOCALISER_MM / 2))
     head = image.with_data(standardise(voxels)[None])
     shape = coarser(head.shape, head.spacing_mm, LOCALISER_MM)
@@ -77,8 +81,24 @@ def obvious_field(
     if brain.sum() < FEWEST_SAMPLES:
         return None
     box = bounding_box(brain, (3, 3, 3))
-    scan = _fitted_without_prior(sample := sample.crop(box), brain[box])
-    return sample.with_data(scan.log_bias) if bias_range(scan) >= limit**WITHOUT_PRIOR else None
+    return _fitted_without_prior(sample.crop(box), brain[box])
+
+
+def obvious_field(
+    extractor: BrainExtractor,
+    image: Volume,
+    mask: Tensor | None,
+    lesion: Tensor | None,
+    limit: float,
+) -> Volume | None:
+    """The `rough_field`, if it is about as strong as `limit` or more, and can be trusted.
+
+    It needs no tissue prior, so it spares most scans with a strong field a pass of the network.
+    """
+    if (rough := rough_field(extractor, image, mask, lesion)) is None:
+        return None
+    is_strong = (limit**WEAKEST <= rough.ratio) & (rough.ratio < limit**STRONGEST)
+    return rough.log_bias if is_strong & (rough.strayed < MOST_STRAY) else None
 
 
 def divide_out(image: Volume, field: Volume) -> Volume:

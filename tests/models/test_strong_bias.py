@@ -7,7 +7,7 @@ from brainseg_torch.core.filters import pick
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.io.images import read_image
 from brainseg_torch.models import segmenter
-from brainseg_torch.models.strong_bias import obvious_field
+from brainseg_torch.models.strong_bias import obvious_field, rough_field
 
 
 @pytest.fixture(scope="module")
@@ -46,13 +46,26 @@ def labels_and_passes(model, image, monkeypatch):
 def test_a_strong_field_is_found_without_a_prior_and_a_mild_one_is_left(
     model, scan, brain, is_masked
 ):
-    def field(image, limit=1.7):
-        return obvious_field(model.extractor, image, brain if is_masked else None, None, limit)
-
-    assert field(scan) is None
-    own, found = field(scan, limit=1), field(shaded(scan, 2.5))
+    mask = brain if is_masked else None
+    assert obvious_field(model.extractor, scan, mask, None, 1.7) is None
+    own = rough_field(model.extractor, scan, mask, None).log_bias
+    found = obvious_field(model.extractor, shaded(scan, 2.5), mask, None, 1.7)
     added = (found.onto(scan).data - own.onto(scan).data)[0]
     assert (added - log_ramp(scan, 2.5))[brain].std() < 0.03
+
+
+@pytest.mark.parametrize(
+    "is_resected",
+    [lambda x, y: x < 0, lambda x, y: y > 30, lambda x, y: (x < 0) & (y > 0)],
+    ids=["hemisphere", "frontal lobes", "quadrant"],
+)
+def test_a_cavity_is_not_taken_for_a_field(model, scan, brain, is_resected):
+    points = scan.points_mm()
+    x, y, _ = points - points[:, brain].mean(1)[:, None, None, None]
+    image = scan.with_data(
+        torch.where(brain & is_resected(x, y), scan.data[0, brain].quantile(0.03), scan.data)
+    )
+    assert obvious_field(model.extractor, image, None, None, 1.7) is None
 
 
 def test_a_marked_lesion_is_left_out_of_the_field(model, scan, brain):
@@ -61,7 +74,7 @@ def test_a_marked_lesion_is_left_out_of_the_field(model, scan, brain):
     dark = image.with_data(image.data * torch.where(lesion, 0.6, 1))
 
     def error(marked):
-        first, second = (obvious_field(model.extractor, i, brain, marked, 1) for i in (image, dark))
+        first, second = (rough_field(model.extractor, i, brain, marked)[0] for i in (image, dark))
         return (first.data - second.data)[0, pick(brain, first.shape)].std()
 
     assert error(lesion) < 0.005 < error(None)
