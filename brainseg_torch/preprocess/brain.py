@@ -1,5 +1,6 @@
 """Brain extraction: one network localises the brain, and a second segments it."""
 
+import math
 from functools import partial
 
 import torch
@@ -15,10 +16,19 @@ from brainseg_torch.preprocess.intensity import network_input
 
 LOCALISER_MM, TISSUE_PRIOR_MM = 6.0, 2.0
 SMALLEST_BRAIN_ML = 50
+LARGEST_BOX_MM = 400  # As the side of a cube, which holds ten times an adult brain's box.
 # Slices thicker than THICK_MM blur the skull away, and a finer network then leaks into the scalp
 # and the orbits. So there its probability of brain is capped at LEEWAY times that of the localiser,
 # which sees the whole head.
 THICK_MM, LEEWAY = 5.0, 2.0
+
+
+def check_extent(box: Volume) -> None:
+    """Refuse a brain's box that is far too large. A network's memory grows with its extent."""
+    extent = [size * mm for size, mm in zip(box.shape, box.spacing_mm, strict=True)]
+    if math.prod(extent) > LARGEST_BOX_MM**3:
+        size = " x ".join(f"{mm:.0f}" for mm in extent)
+        raise InputError(f"has a brain that would span {size} mm. Check its voxel size and unit.")
 
 
 def one_piece(brain: Volume, rough: Volume) -> tuple[Tensor, Tensor]:
@@ -48,6 +58,7 @@ class BrainExtractor(nn.Module):
 
     def forward(self, image: Volume, region: Volume) -> Volume:
         """Probabilities of `PRIOR_CLASSES` at 2 mm, given roughly where the brain is."""
+        check_extent(image)
         coarse = image.resampled(TISSUE_PRIOR_MM)
         views = network_input(coarse.data[0], region.onto(coarse).data[0])
         return coarse.with_data(self.tissue_network(views[None])[0].contiguous().softmax(0))

@@ -16,6 +16,7 @@ from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.nn.unet import ResidualUNet, slabs_of
+from brainseg_torch.preprocess.brain import check_extent
 from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.preprocess.registration import centroid
 
@@ -136,6 +137,7 @@ class PriorNetwork(nn.Module):
 
         `voxel_mm` is the size of the acquired voxels, if the image has been resampled since.
         """
+        check_extent(image)
         # Half millimetres are common, and a header's last digit must not decide how they round.
         sizes = zip(image.shape, image.spacing_mm, strict=True)
         shape = [max(int(size * mm / FINE_MM + 0.57), 2) for size, mm in sizes]

@@ -6,10 +6,19 @@ from scipy import ndimage, stats
 
 import brainseg_torch as bs
 from brainseg_torch.cli.main import main
+from brainseg_torch.io.images import read_image
 
 
 def test_a_clean_scan_has_no_warning(result):
     assert result.warnings == []
+
+
+@pytest.mark.parametrize("config", [None, "dmc-em-1"])
+def test_voxels_far_too_large_are_refused_before_they_fill_the_memory(head, config):
+    affine = head[0].affine @ np.diag([4, 4, 4, 1])
+    scan, labels = (read_image(nib.Nifti1Image(voxels(each), affine)).volume for each in head)
+    with pytest.raises(bs.InputError, match=r"would span \d+ x \d+ x \d+ mm. Check its voxel size"):
+        bs.load_model(config=config)([scan], labels.data[0] > 0)
 
 
 def shaken(array):
