@@ -1,6 +1,6 @@
 """Features that are a box's mean, or the difference of two boxes' means."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -91,21 +91,30 @@ def filter_boxes(
     def in_voxels(offset_mm: Millimetres) -> list[int]:
         return [round(o / mm) for o, mm in zip(offset_mm, spacing_mm, strict=True)]
 
-    reach = [max(abs(in_voxels(box.offset_mm)[axis]) for box in boxes) for axis in range(3)]
+    def reach_of(some: Iterable[BoxMean]) -> list[int]:
+        offsets = zip(*(in_voxels(box.offset_mm) for box in some), strict=True)
+        return [max(map(abs, along)) for along in offsets]
+
+    reach = reach_of(boxes)
     x, y, z = (size + 2 * extra for size, extra in zip(shape, reach, strict=True))
     slots = {key: slot for slot, key in enumerate(dict.fromkeys(box[:2] for box in boxes), 1)}
     filtered = volumes[0].new_empty(1 + len(slots), x, y, z)
-    filtered[0] = 0  # What a feature with one box subtracts.
+    has_differences = any(second for _, second in features)
+    if has_differences:
+        filtered[0] = 0  # What a feature with one box subtracts.
 
     def fill(key: tuple[int, Millimetres]) -> None:
-        volume, size_mm, slot = volumes[key[0]], key[1], slots[key]
-        if max(size_mm) == 0:
-            padding = [extra for extra in reversed(reach) for _ in "lr"]
-            filtered[slot] = torch.nn.functional.pad(volume[None], padding, "replicate")[0]
-        else:
-            axes = zip(shape, size_mm, spacing_mm, reach, strict=True)
+        """Only as much of the padding as this volume's own boxes read."""
+        volume, size_mm, own = volumes[key[0]], key[1], reach_of(b for b in boxes if b[:2] == key)
+        if max(size_mm) > 0:
+            axes = zip(shape, size_mm, spacing_mm, own, strict=True)
             matrices = [box_matrix(n, width / mm, extra) for n, width, mm, extra in axes]
-            filtered[slot] = along_axes(volume, matrices)
+            volume = along_axes(volume, matrices)
+        elif any(own):
+            padding = [extra for extra in reversed(own) for _ in "lr"]
+            volume = torch.nn.functional.pad(volume[None], padding, "replicate")[0]
+        ends = zip(shape, reach, own, strict=True)
+        filtered[slots[key]][tuple(slice(r - o, r + n + o) for n, r, o in ends)] = volume
 
     list(in_threads(fill, list(slots), filtered))
     dtype = torch.int32 if filtered.numel() < 2**31 else torch.int64
@@ -120,5 +129,5 @@ def filter_boxes(
 
     i, j, k = voxels // (shape[1] * shape[2]), voxels // shape[2] % shape[1], voxels % shape[2]
     padded = (((i + reach[0]) * y + j + reach[1]) * z + k + reach[2]).to(dtype)
-    minus = starts(1) if any(second for _, second in features) else None
+    minus = starts(1) if has_differences else None
     return FeatureReader(filtered.flatten(), starts(0), minus, padded)
