@@ -67,11 +67,12 @@ def fast_model(arguments: Namespace, *, keeps_priors: bool) -> tuple[Segmenter, 
         method["bias"] = initial_fit["bias"] = None
     elif arguments.lowpass is not None:
         method["bias"] = {"type": "low_pass", "fwhm_mm": arguments.lowpass}
-    changes = {"method": method, "initial_fit": initial_fit}
+    # FAST labels every voxel of its input.
+    changes = {"method": method, "initial_fit": initial_fit, "pathology": None}
     if arguments.classes == 3:
         model = load_model(method=name, config=changes)
     else:  # Our prior has three tissues. Other counts give intensity clusters, as in FAST.
-        method |= {"prior": None, "local_weight": None}
+        method |= {"prior": None, "local_weight": None, "unmixing": None}
         method |= {"likelihood": {"type": "gaussian", "logarithmic": False}}
         classes = [f"class_{number}" for number in range(arguments.classes)]
         own = {"classes": classes, "name": "hmrf-em", "prior_network": None, "lesions": None}

@@ -29,6 +29,13 @@ class Blending(Protocol):
     def blend_weight(self, weight: Tensor, /) -> Tensor: ...
 
 
+class Unmixing(Protocol):
+    """Partial volume fractions under the prior, in place of the model's `partial_volume`."""
+
+    def __call__(self, scan: Scan, log_bias: Tensor, prior: Tensor, posterior: Tensor, /) -> Tensor:
+        """Fractions (K, X, Y, Z), from the prior's probabilities (K, ...) at any resolution."""
+
+
 class Likelihood(Protocol):
     """The intensity model of each class."""
 

@@ -104,7 +104,8 @@ class Head:
         model: What segmented it.
         images: The channels as they were read.
         segmentation: Its tissues.
-        excluded: (X, Y, Z) the lesion that the user gave. No tissue is known there.
+        excluded: (X, Y, Z) the lesion that the user gave, and the pathology that was found. No
+            tissue is known there.
         findings: Those of the measures that have run, by name.
         atlas: The user's atlas, in MNI space.
         grid: How the first image's file lays out its voxels.
@@ -146,6 +147,12 @@ class Head:
             return prepared.anatomy
         brain = masked(self.corrected, prepared.brain & ~self.excluded).resampled(ANATOMY_MM)
         return self.structure_network(brain, prepared.alignment.matrix)
+
+    @cached_property
+    def abnormal(self) -> Tensor:
+        """(X, Y, Z) what is `excluded`, and any cavity. No structure is whole beside it."""
+        pathology = self.segmentation.prepared.pathology
+        return self.excluded if pathology is None else self.excluded | (pathology.numbers > 0)
 
     @property
     def structure_network(self) -> StructureNetwork:

@@ -19,6 +19,7 @@ from brainseg_torch.models.segmenter import Segmenter
 # This measure is never asked for by name. It runs whenever the model was trained on a lab's
 # structures.
 PROTOCOL = "protocol"
+PATHOLOGY = "pathology"  # The finding of any head that has some. It is no measure.
 _CLASSES = MEASURES | {PROTOCOL: "structures.protocol.OwnStructures"}
 
 
@@ -57,6 +58,10 @@ def resolve_measures(
 def run_measures(head: Head, names: Iterable[str]) -> Head:
     """The head with the measures' findings, and with any changes that they made to its tissues."""
     names = list(names)
+    if head.segmentation.prepared.pathology is not None:
+        from brainseg_torch.measures.pathology import describe_pathology
+
+        head = head.with_finding(PATHOLOGY, describe_pathology(head))
     for name in names:
         release_memory(head.images[0].shape.numel())
         finding = load_measure(name, head.model.device)(head)

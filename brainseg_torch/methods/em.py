@@ -15,6 +15,7 @@ from brainseg_torch.core.contracts import (
     LocalWeight,
     Prior,
     Spatial,
+    Unmixing,
 )
 from brainseg_torch.core.filters import pick, resize
 from brainseg_torch.core.morphology import Box
@@ -71,8 +72,9 @@ class ExpectationMaximisation(nn.Module):
     that it rules nothing out. With `unlabelled`, the prior may give voxels to the background.
 
     `local_weight` scales the prior's weight at each voxel. With `weights`, training decides per
-    class how much the likelihood and the neighbours count in the last labelling. `released` takes
-    the arguments of earlier releases, which `HandSetWeight` describes.
+    class how much the likelihood and the neighbours count in the last labelling. `unmixing` gives
+    partial volume fractions under the prior. `released` takes the arguments of earlier releases,
+    which `HandSetWeight` describes.
     """
 
     def __init__(
@@ -90,6 +92,7 @@ class ExpectationMaximisation(nn.Module):
         unlabelled: bool = False,
         local_weight: nn.Module | None = None,
         weights: ClassWeights | None = None,
+        unmixing: nn.Module | None = None,
         **released: Any,
     ) -> None:
         super().__init__()
@@ -102,6 +105,7 @@ class ExpectationMaximisation(nn.Module):
         earlier = HandSetWeight(**released) if released else None
         self.local_weight: LocalWeight | None = local_weight or earlier
         self.weights = weights
+        self.unmixing: Unmixing | None = unmixing
         self.log_gains = nn.Parameter(torch.zeros(2))
 
     def fit(self, sample: Scan, log_prior: Tensor, posterior: Tensor) -> Fit:
@@ -150,8 +154,14 @@ class ExpectationMaximisation(nn.Module):
 
     def fit_with_prior(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> Estimate:
         """Run EM under a prior that has already been evaluated."""
-        estimate = self.label(self.fit_scan(scan, logits, unlabelled=unlabelled))
-        return replace(estimate, prior=None, blend_weight=None) if logits is None else estimate
+        fitted = self.fit_scan(scan, logits, unlabelled=unlabelled)
+        estimate = self.label(fitted)
+        if logits is None:
+            return replace(estimate, prior=None, blend_weight=None)
+        if self.unmixing is None:
+            return estimate
+        fractions = self.unmixing(fitted.scan, estimate.log_bias, fitted.prior, estimate.posterior)
+        return replace(estimate, fractions=fractions)
 
     def label(self, fitted: FittedScan) -> Estimate:
         """One E step on the full grid."""

@@ -49,10 +49,26 @@ class HandSetWeight(nn.Module):
 
 
 HAND_SET = {name: p.default for name, p in inspect.signature(HandSetWeight).parameters.items()}
+# The settings that stored models predate, by their part's type. The whole model has no type.
+LATER_DEFAULTS: dict[str | None, dict[str, Any]] = {
+    None: {"pathology": None},
+    "em": {"unmixing": None},
+    "prior_network": {"widths": [32, 32, 48, 80], "pathology": False},
+}
 
 
 def hand_set_among(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: settings[name] for name in HAND_SET if name in settings}
+
+
+def _without_unused(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Without those of `LATER_DEFAULTS` that are at their default."""
+    unused = LATER_DEFAULTS.get(settings.get("type"), {})
+    return {
+        name: _without_unused(value) if isinstance(value, Mapping) and "type" in value else value
+        for name, value in settings.items()
+        if name not in unused or value != unused[name]
+    }
 
 
 def as_released(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,7 +76,7 @@ def as_released(settings: Mapping[str, Any]) -> dict[str, Any]:
 
     Results are told apart by their settings, so a study that keeps its model must keep those too.
     """
-    written = dict(settings)
+    written = _without_unused(settings)
     if written.get("prior_network") is not None:
         return written
     written.pop("prior_network", None)

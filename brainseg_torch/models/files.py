@@ -25,6 +25,7 @@ from brainseg_torch.models.settings import Builder, checked
 
 FORMAT_VERSION = 1
 FIRST_MODEL = "dmc-em-1"  # The default of earlier releases, which still gives their results.
+DEPENDENTS = {"method.prior": ("local_weight", "unmixing"), "partial_volume": ("unmixing",)}
 
 
 def method_settings(method: str) -> Settings:
@@ -62,12 +63,16 @@ def _is_for_first_model(changes: Settings) -> bool:
     return is_hand_set or "structure_network" in changes or _asks_for_trees(changes)
 
 
-def _for_another_prior(settings: Settings, changes: Settings) -> Settings:
-    """Drop the learned prior weight if the prior changes, since it was fitted to that prior."""
-    before, after = (_part(each, "method.prior") for each in (settings, merged(settings, changes)))
-    if after == before or _part(settings, "method.local_weight") is None:
-        return settings
-    return merged(settings, {"method": {"local_weight": None}})
+def _without_unfitted(settings: Settings, changes: Settings) -> Settings:
+    """Drop the parts that were fitted to, or stand in for, a part that a config changes."""
+    changed = merged(settings, changes)
+    for part, dependents in DEPENDENTS.items():
+        if _part(changed, part) != _part(settings, part):
+            dropped = (name for name in dependents if _part(settings, f"method.{name}"))
+            settings = merged(settings, {"method": dict.fromkeys(dropped)})
+    if not isinstance(changed.get("prior_network"), Mapping) and settings.get("pathology"):
+        return merged(settings, {"pathology": None})
+    return settings
 
 
 def _with_spare_trees(
@@ -221,7 +226,7 @@ def load_model(
         # The settings of a bundled model live in `configs/` alone, however it is loaded.
         method = _bundled_as(Path(path))
         settings = with_current_names(stored) if method is None else method_settings(method)
-    settings = _for_another_prior(settings, changes)
+    settings = _without_unfitted(settings, changes)
     if method not in (None, METHODS[0], "forest"):
         stored, settings = _with_spare_trees(stored, settings, changes)
     for fixed in ("classes", "channels"):

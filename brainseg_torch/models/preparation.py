@@ -20,7 +20,13 @@ from brainseg_torch.preprocess.atlas import Atlas
 from brainseg_torch.preprocess.brain import TISSUE_PRIOR_MM, BrainExtractor
 from brainseg_torch.preprocess.channels import Channel, align_channel
 from brainseg_torch.preprocess.intensity import standardise
-from brainseg_torch.preprocess.prediction import extract_brain, predict_masked, updated
+from brainseg_torch.preprocess.pathology import PathologyFinder
+from brainseg_torch.preprocess.prediction import (
+    extract_brain,
+    pooled_pathology,
+    predict_masked,
+    updated,
+)
 from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
 from brainseg_torch.preprocess.sides import is_lopsided
 from brainseg_torch.preprocess.structure_network import StructureNetwork, masked
@@ -36,6 +42,7 @@ class Parts(Protocol):
     extractor: BrainExtractor
     prior_network: PriorNetwork | None
     structure_network: StructureNetwork | None
+    pathology: PathologyFinder | None
     atlas: Atlas
     registration: nn.Module
     method: nn.Module
@@ -59,9 +66,7 @@ def prepare_scan(
     box = box if prediction is None else prediction.along_cells(first, box)
     first, brain = first.crop(box), mask[box].contiguous()
     lesion = torch.zeros_like(brain) if lesion is None else lesion[box]
-    healthy = brain & ~lesion
-    if healthy.sum() < FEWEST_VOXELS:
-        raise InputError("has too few voxels inside its mask and outside any lesion.")
+    healthy = _healthy(brain, lesion)
     if prediction is not None:
         prediction = prediction.over(first)
         tissue_prior = prediction.anatomy.with_data(as_tissue_prior(prediction.anatomy.data))
@@ -74,6 +79,13 @@ def prepare_scan(
     else:
         others = _align_channels(model, first, healthy, tissue_prior, images[1:])
     image = torch.stack([first.data[0], *(channel.values for channel in others)])
+    pathology = None
+    if model.pathology is not None and model.prior_network is not None and prediction is not None:
+        sizes = [other.spacing_mm for other in images[1:]]
+        logits = pooled_pathology(model.prior_network, prediction, first, brain, others, sizes)
+        if (pathology := model.pathology(logits, brain, lesion)) is not None:
+            lesion = lesion | pathology.hiding()
+            healthy = _healthy(brain, lesion)
     mean = image.flatten(1) @ healthy.flatten().to(image.dtype) / healthy.sum()
     image = (image / mean.clamp_min(1e-6)[:, None, None, None]).clamp_min(DARKEST)
     alignment = model.atlas(tissue_prior, model.registration)
@@ -97,16 +109,24 @@ def prepare_scan(
         matrices,
         coverage,
         matches=[c.match for c in others],
+        pathology=pathology,
     )
     if prediction is None:
         return with_updated_prior(model, prepared, first.with_data(image))
     prepared = prepared.with_prediction(prediction)
-    if not is_lopsided(scan):
+    if len(prediction.pathology.data) or not is_lopsided(scan):
         return prepared
-    # Where a hemisphere is missing, the prior network would predict one in the CSF. The brain
-    # extractor's network does not.
+    # Where a hemisphere is missing, a network that knows no pathology would predict one in the CSF.
+    # The brain extractor's network does not.
     tissue_prior = model.extractor(first, first.with_data(healthy[None].to(first.data.dtype)))
     return replace(prepared, scan=replace(scan, tissue_prior=tissue_prior.data))
+
+
+def _healthy(brain: Tensor, lesion: Tensor) -> Tensor:
+    healthy = brain & ~lesion
+    if healthy.sum() < FEWEST_VOXELS:
+        raise InputError("has too few voxels inside its mask and outside any lesion.")
+    return healthy
 
 
 def with_updated_prior(model: Parts, prepared: Prepared, image: Volume) -> Prepared:

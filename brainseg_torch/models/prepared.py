@@ -10,6 +10,7 @@ from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.scan import Estimate, Scan
 from brainseg_torch.preprocess.atlas import Alignment
+from brainseg_torch.preprocess.pathology import Pathology
 from brainseg_torch.preprocess.prediction import with_sides
 from brainseg_torch.preprocess.prior_network import Prediction
 from brainseg_torch.preprocess.sides import is_lopsided
@@ -25,7 +26,7 @@ class Prepared:
         scan: The brain's box.
         box: Where that lies in the first channel's grid.
         brain: (X, Y, Z) the brain's mask within the box, lesion included.
-        lesion: (X, Y, Z) the lesion within the box.
+        lesion: (X, Y, Z) the lesion within the box, with the pathology that hides the tissue.
         alignment: The atlas's registration to the scan.
         others: Each further channel's world-to-world rigid transform (4, 4).
         coverage: The fraction of the brain that each further channel covers.
@@ -33,6 +34,7 @@ class Prepared:
         anatomy: (P + 1, ...) the structures and the left side, on the tissue prior's grid.
         removed_bias: (C, ...) a log bias field that the scan's image has already been divided by.
         matches: Whether each further channel shows the same head as the first.
+        pathology: What was found, if anything.
     """
 
     scan: Scan
@@ -46,6 +48,7 @@ class Prepared:
     anatomy: Tensor | None = None
     removed_bias: Tensor | None = None
     matches: Sequence[str] = ()
+    pathology: Pathology | None = None
 
     def with_prior(self, anatomy: Tensor) -> "Prepared":
         """With these structure probabilities, and the tissue prior that they sum to."""

@@ -9,7 +9,7 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor, nn
 
-from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.threads import with_threads
 from brainseg_torch.core.tissues import TISSUES, prior_tissues
@@ -29,6 +29,7 @@ from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.nn.protocol import LabProtocol
 from brainseg_torch.preprocess.atlas import Atlas
 from brainseg_torch.preprocess.brain import BrainExtractor
+from brainseg_torch.preprocess.pathology import PathologyFinder
 from brainseg_torch.preprocess.prior_network import PriorNetwork
 from brainseg_torch.preprocess.sides import is_lopsided
 from brainseg_torch.preprocess.structure_network import StructureNetwork
@@ -38,10 +39,11 @@ class Segmenter(nn.Module):
     """Brain extraction, atlas registration, initial fit, method and partial volumes.
 
     `channels` is the number of images that it was trained on, or 0 if any number will do.
-    The `prior_network` predicts the brain mask, the tissues and the structures. Without one, the
-    `extractor` gives the mask and the tissue prior, and a `structure_network` may add structures.
-    `lesions` and `protocol` are the networks of two measures. A bias field whose `bias_range`
-    reaches `strong_bias` misleads the networks, so it is removed first, or else they run again.
+    The `prior_network` predicts the brain mask, the tissues, the structures, and what `pathology`
+    outlines. Without one, the `extractor` gives the mask and the tissue prior, and a
+    `structure_network` may add structures. `lesions` and `protocol` are the networks of two
+    measures. `strong_bias` is for networks that a strong field misleads: one whose `bias_range`
+    reaches it is removed first, or else they run again.
     """
 
     settings: dict[str, Any]
@@ -61,8 +63,12 @@ class Segmenter(nn.Module):
         lesions: LesionDetector | None = None,
         protocol: LabProtocol | None = None,
         prior_network: PriorNetwork | None = None,
+        pathology: PathologyFinder | None = None,
     ) -> None:
         super().__init__()
+        if pathology is not None and (prior_network is None or prior_network.context is None):
+            raise SettingsError("'pathology' needs a prior network that was trained to find it.")
+        self.pathology = pathology
         self.name, self.classes, self.channels = name, tuple(classes), channels
         self.extractor, self.atlas = BrainExtractor(), Atlas(len(classes))
         self.strong_bias, self.prior_network = strong_bias, prior_network

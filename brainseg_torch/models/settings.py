@@ -38,6 +38,7 @@ TYPES = {
     "mixels": "nn.likelihoods.mixels.MixelLikelihood",
     "histogram": "nn.likelihoods.histogram.HistogramLikelihood",
     "two_tissues": "nn.likelihoods.fractions.PartialVolume",
+    "prior_unmixing": "nn.likelihoods.unmixing.PriorUnmixing",
     "mean_field": "nn.spatial.mrf.MeanField",
     "icm": "nn.spatial.mrf.IteratedModes",
     "cosine": "nn.bias.basis.BiasField",
@@ -46,6 +47,7 @@ TYPES = {
     "white_matter": "nn.bias.reference.WhiteMatterReference",
     "per_class": "nn.weights.ClassWeights",
     "prior_network": "preprocess.prior_network.PriorNetwork",
+    "pathology_finder": "preprocess.pathology.PathologyFinder",
     "structure_network": "preprocess.structure_network.StructureNetwork",
     "lesion_detector": "nn.lesions.LesionDetector",
     "protocol": "nn.protocol.LabProtocol",
@@ -158,6 +160,7 @@ def _check_role(kind: Any, name: str) -> None:
             "nn.likelihoods.histogram",
         ),
         "local_weight": ("nn.priors.local_weight",),
+        "unmixing": ("nn.likelihoods.unmixing",),
         "spatial": ("nn.spatial.",),
         "bias": ("nn.bias.basis", "nn.bias.lowpass"),
     }.get(name.rpartition(".")[2], ("",))

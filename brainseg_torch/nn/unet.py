@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.backends import mkldnn
 from torch.nn import functional
 
+from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.threads import in_threads
 
@@ -111,15 +112,18 @@ class ResidualUNet(nn.Module):
 
     def merged(self, views: Tensor) -> Tensor:
         """What the last layer reads, from a batch whose sides halve evenly at every level."""
+        return self.decoded(views)[0]
+
+    def decoded(self, views: Tensor) -> list[Tensor]:
+        """`merged`, and then the features of each coarser level on the way up."""
         views = views.contiguous(memory_format=torch.channels_last_3d)
         levels = [functional.leaky_relu_(self.stem(views), 0.1)]
         for down, encode in zip(self.down, self.encode, strict=True):
             levels.append(encode(down(levels[-1])))
-        features = levels.pop()
         for level, up in reversed(list(enumerate(self.up))):
-            features = _enlarged_onto(levels.pop(), features, cast(nn.ConvTranspose3d, up))
-            features = self.decode[level](features) if level else features
-        return features
+            merged = _enlarged_onto(levels[level], levels[level + 1], cast(nn.ConvTranspose3d, up))
+            levels[level] = self.decode[level](merged) if level else merged
+        return levels
 
     def features_in(self, merged: Tensor, box: Box) -> Tensor:
         """The last layer's features in a box, computed from no more of `merged` than they need."""
@@ -131,3 +135,24 @@ class ResidualUNet(nn.Module):
         read = functional.pad(merged[..., x, y, z], ends) if any(ends) else merged[..., x, y, z]
         convolution, activation = cast(nn.Sequential, self.decode[0])
         return activation(convolution(read.contiguous(memory_format=torch.channels_last_3d), 0))
+
+
+class CoarseHead(nn.Module):
+    """Logits from a U-Net's second and third levels, for classes that only context can tell.
+
+    It starts at zero.
+    """
+
+    def __init__(self, *, widths: Sequence[int], classes: int, hidden: int = 32) -> None:
+        super().__init__()
+        self.far, self.near = _Conv(widths[2], hidden, 3, padding=1), _Conv(widths[1], hidden, 1)
+        self.logits = _Conv(hidden, classes, 3, padding=1)
+        for parameter in self.logits.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, levels: Sequence[Tensor]) -> Tensor:
+        """(B, K, ...) on the grid of the first of `ResidualUNet.decoded`."""
+        near = self.near(levels[1])
+        far = resize(functional.leaky_relu(self.far(levels[2]), 0.1), near.shape[2:])
+        logits = self.logits(functional.leaky_relu(near + far, 0.1))
+        return resize(logits.contiguous(), [2 * size for size in near.shape[2:]])

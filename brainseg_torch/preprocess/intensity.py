@@ -28,13 +28,14 @@ def standardise(image: Tensor) -> Tensor:
     return recomputed(_between)(image, low, high)
 
 
-def network_input(image: Tensor, region: Tensor) -> Tensor:
+def network_input(image: Tensor, region: Tensor, reference: Tensor | None = None) -> Tensor:
     """Two normalisations (2, X, Y, Z) of an image, by its mean and spread in a region.
 
     The first keeps ratios of intensity. The second stretches the contrast, which PD scans need.
+    A `reference` image gives the mean and the spread in its place.
     """
     weight = region.to(image.dtype) + 1e-6
-    weight = weight / weight.sum()
-    centred = image / (image * weight).sum().clamp_min(1e-12) - 1
-    spread = (centred.abs() * weight).sum() + 0.01
+    weight, reference = weight / weight.sum(), image if reference is None else reference
+    level = (reference * weight).sum().clamp_min(1e-12)
+    centred, spread = image / level - 1, ((reference / level - 1).abs() * weight).sum() + 0.01
     return torch.stack([1.5 * centred.clamp(-1, 2), 1.5 * torch.tanh(centred / (2.5 * spread))])

@@ -1,5 +1,6 @@
 """Run the prior network on a scan: to extract the brain, under a mask, or after a change."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -7,12 +8,13 @@ from torch import Tensor
 
 from brainseg_torch.core.anatomy import LEFT, as_tissue_prior
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.filters import resize
+from brainseg_torch.core.filters import Spacing, resize
 from brainseg_torch.core.morphology import bounding_box, dilate
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import BACKGROUND, DARKEST
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.preprocess.brain import BrainExtractor, is_stripped, one_piece
+from brainseg_torch.preprocess.channels import Channel
 from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
 
 MARGIN_MM = 8
@@ -75,6 +77,28 @@ def predict_masked(
     near, mask = image.crop(box), mask[box]
     near = _without_lesion(near, mask, None if lesion is None else lesion[box])
     return network(near.with_data(near.data * mask), _as_fraction(near, mask).resampled(4))
+
+
+@torch.no_grad()
+def pooled_pathology(
+    network: PriorNetwork,
+    own: Prediction,
+    first: Volume,
+    brain: Tensor,
+    others: Sequence[Channel],
+    voxel_mm: Sequence[Spacing],
+) -> Volume:
+    """The mean logits of pathology over the first channel and the `others` of the same head.
+
+    The network reads one contrast at a time. `voxel_mm` is what each other one was acquired with.
+    """
+    logits = [own.pathology.data]
+    for channel, size in zip(others, voxel_mm, strict=True):
+        if channel.match == "same":
+            image = first.with_data(channel.values[None])
+            found = network(image, _as_fraction(first, brain).resampled(4), size)
+            logits.append(found.pathology.onto(own.pathology).data)
+    return own.pathology.with_data(torch.stack(logits).mean(0))
 
 
 def with_sides(anatomy: Volume, to_atlas: Tensor) -> Tensor:

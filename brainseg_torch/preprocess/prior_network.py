@@ -1,21 +1,24 @@
-"""The prior network: from a head in any contrast to tissue fractions and structures."""
+"""The prior network: from a head in any contrast to tissue fractions, structures and pathology."""
 
 import math
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
+from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
 from brainseg_torch.core.anatomy import LEFT
 from brainseg_torch.core.filters import Spacing, coarser, resize
 from brainseg_torch.core.morphology import Box
+from brainseg_torch.core.pathology import PATHOLOGIES
 from brainseg_torch.core.precision import fast_convolutions, quick_tanh
 from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.nn.unet import ResidualUNet, slabs_of
+from brainseg_torch.nn.unet import CoarseHead, ResidualUNet, slabs_of
 from brainseg_torch.preprocess.brain import check_extent
 from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.preprocess.registration import centroid
@@ -28,6 +31,7 @@ POSITION_UNIT_MM = 50
 # size, and how each of its voxels differs from it.
 POSITION, DETAIL = slice(2, 5), slice(8, 8 + SUBVOXELS)
 # The rows of the output: structures, the side, each class's slope in the detail, and offsets.
+# Those of `PATHOLOGIES` follow.
 OUTPUTS = LEFT, 1, CLASSES, CLASSES * SUBVOXELS
 
 
@@ -45,7 +49,13 @@ def to_voxels(cells: Tensor) -> Tensor:
     return blocks.reshape(*rows, 2 * x, 2 * y, 2 * z)
 
 
-def prior_input(image: Tensor, brain: Tensor, position_mm: Tensor, voxel_mm: Spacing) -> Tensor:
+def prior_input(
+    image: Tensor,
+    brain: Tensor,
+    position_mm: Tensor,
+    voxel_mm: Spacing,
+    reference: Tensor | None = None,
+) -> Tensor:
     """The network's input (16, X, Y, Z).
 
     Args:
@@ -53,31 +63,35 @@ def prior_input(image: Tensor, brain: Tensor, position_mm: Tensor, voxel_mm: Spa
         brain: (X, Y, Z) roughly where the brain is. It sets the intensities' scale.
         position_mm: (3, X, Y, Z) from the brain's centre.
         voxel_mm: The voxel size that the scan was acquired with.
+        reference: (X, Y, Z) intensities that set the scale, if the image is only a patch.
     """
     cells = to_cells(image)
     mean = cells.mean(0)
-    views = network_input(mean, brain)
+    reference = mean if reference is None else reference
+    views = network_input(mean, brain, reference)
     weight = (brain + 1e-6) / (brain + 1e-6).sum()
-    level = (mean * weight).sum()
-    spread = ((mean - level).abs() * weight).sum() + 0.01 * level + 1e-12
+    level = (reference * weight).sum()
+    spread = ((reference - level).abs() * weight).sum() + 0.01 * level + 1e-12
     detail = 2 * quick_tanh((cells - mean) / (1.5 * spread))
     size = [torch.full_like(mean, math.log(max(mm, FINE_MM))) for mm in voxel_mm]
     return torch.cat([views, position_mm / POSITION_UNIT_MM, torch.stack(size), detail])
 
 
 class Logits(NamedTuple):
-    """Of the structures (B, P, ...), the left side (B, ...) and the tissues (B, 4, 8, ...)."""
+    """Of structures (B, P, ...), the left side (B, ...), tissues (B, 4, 8, ...) and pathology."""
 
     structures: Tensor
     left: Tensor
     tissues: Tensor
+    pathology: Tensor
 
 
 def _as_logits(outputs: Tensor, inputs: Tensor) -> Logits:
-    structures, left, slope, offset = outputs.split(OUTPUTS, 1)
+    rows = *OUTPUTS, outputs.shape[1] - sum(OUTPUTS)
+    structures, left, slope, offset, pathology = outputs.split(rows, 1)
     offset = offset.unflatten(1, (CLASSES, SUBVOXELS))
     tissues = torch.addcmul(offset, slope[:, :, None], inputs[:, None, DETAIL])
-    return Logits(structures, left[:, 0], tissues)
+    return Logits(structures, left[:, 0], tissues, pathology)
 
 
 class Prediction(NamedTuple):
@@ -87,10 +101,12 @@ class Prediction(NamedTuple):
         fractions: (4, ...) at 1 mm, of the background, CSF, GM and WM.
         anatomy: (P + 1, ...) at 2 mm: each structure's fraction, then the log odds of the left
             hemisphere.
+        pathology: At 2 mm, the logits of `PATHOLOGIES`. It has no rows if the network has none.
     """
 
     fractions: Volume
     anatomy: Volume
+    pathology: Volume
 
     def along_cells(self, image: Volume, box: Box) -> Box:
         """The box, widened to whole cells where the image has 1 mm voxels.
@@ -112,7 +128,10 @@ class Prediction(NamedTuple):
         """Resample to the view of an image with parallel axes, no finer than its voxels."""
         grid = image.with_data(image.data[:0])
         fine = grid.with_data(torch.empty(0, *coarser(grid.shape, grid.spacing_mm, FINE_MM)))
-        return Prediction(self.fractions.onto(fine), self.anatomy.onto(grid.resampled(2 * FINE_MM)))
+        cells = grid.resampled(2 * FINE_MM)
+        return Prediction(
+            self.fractions.onto(fine), self.anatomy.onto(cells), self.pathology.onto(cells)
+        )
 
 
 class PriorNetwork(nn.Module):
@@ -120,17 +139,25 @@ class PriorNetwork(nn.Module):
 
     A sulcus is thinner than a cell. So a tissue's logit in a voxel is an offset plus a slope times
     the voxel's intensity, and the U-Net predicts both. The slope's sign adapts to the contrast.
+    Pathology is rare and large, so its logits also read the coarser levels, by `context`.
     """
 
-    def __init__(self) -> None:
+    def __init__(
+        self, *, widths: Sequence[PositiveInt] = (32, 32, 48, 80), pathology: bool = False
+    ) -> None:
         super().__init__()
-        self.unet = ResidualUNet(inputs=DETAIL.stop, widths=(32, 32, 48, 80), classes=sum(OUTPUTS))
+        classes = sum(OUTPUTS) + len(PATHOLOGIES) * pathology
+        self.unet = ResidualUNet(inputs=DETAIL.stop, widths=widths, classes=classes)
+        self.context = CoarseHead(widths=widths, classes=len(PATHOLOGIES)) if pathology else None
 
     def logits(self, inputs: Tensor, *, fast: bool = False) -> Logits:
         """From a batch of `prior_input`. Training may be `fast`, with convolutions in 16 bits."""
         with fast_convolutions(inputs) if fast else nullcontext():
-            outputs = self.unet(inputs)
-        return _as_logits(outputs.to(inputs.dtype), inputs)
+            levels = self.unet.decoded(inputs)
+            outputs = self.unet.read_out(self.unet.decode[0](levels[0]))
+            context = 0 if self.context is None else self.context(levels).to(inputs.dtype)
+        logits = _as_logits(outputs.to(inputs.dtype), inputs)
+        return logits._replace(pathology=logits.pathology + context)
 
     def forward(self, image: Volume, brain: Volume, voxel_mm: Spacing | None = None) -> Prediction:
         """Predict over the image's field of view, given roughly where the `brain` is.
@@ -161,26 +188,27 @@ class PriorNetwork(nn.Module):
         )
         x, y, z = fine.shape
         box = slice(0, (x + 1) // 2), slice(0, (y + 1) // 2), slice(0, (z + 1) // 2)
-        fractions, anatomy = self._probabilities(inputs[None], box)
-        return Prediction(
-            fine.with_data(fractions[:, :x, :y, :z]), cells.crop(box).with_data(anatomy)
-        )
+        fractions, coarse = self._probabilities(inputs[None], box)
+        anatomy, pathology = map(cells.crop(box).with_data, coarse.tensor_split([LEFT + 1]))
+        return Prediction(fine.with_data(fractions[:, :x, :y, :z]), anatomy, pathology)
 
     def _probabilities(self, inputs: Tensor, box: Box) -> tuple[Tensor, Tensor]:
-        """The fractions and the anatomy in a box of cells, which starts at the first."""
-        merged = self.unet.merged(inputs)
+        """The fractions, and the anatomy above the pathology, in a box from the first cell."""
+        levels = self.unet.decoded(inputs)
+        context = inputs[0, :0] if self.context is None else self.context(levels)[0]
 
         def within(part: Box) -> tuple[Tensor, Tensor]:
-            outputs = self.unet.read_out(self.unet.features_in(merged, part))
-            structures, left, tissues = _as_logits(outputs, inputs[..., *part])
-            return to_voxels(tissues[0].softmax(0)), torch.cat([structures[0].softmax(0), left])
+            outputs = self.unet.read_out(self.unet.features_in(levels[0], part))
+            structures, left, tissues, pathology = _as_logits(outputs, inputs[..., *part])
+            coarse = torch.cat([structures[0].softmax(0), left, pathology[0] + context[..., *part]])
+            return to_voxels(tissues[0].softmax(0)), coarse
 
         if not inputs.is_cpu or torch.is_grad_enabled():
             return within(box)
         x, y, z = (part.stop for part in box)
         fractions, anatomy = (
             inputs.new_empty(CLASSES, 2 * x, 2 * y, 2 * z),
-            inputs.new_empty(LEFT + 1, x, y, z),
+            inputs.new_empty(LEFT + 1 + len(context), x, y, z),
         )
         slabs = slabs_of((x, y, z))
         for (planes, _, _), found in zip(slabs, in_threads(within, slabs, inputs), strict=True):

@@ -8,6 +8,7 @@ from brainseg_torch.qc.limits import COVERAGE, excesses
 
 Quality = Mapping[str, Any]
 THICKEST_MM, SMALLEST_BRAIN_ML, FORMLESS = 5.5, 250, 0.48
+SIGNS_OF_PATHOLOGY = "lesion", "wm_lesions", "ventricles"
 MISMATCHES = {
     "mirrored": "one of the two is mirrored, with left and right swapped",
     "different": "it seems to show another person, or could not be aligned",
@@ -47,8 +48,8 @@ def _causes(q: Quality, odd: set[str]) -> dict[str, Check]:
         "hemisphere": Check(
             odd & {"one_sided_loss_ml", "side_brightness"},
             "Most of one hemisphere is missing or replaced by fluid, so the volumes are not "
-            "those of a whole brain. Look at the axial slices: a cavity is partly labelled as "
-            "tissue. Draw a mask of it and pass that as --lesion.",
+            "those of a whole brain. Look at the axial slices. If part of a cavity is labelled as "
+            "tissue, draw a mask of it and pass that as --lesion.",
             (
                 *("blanked", "ventricles", "infant", "gadolinium", "atlas", "pattern", "bias"),
                 *("csf", "lesion", "wm_lesions", "volumes"),
@@ -189,9 +190,12 @@ def _symptoms(q: Quality, odd: set[str], slice_mm: float) -> dict[str, Check]:
     }
 
 
-def warnings_from(quality: Quality, spacing_mm: Sequence[float]) -> list[str]:
-    """Plain words for each metric that is out of bounds."""
-    odd, explained, messages = _beyond(quality), set[str](), []
+def warnings_from(
+    quality: Quality, spacing_mm: Sequence[float], *, has_pathology: bool = False
+) -> list[str]:
+    """Plain words for each metric that is out of bounds. Pathology has warnings of its own."""
+    odd, messages = _beyond(quality), []
+    explained = set(SIGNS_OF_PATHOLOGY if has_pathology else ())
     for name, check in (_causes(quality, odd) | _symptoms(quality, odd, max(spacing_mm))).items():
         if check.fails and name not in explained:
             messages.append(check.message)

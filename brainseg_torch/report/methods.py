@@ -41,6 +41,7 @@ PARTS = {
     "atlas": "a probabilistic atlas as the tissue prior",
     "fractions": "a U-Net's prior on the tissue fractions",
     "learned_weight": "a learned voxel-wise weight for that prior",
+    "prior_unmixing": "linear unmixing of the intensities under that prior",
     "tissue_prior": "a U-Net's tissue prior",
     "tuned_tissue_prior": "a U-Net's tissue prior",
     "trees": "a tissue prior from decision trees",
@@ -103,6 +104,12 @@ def _tissues(summaries: Sequence[Summary]) -> Iterator[str]:
     yield "Tissue volumes are sums of partial volume fractions."
 
 
+def _has_drawn_lesion(summary: Summary) -> bool:
+    """Whether more is excluded than was found, by more than the rounding of those volumes."""
+    found = (each["volume_ml"] for each in summary.get("pathology", ()) if each["kind"] != "cavity")
+    return (summary.get("lesion_ml") or 0) > sum(found) + 0.005
+
+
 def _lesions(summaries: Sequence[Summary]) -> Iterator[str]:
     """The detector needs a FLAIR or a T1. Without it, a lesion label comes from the user's mask."""
     total = len(summaries)
@@ -113,7 +120,12 @@ def _lesions(summaries: Sequence[Summary]) -> Iterator[str]:
             f"tissues were classified again{_in_which(count, total, 'scans')}."
         )
     others = (each for each, detected in zip(summaries, searched, strict=True) if not detected)
-    if count := sum(bool(each.get("lesion_ml")) for each in others):
+    if count := sum(bool(each.get("pathology")) for each in summaries):
+        yield (
+            "The U-Net outlined pathology, which was excluded or, if a cavity, counted as CSF"
+            f"{_in_which(count, total, 'scans')}."
+        )
+    if count := sum(_has_drawn_lesion(each) for each in others):
         yield f"A supplied lesion mask was excluded{_in_which(count, total, 'scans')}."
 
 

@@ -8,6 +8,7 @@ from brainseg_torch.core.names import VERSION
 from brainseg_torch.io.folders import RESULT_FORMAT
 from brainseg_torch.io.inputs import Inputs
 from brainseg_torch.measures.contract import Finding
+from brainseg_torch.measures.registry import PATHOLOGY
 from brainseg_torch.models.files import digest
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
 from brainseg_torch.qc.metrics import measure_quality
@@ -22,6 +23,7 @@ def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) 
     quality = measure_quality(found, first.volume, model.classes)
     if inputs.mask is None:
         refuse_unless_brain(quality)
+    spacing_mm, is_ill = first.volume.spacing_mm, found.prepared.pathology is not None
     has_lesion = inputs.lesion is not None or bool(lesion.any())
     names = [*model.classes, *(["lesion"] if has_lesion else [])]
     return {
@@ -29,7 +31,8 @@ def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) 
         "subject": Path(first.name).name,
         "volumes_ml": {n: round(s * voxel_ml, 3) for n, s in zip(model.classes, sums, strict=True)},
         "lesion_ml": round(int(lesion.sum()) * voxel_ml, 3),
-        "warnings": inputs.warnings + warnings_from(quality, first.volume.spacing_mm),
+        **({} if model.pathology is None else {PATHOLOGY: []}),
+        "warnings": inputs.warnings + warnings_from(quality, spacing_mm, has_pathology=is_ill),
         "notes": [note for image in inputs.images for note in image.notes],
         "quality": quality,
         "labels": {name: label for label, name in enumerate(names, 1)},
@@ -46,7 +49,8 @@ def with_findings(summary: dict[str, Any], findings: Mapping[str, Finding]) -> d
     """Add the measures' entries, their rows of the cohort's tables, and their names in BIDS."""
     if not findings:
         return summary
-    summary = summary | {"measures": list(findings), "tables": {}, "bids_names": {}}
+    measures = [name for name in findings if name != PATHOLOGY]
+    summary = summary | {"measures": measures, "tables": {}, "bids_names": {}}
     for finding in findings.values():
         summary |= finding.summary
         summary["warnings"] = [*summary["warnings"], *finding.warnings]

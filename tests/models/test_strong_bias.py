@@ -3,11 +3,18 @@ import math
 import pytest
 import torch
 
+import brainseg_torch as bs
 from brainseg_torch.core.filters import pick
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.io.images import read_image
 from brainseg_torch.models import segmenter
 from brainseg_torch.models.strong_bias import obvious_field, rough_field
+
+
+@pytest.fixture(scope="module")
+def model():
+    """The setting is that of stored models, whose networks such a field misleads."""
+    return bs.load_model(config={"strong_bias": 1.7})
 
 
 @pytest.fixture(scope="module")
@@ -85,6 +92,15 @@ def test_only_a_very_strong_field_takes_two_passes(model, scan, monkeypatch, rat
     plain = labels_and_passes(model, scan, monkeypatch)[0]
     labels, taken = labels_and_passes(model, shaded(scan, ratio), monkeypatch)
     assert taken == passes
+    assert (labels == plain)[plain > 0].float().mean() > 0.95
+
+
+@pytest.mark.parametrize("ratio", [2.3, 5])
+def test_the_default_model_bears_a_strong_field_in_one_pass(scan, monkeypatch, ratio):
+    model = bs.load_model()
+    plain = labels_and_passes(model, scan, monkeypatch)[0]
+    labels, taken = labels_and_passes(model, shaded(scan, ratio), monkeypatch)
+    assert taken == 1
     assert (labels == plain)[plain > 0].float().mean() > 0.95
 
 

@@ -43,15 +43,18 @@ def test_the_network_is_told_the_voxel_size_and_not_the_intensities_unit():
 
 
 def test_slab_by_slab_the_network_predicts_what_it_does_in_training():
-    image, network = cube((32, 30, 16), (1, 1, 1)), PriorNetwork()
+    image, network = cube((32, 30, 16), (1, 1, 1)), PriorNetwork(pathology=True)
+    torch.nn.init.normal_(network.context.logits.weight)
     seen = []
     network.unet.stem.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
     whole = network(image, image)
     with torch.no_grad():
         slabs = network(image, image)
-        expected = to_voxels(network.logits(seen[0]).tissues[0].softmax(0))[:, :, :30]
+        logits = network.logits(seen[0])
+    expected = to_voxels(logits.tissues[0].softmax(0))[:, :, :30]
     for found in (whole, slabs):
         torch.testing.assert_close(found.fractions.data, expected)
+        torch.testing.assert_close(found.pathology.data, logits.pathology[0, :, :, :15])
     torch.testing.assert_close(slabs.anatomy.data, whole.anatomy.data)
 
 
@@ -91,7 +94,8 @@ def test_blended_fractions_add_up_and_name_the_label():
     "change", [{"prior": torch.nn.Identity()}, {"config": {"method": {"prior": "atlas"}}}]
 )
 def test_the_weight_learned_for_the_network_is_not_given_to_another_prior(change, model):
-    assert bs.load_model(**change).method.local_weight is None
+    method = bs.load_model(**change).method
+    assert method.local_weight is None and method.unmixing is None
     assert isinstance(model.method.local_weight, LearnedWeight)
 
 

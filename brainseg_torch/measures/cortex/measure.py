@@ -173,7 +173,7 @@ class Cortex(nn.Module):
 
     def _on_surfaces(self, head: Head, warp: Warp) -> _Points:
         fractions = filled_fractions(head, self.ribbon)
-        lesion = head.corrected.with_data(dilate(head.excluded)[None].to(fractions.data))
+        lesion = head.corrected.with_data(dilate(head.abnormal)[None].to(fractions.data))
         templates = cast(Mapping[str, Fsaverage], self.fsaverage)
         hemispheres, nearest = reconstruct(fractions, lesion, warp, templates)
         both = hemispheres.values()

@@ -87,7 +87,7 @@ def cortical_maps(head: Head) -> tuple[CorticalMaps, Tensor]:
     # One map at a time, since the scan's voxels may be far finer than the result's.
     white, seam = fine(white) * fine((nearby_wm / LEAST_WM).clamp_max(1)), fine(seam)
     filled = (fine(ventricles) * csf).addcmul(fine(nuclei + limbic), gm).addcmul_(white, wm)
-    filled = on_grid(filled.maximum(seam).masked_fill(head.excluded, 1))
+    filled = on_grid(filled.maximum(seam).masked_fill(head.abnormal, 1))
     # Unlike `wm`, it is without lesions.
     healthy = on_grid(white * head.segmentation.fractions[WM] * (1 - seam))
     cortex = on_grid(fine(cortex) * gm * (1 - seam))

@@ -121,7 +121,7 @@ class SpatialNormalisation(nn.Module):
     def register(self, head: Head) -> tuple[Warp, dict[str, float]]:
         """The warp from the template's world to the scan's, and metrics of its quality."""
         fixed, moving = in_brain_box(self.template.maps), matched_maps(head)
-        weight = (1 - 4 * resize(head.excluded.to(moving.data), moving.shape)).clamp_min(0)
+        weight = (1 - 4 * resize(head.abnormal.to(moving.data), moving.shape)).clamp_min(0)
         warp = match(fixed, moving, weight)
         return warp, _quality(warp, fixed, moving, weight)
 

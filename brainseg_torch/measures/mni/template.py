@@ -44,14 +44,19 @@ def matched_maps(head: Head) -> Volume:
     return head.corrected.with_data(torch.stack(maps))
 
 
-def match(fixed: Volume, moving: Volume, weight: Tensor) -> Warp:
-    """Register two sets of `matched_maps`: by an affine, and then by a diffeomorphism."""
+def match_linear(fixed: Volume, moving: Volume, weight: Tensor) -> Tensor:
+    """The affine (4, 4) between two sets of `matched_maps`."""
 
     def outlined(maps: Volume, filling: Tensor | int) -> Volume:
         background = (1 - maps.data.sum(0) - filling).clamp_min(0)
         return maps.with_data(torch.cat([background[None], maps.data])).resampled(4)
 
-    matrix = register_linear(outlined(fixed, 0), outlined(moving, 1 - weight))
+    return register_linear(outlined(fixed, 0), outlined(moving, 1 - weight))
+
+
+def match(fixed: Volume, moving: Volume, weight: Tensor) -> Warp:
+    """Register two sets of `matched_maps`: by an affine, and then by a diffeomorphism."""
+    matrix = match_linear(fixed, moving, weight)
     return register_diffeomorphic(fixed, moving, matrix, weight, LEVELS)
 
 

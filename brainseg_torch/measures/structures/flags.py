@@ -29,10 +29,10 @@ def _counts(numbers: Tensor, length: int = NUMBERS) -> Tensor:
 
 
 def touched_by_lesion(head: Head, numbers: Tensor, length: int) -> Tensor:
-    """Per number, whether over `TOUCHED_FRACTION` of its voxels are near the user's lesion."""
-    if not head.excluded.any():
+    """Per number, whether over `TOUCHED_FRACTION` of its voxels are near a lesion or a cavity."""
+    if not head.abnormal.any():
         return torch.zeros(length, dtype=torch.bool)
-    near = _counts(numbers[dilate(head.excluded, 2)], length)
+    near = _counts(numbers[dilate(head.abnormal, 2)], length)
     return near > TOUCHED_FRACTION * _counts(numbers, length)
 
 
@@ -73,7 +73,7 @@ def find_flags(head: Head, numbers: Tensor, names: Mapping[int, str]) -> dict[st
     # A view that was cut before the scan was resampled ends in zeros, inside the grid.
     blank = head.images[0].crop(head.segmentation.prepared.box).data[0] == 0
     blank &= ~_envelope((numbers > 0) & ~blank)  # Tight stripping bares the corpus callosum.
-    bare_mm2 = _counts(numbers[dilate(blank & ~head.excluded)]) * (1000 * head.voxel_ml) ** (2 / 3)
+    bare_mm2 = _counts(numbers[dilate(blank & ~head.abnormal)]) * (1000 * head.voxel_ml) ** (2 / 3)
     is_bare = bare_mm2 > (BARE_WM_FRACTION * _face_mm2(head, numbers)).clamp_min(BARE_WM_MM2)
     for white, grey in WRAPPED:
         for inner, outer in zip(PARTS[white].numbers, PARTS[grey].numbers, strict=True):
@@ -81,7 +81,7 @@ def find_flags(head: Head, numbers: Tensor, names: Mapping[int, str]) -> dict[st
                 flags |= {names[inner]: CUT, names[outer]: CUT}
     is_small = _counts(numbers) * head.voxel_ml < SMALLEST_ML
     missing = (name for n, name in names.items() if is_small[n] and n not in MAY_BE_ABSENT)
-    return dict.fromkeys(missing, COVERED if head.excluded.any() else MISSING) | flags
+    return dict.fromkeys(missing, COVERED if head.abnormal.any() else MISSING) | flags
 
 
 def flag_warnings(flags: Mapping[str, str]) -> list[str]:

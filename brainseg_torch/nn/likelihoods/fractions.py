@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.filters import coarser, in_chunks, neighbour_mean, pick
 from brainseg_torch.core.precision import must_be_smooth, recomputed
-from brainseg_torch.core.scan import Scan, most_probable, one_hot
+from brainseg_torch.core.scan import Scan, most_probable
 from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM
 from brainseg_torch.nn.likelihoods.mixels import deep_grey_contrast
 from brainseg_torch.nn.likelihoods.moments import moments
+from brainseg_torch.nn.likelihoods.unmixing import led_by_label
 
 SIGMA, ORIGIN, DIRECTION = 0, 1, slice(2, None)  # The rows of a table of pairs of classes.
 MAJOR_SHARPNESS, MINOR_SHARPNESS = 6, 30
-LABEL_LEAD = 0.002
 
 
 def minor_fraction(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tensor:
@@ -63,11 +63,7 @@ def blend_fractions(
 
     def blend(part: Scan) -> Tensor:
         mixed = part.on_grid(fractions).lerp(part.on_grid(prior), part.on_grid(fraction))
-        if must_be_smooth():
-            return mixed * part.mask
-        label = one_hot(most_probable(part.on_grid(posterior)), len(mixed)).to(mixed)
-        lead = ((mixed - label).amax(0) - (mixed * label).sum(0) + LABEL_LEAD).clamp_min_(0)
-        return mixed.lerp(label, lead / (1 + lead)) * part.mask
+        return led_by_label(mixed, part.on_grid(posterior)) * part.mask
 
     return scan.by_slab(blend, 0)
 

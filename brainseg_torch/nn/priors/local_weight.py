@@ -42,7 +42,7 @@ def describe(scan: Scan, sample: Scan) -> Tensor:
     return torch.stack([*measured, *(torch.full_like(contrast, value) for value in fixed)])
 
 
-class LearnedWeight(nn.Module):
+class WeightNetwork(nn.Module):
     """A small MLP at each voxel, on the structures expected there and the scan's `describe`.
 
     In a phantom, intensity alone determines the tissue. In a real head, dura is as bright as cortex
@@ -53,7 +53,6 @@ class LearnedWeight(nn.Module):
         super().__init__()
         self.of_structures, self.of_scan = nn.Linear(LEFT, HIDDEN), nn.Linear(DESCRIPTORS, HIDDEN)
         self.output = nn.Linear(HIDDEN, 1)
-        self.sharing = nn.Parameter(torch.tensor([1.5, -1.0]))
 
     def forward(self, scan: Scan, sample: Scan) -> Tensor:
         """The weight (X, Y, Z) on the grid of the scan's anatomy. Without one it is 1."""
@@ -69,6 +68,14 @@ class LearnedWeight(nn.Module):
             return (low + (high - low) * self.output(quick_tanh(hidden))[:, 0].sigmoid()).exp()
 
         return in_chunks(at, anatomy[:LEFT].flatten(1), size=1 << 15).view(anatomy.shape[1:])
+
+
+class LearnedWeight(WeightNetwork):
+    """The weight in EM. Without an `unmixing`, it also blends the prior into the fractions."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.sharing = nn.Parameter(torch.tensor([1.5, -1.0]))
 
     def blend_weight(self, weight: Tensor) -> Tensor:
         """The weight of the prior's partial volume fractions against those from the intensities."""

@@ -1,0 +1,70 @@
+"""From the prior network's logits of pathology to outlined findings."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated
+
+import torch
+from pydantic import Field, PositiveFloat
+from torch import Tensor, nn
+
+from brainseg_torch.core.filters import pick, resize
+from brainseg_torch.core.morphology import components, dilate
+from brainseg_torch.core.pathology import CAVITY, HEALTHY
+from brainseg_torch.core.volume import Volume
+
+MOST_FINDINGS = 255
+
+
+@dataclass(frozen=True)
+class Pathology:
+    """Findings, largest first: their `numbers` (X, Y, Z) from 1, and rows of `PATHOLOGIES`."""
+
+    numbers: Tensor
+    kinds: Sequence[int]
+
+    def hiding(self) -> Tensor:
+        """(X, Y, Z) where the tissue is unknown. That is all but the cavities, which are CSF."""
+        hides = torch.tensor([False, *(kind != CAVITY for kind in self.kinds)])
+        return hides.to(self.numbers.device)[self.numbers.int()]
+
+
+class PathologyFinder(nn.Module):
+    """A finding is a connected region that is more likely abnormal than healthy.
+
+    It must have a core of `smallest_ml`, in which the probability is over `core_probability`.
+    """
+
+    def __init__(
+        self,
+        *,
+        core_probability: Annotated[float, Field(ge=0.5, lt=1)] = 0.9,
+        smallest_ml: PositiveFloat = 3.0,
+    ) -> None:
+        super().__init__()
+        self.core_probability, self.smallest_ml = core_probability, smallest_ml
+
+    def forward(self, logits: Volume, brain: Tensor, drawn: Tensor) -> Pathology | None:
+        """From logits at 2 mm, onto the grid of the `brain`'s mask. None in a healthy head.
+
+        A finding that touches the lesion which the user has `drawn` is left to that outline.
+        """
+        probabilities = logits.data.detach().softmax(0)
+        abnormal = (1 - probabilities[HEALTHY]) * pick(brain, logits.shape)
+        is_core = abnormal > self.core_probability
+        fewest = 1000 * self.smallest_ml / math.prod(logits.spacing_mm)
+        if is_core.sum() < fewest:
+            return None
+        pieces = components(abnormal > 0.5)
+        cores = pieces[is_core].bincount(minlength=int(pieces.max()) + 1)
+        cores[pieces[dilate(resize(drawn.to(abnormal), logits.shape) > 0)]] = 0
+        kept = (cores >= fewest).nonzero()[:, 0].tolist()
+        kept.sort(key=lambda piece: -int((pieces == piece).sum()))
+        numbers, kinds = torch.zeros_like(brain, dtype=torch.uint8), []
+        for number, piece in enumerate(kept[:MOST_FINDINGS], 1):
+            inside = pieces == piece
+            outline = resize(abnormal * dilate(inside), brain.shape) > 0.5
+            numbers.masked_fill_(outline & brain & ~drawn & (numbers == 0), number)
+            kinds.append(HEALTHY + 1 + int(probabilities[HEALTHY + 1 :, inside].sum(1).argmax()))
+        return Pathology(numbers, kinds) if kinds else None
