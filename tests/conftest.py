@@ -7,7 +7,9 @@ import torch
 
 import brainseg_torch as bs
 from brainseg_torch.cli.allocator import reuse_memory
+from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.simulation.demo_head import simulate_demo
+from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
 
 
 def pytest_configure():
@@ -53,6 +55,24 @@ def model():
 @pytest.fixture(scope="session")
 def result(head, model):
     return bs.segment(head[0], model=model)
+
+
+@pytest.fixture(scope="session")
+def ball():
+    """A labelled head: two hemispheres in a skull, with a thalamus each, and a T1."""
+    points = torch.stack(torch.meshgrid(*[torch.arange(64) - 31.5] * 3, indexing="ij"))
+    radius, right = points.norm(dim=0), points[0] > 0
+    numbers = torch.zeros(64, 64, 64, dtype=torch.long)
+    shells = {30: (515, 515), 27: (24, 24), 24: (3, 42), 20: (2, 41), 9: (10, 49)}
+    for most, pair in shells.items():
+        numbers[radius < most] = torch.tensor(pair)[right.long()][radius < most]
+    numbers[(points[0].abs() < 2) & (radius < 24) & (radius > 9)] = 24
+    solid, white = (
+        ~torch.isin(numbers, torch.tensor([0, 24, 515])),
+        (numbers == 2) | (numbers == 41),
+    )
+    scan = gaussian_blur(0.2 * (numbers > 0) + 0.6 * solid + 0.5 * white, (0.5,) * 3)
+    return LabelledHead(encode_labels(numbers, meninges=True), [scan], [(1, 1, 1)])
 
 
 @pytest.fixture(scope="session")

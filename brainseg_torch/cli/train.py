@@ -18,6 +18,7 @@ from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, sc
 from brainseg_torch.recipes.corpus import Corpus
 from brainseg_torch.recipes.default_model import train_default_model
 from brainseg_torch.recipes.measures import train_bundled_anatomy
+from brainseg_torch.recipes.surfaces import train_surface_models
 from brainseg_torch.recipes.tissues import train_bundled
 
 
@@ -33,9 +34,11 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
     out = arguments.out or Path("out/bundled")
     headmaps = arguments.headmaps or data / "headmaps"
     shared = {"device": arguments.device, "progress": not arguments.quiet}
+    corpus = Corpus(data, Path(os.environ.get("BRAINSEG_CORPUS", "../corpus")) / "train")
     if "default_model" in (recipe["bundled"] or {}):
-        corpus = Corpus(data, Path(os.environ.get("BRAINSEG_CORPUS", "../corpus")) / "train")
         train_default_model(recipe, corpus, out, **shared)
+    elif "surfaces" in (recipe["bundled"] or {}):
+        train_surface_models(recipe, corpus, out, **shared)
     elif "anatomy" in (recipe["bundled"] or {}):
         train_bundled_anatomy(recipe, data, out, **shared)
     else:

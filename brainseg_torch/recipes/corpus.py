@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.recipes.self_training import Person
+from brainseg_torch.recipes.labelling import Person
 
 SETS = (
-    "aomic", "ds000011", "ds002748", "ixi_2mm", "ljubljana_masks", "ljubljana_visits", "mslesseg",
-    "synthsr_maps",
+    "aomic", "ds000011", "ds002748", "gliomas", "ixi_2mm", "ljubljana_masks", "ljubljana_visits",
+    "mslesseg", "stroke_masks", "synthsr_maps",
 )  # fmt: skip
-STRIPPED = "ds002748", "P14", "P39"  # How the names of the people without a skull begin.
 
 
 @dataclass(frozen=True)
@@ -47,10 +46,23 @@ class Corpus:
     def template(self) -> Path:
         return self.data / "mni/icbm152_2009c_asym_brain.nii.gz"
 
-    def t1_scans(self, name: str, most: int | None = None) -> list[Path]:
-        scans = sorted(self.train.glob(f"{name}/*_T1[wW].nii.gz"))
-        count = min(most or len(scans), len(scans))
-        return [scans[number * len(scans) // count] for number in range(count)]
+    def t1_scans(self, name: str, step: int = 1) -> list[Path]:
+        """Every `step`th. With an even step, the first, third and so on are left to choose by."""
+        return sorted(self.train.glob(f"{name}/*_T1[wW].nii.gz"))[step - 1 :: step]
+
+    def stroke_masks(self) -> list[Path]:
+        return sorted(self.train.glob("stroke_masks/*.nii.gz"))
+
+    def gliomas(self) -> dict[str, Person]:
+        """The others are the FLAIR, the T2, and the T1 after gadolinium."""
+        return {
+            mask.name.removesuffix("_mask.nii.gz"): Person(
+                _beside(mask, "mask", "T1w"),
+                [_beside(mask, "mask", name) for name in ("FLAIR", "T2w", "ce-gad_T1w")],
+                tumour=mask,
+            )
+            for mask in sorted(self.train.glob("gliomas/*_mask.nii.gz"))
+        }
 
     def lesion_masks(self) -> list[Path]:
         return sorted(self.train.glob("ljubljana_masks/*.nii.gz"))
@@ -67,12 +79,12 @@ class Corpus:
         others = [_beside(t1, "_T1.", f"_{name}.") for name in ("FLAIR", "T2")]
         return visits | {"P14_visit3": Person(t1, others, _beside(t1, "_T1.", "_MASK."))}
 
-    def unlabelled(self, most: Mapping[str, int]) -> dict[str, Person]:
-        """The people for self-training. P18 is held out, so that one FLAIR remains for testing."""
+    def unlabelled(self, steps: Mapping[str, int]) -> dict[str, Person]:
+        """The people to label. P18 is held out, so that one FLAIR remains for testing."""
         people = {name: self.patients()[name] for name in ("P14_visit3", "P39_visit1")}
         people["hires"] = Person(self.data / "scans/hires_T1w.nii.gz")
         for name in ("ds000011", "ljubljana_visits", "ds002748", "ixi_2mm"):
-            for t1 in self.t1_scans(name, most.get(name)):
+            for t1 in self.t1_scans(name, steps.get(name, 1)):
                 stem = t1.name.rpartition("_")[0]
                 others = sorted(set(t1.parent.glob(f"{stem}_*")) - {t1})
                 people[f"{name}_{stem}"] = Person(t1, others)

@@ -1,90 +1,48 @@
-"""Train the prior network on patches of synthetic and of real heads."""
+"""Train the prior network on pairs of patches."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
-from torch import Tensor
-from torch.nn.functional import logsigmoid
-from torch.utils.data import Dataset
+from pydantic import PositiveFloat, PositiveInt
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool3d, logsigmoid, pad, smooth_l1_loss
 
-from brainseg_torch.core.anatomy import LEFT, PARTS, ROW
+from brainseg_torch.core.anatomy import PARTS, ROW
 from brainseg_torch.core.filters import neighbour_mean
+from brainseg_torch.core.pathology import HEALTHY, PATHOLOGIES
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
-from brainseg_torch.nn.unet import ResidualUNet
-from brainseg_torch.preprocess.prior_network import (
-    CLASSES,
-    SUBVOXELS,
-    Logits,
-    PriorNetwork,
-    prior_input,
-    to_cells,
-)
-from brainseg_torch.simulation.brains import LEFT_SIDE, RIGHT_SIDE
-from brainseg_torch.simulation.head_patches import HeadPatch, HeadPatches
-from brainseg_torch.simulation.labelled_heads import LabelledHead, Landmarks, tissue_of_structures
+from brainseg_torch.preprocess.prior_network import CLASSES, Logits, PriorNetwork
+from brainseg_torch.recipes.pairs import Example, Kind, Pairs
 
-SIDE_MM, BATCH, STEPS_PER_EPOCH = 80, 2, 50
+STEPS_PER_EPOCH = 50
 NUCLEI = slice(ROW["hippocampus"], ROW["accumbens"] + 1)
 SMALL_PARTS = slice(ROW["lateral_ventricle"], ROW["accumbens"] + 1)
-
-
-@dataclass(frozen=True)
-class Source:
-    """A head, which of its scans to show, and who labelled it. Without a scan it is synthetic."""
-
-    head: LabelledHead
-    landmarks: Landmarks
-    scan: int | None = None
-    labelled_by: Literal["freesurfer", "synthseg", "model", "fusion"] = "freesurfer"
+NUCLEI_EMPHASIS = 2  # How much more the tissues count around the nuclei.
+BLOCK_CELLS = 10  # Volumes are compared in blocks of 20 mm.
+OFFSET_GAIN = 10  # The optimiser's steps are too small for log odds.
+VOXELS = 0, 2, 3, 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stage:
-    """A stage of training.
+class Round:
+    """A round of training.
 
     Attributes:
-        patches: Each group's fraction of the patches: centred anywhere, and near the deep nuclei.
-        phantoms: The fraction of synthetic heads in which each tissue has one intensity.
-        atrophied, flattened, extreme: See `HeadPatches`. The last begins at `extreme_from_step`.
-        dilated, fading, dura, low_contrast, recontrasted, shaded: Likewise, in the stages that
-            train on pairs.
-        free_outline: In a real T2 or FLAIR, CSF and the background count as one class. Its labels
-            come from a T1, which does not show where the CSF ends.
-        nuclei_emphasis: How much more the tissues count around the nuclei.
+        decay_steps: The learning rate decays to reach zero there, which may be after `steps`.
+        context: Whether the head that reads pathology from the coarse levels learns.
+        outline_weight: That of the soft Dice of each kind of pathology.
+        pairs: The `shares` of `Pairs`.
     """
 
     steps: PositiveInt
+    decay_steps: PositiveInt
     learning_rate: PositiveFloat
-    patches: Mapping[str, tuple[float, float]]
-    phantoms: NonNegativeFloat = 0.15
-    atrophied: NonNegativeFloat = 0.0
-    flattened: NonNegativeFloat = 0.0
-    extreme: NonNegativeFloat = 0.0
-    extreme_from_step: NonNegativeInt = 0
-    dilated: NonNegativeFloat = 0.0
-    fading: NonNegativeFloat = 0.0
-    dura: tuple[float, float] = (1, 1)
-    low_contrast: NonNegativeFloat = 0.0
-    recontrasted: NonNegativeFloat = 0.0
-    shaded: NonNegativeFloat = 0.0
-    free_outline: bool = False
-    nuclei_emphasis: NonNegativeFloat = 0.0
-
-
-def as_example(patch: HeadPatch) -> tuple[Tensor, ...]:
-    """The network's input, then the true fractions of tissues, structures and sides, in cells."""
-    brain = to_cells(patch.fractions[1:].sum(0)).mean(0)
-    inputs = prior_input(patch.image, brain, patch.position_mm, patch.voxel_mm)
-    rows, sides = to_cells(patch.structures).long(), to_cells(patch.sides)
-    structures = torch.zeros(len(PARTS), *rows.shape[1:])
-    structures.scatter_add_(0, rows, torch.full(rows.shape, 1 / SUBVOXELS))
-    sided = torch.stack([(sides == side).sum(0) / SUBVOXELS for side in (LEFT_SIDE, RIGHT_SIDE)])
-    return inputs, to_cells(patch.fractions), structures, sided
+    context: bool
+    outline_weight: PositiveFloat
+    pairs: dict[Kind, dict[str, tuple[float, float]]]
 
 
 def near_nuclei(structures: Tensor) -> Tensor:
@@ -92,91 +50,121 @@ def near_nuclei(structures: Tensor) -> Tensor:
     return (4 * neighbour_mean(neighbour_mean(structures[:, NUCLEI].sum(1)))).clamp_max(1)
 
 
-class Patches(Dataset[tuple[Tensor, ...]]):
-    """Random patches, each `as_example`. Item `i` never changes."""
+def volume_disagreement(errors: Tensor, shared: Tensor) -> Tensor:
+    """How far two views' errors (2, K, ...) differ in volume, where both are `shared` (...)."""
+    difference = (errors[0] - errors[1]) * shared
+    return avg_pool3d(difference, BLOCK_CELLS).abs().sum(0).mean()
 
-    def __init__(self, groups: Mapping[str, Sequence[Source]], stage: Stage, seed: int) -> None:
-        self.choices = [(groups[name], deep) for name in stage.patches for deep in (False, True)]
-        fractions = torch.tensor(list(stage.patches.values()), dtype=torch.float64).flatten()
-        self.cumulative, self.stage, self.seed = fractions.cumsum(0) / fractions.sum(), stage, seed
 
-    def choice(self, index: int) -> tuple[Sequence[Source], bool]:
-        """A group, and whether to cut by the nuclei. The golden ratio spreads the groups evenly."""
-        return self.choices[int((self.cumulative < index * 0.6180339887 % 1).sum())]
+def nuclei_disagreement(found: Tensor, true: Tensor) -> Tensor:
+    """The same for each nucleus of the structures (2, P, ...), relative to its volume."""
+    first, second = (found - true)[:, NUCLEI].sum((2, 3, 4)) / (
+        true[0, NUCLEI].sum((1, 2, 3)) + 150
+    )
+    return smooth_l1_loss(first, second, beta=0.03)
 
-    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
-        stage, seed = self.stage, self.seed * 10**7 + index
-        extreme = stage.extreme * (index >= BATCH * stage.extreme_from_step)
-        draw = HeadPatches(
-            seed, atrophied=stage.atrophied, flattened=stage.flattened, extreme=extreme
-        )
-        sources, deep = self.choice(index)
-        source = sources[int(draw.rng.integers(len(sources)))]
-        phantom = source.scan is None and draw.rng.random() < stage.phantoms
-        patch = draw(
-            source.head, source.landmarks, SIDE_MM, deep=deep, scan=source.scan, phantom=phantom
-        )
-        return as_example(patch)
+
+def with_own_outline(labels: Tensor, found: Tensor, is_free: Tensor) -> Tensor:
+    """Labels (B, K, ...). An item that `is_free` may find CSF (row 1) in the background (row 0)."""
+    outside = labels[:, :2].sum(1)
+    csf = labels[:, 1].maximum(outside * found[:, 1] / (found[:, :2].sum(1) + 1e-6))
+    csf = labels[:, 1].lerp(csf, is_free.view(-1, *[1] * (csf.ndim - 1)))
+    return torch.cat([torch.stack([outside - csf, csf], 1), labels[:, 2:]], 1)
+
+
+def _misses(found: Tensor, true: Tensor, smoothing: float) -> Tensor:
+    """One minus the soft Dice of each row of (B, K, ...)."""
+    return (found - true).square().sum(VOXELS) / ((found**2 + true**2).sum(VOXELS) + smoothing)
 
 
 class PriorTraining(pl.LightningModule):
-    """Cross-entropy, whose optimum is the expected fraction, and soft Dice of small structures."""
+    """Cross-entropy, whose optimum is the expected fraction; soft Dice; and the pair's volumes.
 
-    def __init__(self, network: PriorNetwork, stage: Stage) -> None:
+    A pair's errors in volume must be the same. So the volumes agree where the protocol differs, and
+    differ by the true amount where the anatomy does. SynthSeg's maps draw the nuclei smaller than
+    FreeSurfer, so those are predicted with learned offsets, which the network does not keep.
+    """
+
+    def __init__(self, network: PriorNetwork, plan: Round) -> None:
         super().__init__()
-        self.network, self.stage = network, stage
+        self.network, self.plan = network, plan
+        nuclei = NUCLEI.stop - NUCLEI.start
+        self.structure_offsets = nn.Parameter(torch.zeros(nuclei))
+        self.tissue_offsets = nn.Parameter(torch.zeros(CLASSES * nuclei))
 
-    def training_step(self, batch: tuple[Tensor, ...]) -> Tensor:
-        inputs, *targets = batch
-        losses = self.losses(self.network.logits(inputs), *targets)
+    def training_step(self, batch: tuple[Example, str]) -> Tensor:
+        pair, kind = batch
+        logits = self._with_offsets(self.network.logits(pair.inputs, fast=True), pair.by_synthseg)
+        losses = self._healthy(logits, pair, kind) | self._pathology(logits, pair)
         self.log_dict(losses, prog_bar=True)
         return torch.stack(list(losses.values())).sum()
 
-    def losses(
-        self, logits: Logits, fractions: Tensor, structures: Tensor, sides: Tensor
-    ) -> dict[str, Tensor]:
-        log_p = logits.structures.log_softmax(1)
-        found, true = log_p[:, SMALL_PARTS].exp(), structures[:, SMALL_PARTS]
-        misses = (found - true).square().sum((0, 2, 3, 4))
-        side = sides[:, 0] * logsigmoid(logits.left) + sides[:, 1] * logsigmoid(-logits.left)
-        near = near_nuclei(structures)
-        tissues = (fractions * logits.tissues.log_softmax(1)).sum(1).mean(1)
-        return {
-            "tissues": -1.5 * (tissues * (1 + self.stage.nuclei_emphasis * near)).mean(),
-            "structures": -0.7 * (structures * log_p).sum(1).mean(),
-            "overlap": 0.6 * (misses / ((found**2 + true**2).sum((0, 2, 3, 4)) + 30)).mean(),
+    def _healthy(self, logits: Logits, pair: Example, kind: str) -> dict[str, Tensor]:
+        log_tissues, log_parts = logits.tissues.log_softmax(1), logits.structures.log_softmax(1)
+        found, parts, trust = log_tissues.exp(), log_parts.exp(), pair.trust
+        tissues, structures = pair.tissues, pair.structures
+        if pair.free_outline.any():
+            tissues = with_own_outline(tissues, found.detach(), pair.free_outline)
+            structures = with_own_outline(structures, parts.detach(), pair.free_outline)
+        counts = trust * (1 + NUCLEI_EMPHASIS * near_nuclei(structures))
+        side = pair.sides[:, 0] * logsigmoid(logits.left)
+        side = side + pair.sides[:, 1] * logsigmoid(-logits.left)
+        small = (each[:, SMALL_PARTS] * trust[:, None] for each in (parts, structures))
+        losses = {
+            "tissues": -1.5 * ((tissues * log_tissues).sum(1).mean(1) * counts).mean(),
+            "structures": -0.7 * ((structures * log_parts).sum(1) * trust).mean(),
+            "overlap": 0.6 * _misses(next(small), next(small), 30).mean(),
             "side": -0.3 * side.mean(),
         }
+        errors = (found - tissues)[:, 1:].mean(2)
+        if kind == "protocols":  # Stripping and synthesis change the anatomy in places.
+            shared = (pair.structures[0] - pair.structures[1]).abs().sum(0) < 0.1
+            losses["steadiness"] = volume_disagreement(errors, shared.to(errors))
+        elif kind == "anatomies":
+            losses["sensitivity"] = 2 * volume_disagreement(errors, errors.new_ones(()))
+            losses["nuclei"] = 0.5 * nuclei_disagreement(parts, structures)
+        return losses
+
+    def _pathology(self, logits: Logits, pair: Example) -> dict[str, Tensor]:
+        log_p = logits.pathology.log_softmax(1)
+        found, true = log_p[:, HEALTHY + 1 :].exp(), pair.pathology[:, HEALTHY + 1 :]
+        return {
+            "pathology": -1.5 * (pair.pathology * log_p).sum(1).mean(),
+            "outline": self.plan.outline_weight * _misses(found, true, 200).sum(),
+        }
+
+    def _with_offsets(self, logits: Logits, by_synthseg: Tensor) -> Logits:
+        if not by_synthseg.any():
+            return logits
+        amount = OFFSET_GAIN * by_synthseg[:, None, None, None, None]
+        nearby = logits.structures.detach().softmax(1)[:, NUCLEI]
+        tissues = torch.einsum("kp,bpxyz->bkxyz", self.tissue_offsets.view(CLASSES, -1), nearby)
+        offsets = pad(self.structure_offsets, (NUCLEI.start, len(PARTS) - NUCLEI.stop))
+        return logits._replace(
+            structures=logits.structures + amount * offsets[:, None, None, None],
+            tissues=logits.tissues + (amount * tissues)[:, :, None],
+        )
 
     def configure_optimizers(self) -> Any:
-        return scheduled_muon(self.parameters(), self.stage.learning_rate, self.stage.steps)
+        return scheduled_muon(self.parameters(), self.plan.learning_rate, self.plan.decay_steps)
 
 
 @torch.no_grad()
-def widened(narrow: ResidualUNet) -> PriorNetwork:
-    """A prior network that starts as the first bundled model's network for the structures."""
-    network = PriorNetwork()
-    state, given = network.unet.state_dict(), narrow.state_dict()
-    for name, tensor in given.items():
-        if state[name].shape != tensor.shape:
-            state[name][: len(tensor)].mul_(0.1)  # What the old channels read from the new ones.
-        state[name][tuple(map(slice, tensor.shape))] = tensor
-    for name in ("head.weight", "head.bias"):
-        state[name][LEFT:].mul_(0.1)
-        # Each tissue starts as its largest structure.
-        largest = [ROW[key] for key in ("background", "outer_csf", "cortex", "wm")]
-        assert tissue_of_structures()[largest].tolist() == list(range(CLASSES))
-        state[name][-CLASSES * SUBVOXELS :] += state[name][largest].repeat_interleave(SUBVOXELS, 0)
-    return network
+def start_from(network: PriorNetwork, narrow: PriorNetwork) -> None:
+    """Give a network the weights of a narrower one. It then predicts the same, and no pathology."""
+    state = network.unet.state_dict()
+    for name, tensor in narrow.unet.state_dict().items():
+        # The old channels read nothing from the new ones yet. A transposed kernel has them first.
+        old = tuple(map(slice, tensor.shape))
+        state[name][(slice(None), old[1]) if name.startswith("up") and old[1:] else old[0]] = 0
+        state[name][old] = tensor
+    state["head.weight"][-len(PATHOLOGIES) :] *= 0.1
+    state["head.bias"][HEALTHY - len(PATHOLOGIES)] = 6
 
 
-def train_prior(
-    network: PriorNetwork,
-    groups: Mapping[str, Sequence[Source]],
-    stage: Stage,
-    loop: Loop,
-    name: str,
-    seed: int,
-) -> None:
-    module, data = PriorTraining(network, stage), Patches(groups, stage, seed)
-    loop.descend(name, module, stage.steps, STEPS_PER_EPOCH, data=data, batch=BATCH)
+def train_prior(network: PriorNetwork, pairs: Pairs, plan: Round, loop: Loop, name: str) -> None:
+    assert network.context is not None
+    network.context.requires_grad_(plan.context)
+    module = PriorTraining(network, plan)
+    loop.descend(name, module, plan.steps, STEPS_PER_EPOCH, data=pairs, batch=None, workers=1)
+    network.context.requires_grad_(True)

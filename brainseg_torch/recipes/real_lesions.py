@@ -1,15 +1,19 @@
 """The default lesion detector's examples: patients, transplanted lesions, healthy heads."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
+import safetensors.torch
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.filters import gaussian_blur
-from brainseg_torch.core.morphology import Box, components
-from brainseg_torch.core.volume import Volume
+from brainseg_torch.core.anatomy import LEFT
+from brainseg_torch.core.filters import gaussian_blur, resize
+from brainseg_torch.core.morphology import Box, components, dilate
+from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.images import read_image
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.measures.lesions import (
@@ -24,53 +28,74 @@ from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn import lesions as rows
 from brainseg_torch.nn.lesions import LesionDetector
 from brainseg_torch.recipes.corpus import Corpus
-from brainseg_torch.recipes.self_training import Person
-from brainseg_torch.recipes.sources import from_head_map
-from brainseg_torch.recipes.synthetic_brains import BrainSynthesiser, tissue_labels, to_ras
+from brainseg_torch.recipes.labelling import Person
 from brainseg_torch.simulation.draws import Draws
+from brainseg_torch.simulation.healthy_flair import HealthyFlair
 
-SYNTHETIC_HEADS, HEALTHY_PER_SET = 6, 3
+YOUNG_PEOPLE = {"ds002748": 9, "ds000011": 2}  # Every so many.
+LEARNING_RATE = 0.005
 
 
 @dataclass(frozen=True)
 class Visit:
-    """A patient's example, and the box of the standard space that it covers."""
+    """An example, and the box of its scan that it covers. A patient's scan is in standard space."""
 
     example: LesionExample
     box: Box
 
-
-def _example(
-    model: Segmenter, images: Sequence[Volume], truth: Tensor | None, mask: Tensor | None = None
-) -> tuple[LesionExample, Box]:
-    images = [image.to(model.device) for image in images]
-    found = model(images, None if mask is None else mask.to(model.device), aligned=True)
-    truth = torch.zeros(images[0].shape, dtype=torch.bool) if truth is None else truth
-    head = Head(model, images, found, found.prepared.lesion)
-    example = lesion_example(head, truth.to(model.device))
-    assert example is not None
-    return example, found.prepared.box
+    @classmethod
+    def of(cls, head: Head, truth: Tensor | None = None) -> "Visit":
+        truth = torch.zeros(head.images[0].shape, dtype=torch.bool) if truth is None else truth
+        example = lesion_example(head, truth.to(head.model.device))
+        assert example is not None
+        return cls(example, head.segmentation.prepared.box)
 
 
 @torch.no_grad()
-def patient_visits(model: Segmenter, person: Person) -> list[Visit]:
-    """With the T1 first and with the FLAIR first, since the first channel gives the anatomy."""
+def _kept(path: Path, make: Callable[[], Visit]) -> Visit:
+    """It is made once, and then read from its file."""
+    if not path.exists():
+        visit = make()
+        box = torch.tensor([(part.start, part.stop) for part in visit.box])
+        tensors = {"maps": visit.example.maps, "axes": torch.tensor(visit.example.axes), "box": box}
+        path.parent.mkdir(parents=True, exist_ok=True)
+        replace_file(path, safetensors.torch.save(tensors))
+    tensors = safetensors.torch.load_file(path)
+    maps, (x, y, z) = tensors["maps"].movedim(3, 0), (slice(*e) for e in tensors["box"].tolist())
+    return Visit(as_example(maps[:-1], tuple(tensors["axes"].tolist()), maps[-1]), (x, y, z))
+
+
+def _head(model: Segmenter, *paths: Path, lesion: Tensor | None = None) -> Head:
+    images = [read_image(path).volume.to(model.device) for path in paths]
+    found = model(images, lesion=lesion, aligned=True)
+    return Head(model, images, found, found.prepared.lesion)
+
+
+def _patient(model: Segmenter, person: Person, order: int) -> Visit:
+    """With the T1 first or with the FLAIR first, since the first channel gives the anatomy."""
     assert person.lesions is not None
-    t1, flair, truth = (read_image(p).volume for p in (person.t1, person.others[0], person.lesions))
-    return [Visit(*_example(model, each, truth.data[0] > 0)) for each in ([t1, flair], [flair, t1])]
+    head = _head(model, *(person.t1, person.others[0])[::order])
+    return Visit.of(head, read_image(person.lesions).volume.data[0] > 0)
 
 
-@torch.no_grad()
-def healthy_examples(model: Segmenter, corpus: Corpus) -> list[LesionExample]:
-    """Young people's T1 scans, and synthetic brains whose FLAIR has a rim at the ventricles."""
-    scans = [p for name in ("ds002748", "ds000011") for p in corpus.t1_scans(name, HEALTHY_PER_SET)]
-    examples = [_example(model, [read_image(scan).volume], None)[0] for scan in scans]
-    for serial, path in enumerate(corpus.label_maps()[:SYNTHETIC_HEADS]):
-        brain, synthesise = from_head_map(path, model), BrainSynthesiser(1000 + serial)
-        images = [to_ras(brain, synthesise(brain, c, healthy=True)[None]) for c in ("FLAIR", "T1")]
-        ordered = images[:: 1 if serial % 2 else -1]
-        examples.append(_example(model, ordered, None, tissue_labels(brain) > 0)[0])
-    return examples
+def _healthy_hemisphere(model: Segmenter, person: Person) -> Visit:
+    """The side that a glioma has spared, and nothing within 10 mm of it."""
+    assert person.tumour is not None
+    tumour = read_image(person.tumour).volume.data[0].to(model.device) > 0
+    head = _head(model, person.t1, person.others[0], lesion=tumour)
+    left = resize(head.anatomy[LEFT], head.excluded.shape) > 0.5
+    ill = left == (left[head.excluded].float().mean() > 0.5)
+    return Visit.of(replace(head, excluded=ill | dilate(head.excluded, 10)))
+
+
+def _young(model: Segmenter, t1: Path, seed: int) -> Visit:
+    """A healthy person's T1, with a FLAIR that is made from it."""
+    head = _head(model, t1)
+    maps = head.corrected.to(torch.device("cpu")), head.fractions.cpu(), head.anatomy.cpu()
+    flair = HealthyFlair(seed)(*maps).to(model.device)
+    both = head.corrected.with_data(torch.stack([head.corrected.data[0], flair]))
+    vars(head)["corrected"] = both
+    return Visit.of(head)
 
 
 class _Transplant(Draws):
@@ -93,21 +118,34 @@ class _Transplant(Draws):
 
 
 def train_default_detector(
-    visits: Mapping[str, Sequence[Visit]],
-    healthy: Sequence[LesionExample],
-    masks: Sequence[Path],
-    loop: Loop,
-    steps: int,
+    released: Segmenter, corpus: Corpus, patients: Mapping[str, Person], loop: Loop, steps: int
 ) -> LesionDetector:
-    """Half of the slices are the patients' as they are, and a third have lesions transplanted."""
-    real = [visit for each in visits.values() for visit in each]
+    """Fine-tune a released model's detector, on the anatomy as that model finds it.
+
+    Half of the slices are the patients' as they are, a quarter have lesions transplanted, and a
+    quarter are healthy.
+    """
+
+    def kept(name: str, make: Callable[..., Visit], *arguments: object) -> Visit:
+        path = loop.folder / "lesion_examples" / f"{name}.safetensors"
+        return _kept(path, partial(make, released, *arguments))
+
+    real = [
+        kept(f"{name}{order:+}", _patient, person, order)
+        for name, person in patients.items()
+        for order in (1, -1)
+    ]
+    young = [path for name, step in YOUNG_PEOPLE.items() for path in corpus.t1_scans(name, step)]
+    healthy = [kept(f"young{seed}", _young, path, seed) for seed, path in enumerate(young)]
+    healthy += [kept(name, _healthy_hemisphere, each) for name, each in corpus.gliomas().items()]
     # Light loads leave the most room for more lesions.
     hosts = sorted(real, key=lambda visit: float(visit.example.maps[..., -1].float().sum()))[:4]
-    synthetic = [_Transplant(n)(hosts[n % len(hosts)], mask) for n, mask in enumerate(masks)]
-    copies = -(-(len(synthetic) + len(healthy)) // len(real))
-    examples = [*[visit.example for visit in real] * copies, *synthetic, *healthy]
+    masks = corpus.lesion_masks()
+    others = [_Transplant(n)(hosts[n % len(hosts)], mask) for n, mask in enumerate(masks)]
+    others += [visit.example for visit in healthy]
+    examples = [*[visit.example for visit in real] * -(-len(others) // len(real)), *others]
     order = torch.randperm(len(examples), generator=torch.Generator().manual_seed(0))
-    torch.manual_seed(0)
-    detector = LesionDetector()
-    train_detector(detector, Slices([examples[n] for n in order], 0.2, 0), loop, steps, 0.012)
+    assert released.lesions is not None
+    detector, slices = copy.deepcopy(released.lesions), Slices([examples[n] for n in order], 0.2, 0)
+    train_detector(detector, slices, loop, steps, LEARNING_RATE)
     return detector.half().float()

@@ -6,6 +6,8 @@ from torch import Tensor
 from brainseg_torch.core.filters import Spacing, along_axes, interpolation_matrix
 from brainseg_torch.simulation.draws import Draws
 
+BRAIN_RADII_MM = 66.0, 84.0, 64.0
+
 
 class Acquisition(Draws):
     """Degrades cubes of 1 mm voxels whose brain has a mean near 1."""
@@ -23,19 +25,26 @@ class Acquisition(Draws):
             sizes[rng.choice(3, p=[0.2, 0.2, 0.6])] = rng.uniform(2.5, 7)
         return sizes[0], sizes[1], sizes[2]
 
-    def bias(self, position_mm: Tensor) -> Tensor:
-        """A bias field on a grid of 2 mm. That of a surface coil rises towards the scalp."""
-        rng, shape = self.rng, position_mm.shape[1:]
-        field = rng.uniform(0, 0.45) ** 2 * self._smooth(shape, 2, rng.uniform(60, 160))
-        if self._chance(0.3):
-            field += rng.uniform(-0.3, 0.6) * (position_mm.square().sum(0) / 75**2).clamp_max(2)
-        return (field - field.mean()).exp()
+    def coil(self, position_mm: Tensor, *, steep: bool) -> Tensor:
+        """A log gain at positions (3, ...), which tilts across the head and rises to the scalp.
 
-    def surface_coil(self, position_mm: Tensor) -> Tensor:
-        """A gain that grows up to 2.5 times from a point deep in the brain to 75 mm from it."""
-        offset_mm = position_mm - 12 * self._noise(3, 1, 1, 1)
-        field = self.rng.uniform(0.3, 0.9) * (offset_mm.square().sum(0) / 75**2).clamp_max(2)
-        return (field - field.mean()).exp()
+        A `steep` one is that of an uncorrected surface coil: up to 2.6 times at 75 mm.
+        """
+        rng, offset = self.rng, position_mm.movedim(0, -1) / 75 - 0.16 * self._noise(3)
+        rise = rng.uniform(0.3, 0.95) if steep else rng.uniform(-0.3, 0.5) * self._chance(0.3)
+        tilt = rng.uniform(0, 0.3 if steep else 0.12) * self._noise(3)
+        return rise * offset.square().sum(-1).clamp_max(2) + offset @ tilt
+
+    def bias(self, position_mm: Tensor, *, steep: bool) -> tuple[Tensor, Tensor]:
+        """A bias field on a grid of 2 mm, and the same at as many places all over a brain."""
+        rng, shape = self.rng, position_mm.shape[1:]
+        uneven = rng.uniform(0, 0.45) ** 2 * self._smooth(shape, 2, rng.uniform(60, 160))
+        towards = self._noise(3, *shape)
+        radius = torch.from_numpy(rng.random(shape, "f4")) ** (1 / 3) / towards.norm(dim=0)
+        elsewhere = towards * radius * torch.tensor(BRAIN_RADII_MM)[:, None, None, None]
+        fields = self.coil(torch.stack([position_mm, elsewhere], 1), steep=steep) + uneven
+        here, anywhere = (fields - fields[0].mean()).exp()
+        return here, anywhere
 
     def fall_off(self, position_mm: Tensor) -> Tensor:
         """A gain that falls steeply beyond a plane, which is mostly under the cerebrum."""

@@ -1,4 +1,4 @@
-"""Vary how a labelled head looks before it is scanned: its meninges, contrast and pathology."""
+"""Vary how a labelled head looks before it is scanned: its meninges and its contrast."""
 
 import torch
 from torch import Tensor
@@ -10,8 +10,18 @@ from brainseg_torch.simulation.contrasts import draw_levels
 from brainseg_torch.simulation.draws import Draws
 from brainseg_torch.simulation.headmaps import MATERIAL
 from brainseg_torch.simulation.labelled_heads import DEPTHS
+from brainseg_torch.simulation.specimen import FEWEST_PURE_VOXELS
 
-FEWEST_PURE_VOXELS = 30  # Of every eighth voxel.
+RECONTRASTED = {
+    "FLAIR": 0.33, "T2": 0.17, "PD": 0.06, "nulled_wm": 0.17, "signed": 0.13, "t1_map": 0.14,
+}  # fmt: skip
+# The ranges of CSF, GM and WM, in contrasts that no synthetic head has. The first includes the
+# double inversion recovery, which nulls CSF too.
+RARE_LEVELS = {
+    "nulled_wm": ((0.1, 2.4), (0.9, 1.1), (0.0, 0.4)),
+    "signed": ((0.0, 0.2), (0.5, 0.75), (1.0, 1.0)),
+    "t1_map": ((2.0, 3.5), (1.0, 1.0), (0.5, 0.75)),
+}
 
 
 def _tissue_levels(image: Tensor, fractions: Tensor) -> Tensor | None:
@@ -36,19 +46,36 @@ class Appearance(Draws):
         # Past the white matter too, so that a bias field does not decide where contrast is lost.
         return image - lost * (image - start).clamp_(0, 1.15 * white - start)
 
-    def _in_another_contrast(self, image: Tensor, fractions: Tensor) -> Tensor:
-        """A T2, PD or FLAIR with a real T1's anatomy, and with its texture within the tissues."""
+    def _in_another_contrast(self, image: Tensor, fractions: Tensor) -> tuple[Tensor, str]:
+        """A real T1's anatomy, and its texture within the tissues, under another sequence."""
         if (levels := _tissue_levels(image, fractions)) is None:
-            return image
-        contrast = str(self.rng.choice(["FLAIR", "T2", "PD"], p=[0.6, 0.3, 0.1]))
-        drawn = torch.from_numpy(draw_levels(contrast, self.rng))
-        wanted = levels[-1] * drawn[[MATERIAL[name] for name in ("csf", "cortex", "wm")]]
+            return image, "T1"
+        rng = self.rng
+        contrast = str(rng.choice(list(RECONTRASTED), p=list(RECONTRASTED.values())))
+        if contrast in RARE_LEVELS:
+            wanted = torch.tensor([rng.uniform(*span) for span in RARE_LEVELS[contrast]])
+        else:
+            drawn = torch.from_numpy(draw_levels(contrast, rng))
+            wanted = drawn[[MATERIAL[name] for name in ("csf", "cortex", "wm")]]
+        image, levels = image / levels[-1], levels / levels[-1]
         tissues, solid = fractions[1:], fractions[2:].sum(0)
         texture = (image - torch.tensordot(levels, tissues, 1)) * (4 * solid - 3).clamp_min_(0)
-        slope = self.rng.uniform(0.6, 1.2) * wanted.diff()[1] / levels.diff()[1]
-        outside = self.rng.uniform(0.3, 1.3) * image * fractions[0]
+        slope = rng.uniform(0.6, 1.2) * wanted.diff()[1] / levels.diff()[1]
+        outside = self._around_brain(image, contrast, wanted) * fractions[0]
         painted = torch.tensordot(wanted, tissues, 1) + slope * texture + outside
-        return gaussian_blur(painted.clamp_min_(0), (self.rng.uniform(0.4, 0.7),) * 3)
+        blur_mm = rng.uniform(0.2 if contrast in RARE_LEVELS else 0.4, 0.7)
+        return gaussian_blur(painted.clamp_min_(0), (blur_mm,) * 3), contrast
+
+    def _around_brain(self, t1: Tensor, contrast: str, levels: Tensor) -> Tensor:
+        """The rest of the head in a contrast, from a T1 whose WM is 1."""
+        rng, (csf, grey, white) = self.rng, levels.tolist()
+        if contrast == "signed":  # No signal lies near GM, and the darkest is CSF.
+            return grey + rng.uniform(-0.15, 0.2) + rng.uniform(0.2, 0.6) * t1
+        if contrast == "t1_map":  # Where there is no signal, the fit is anything or is set to 0.
+            failed = csf * self._chance(0.75) * torch.from_numpy(rng.random(t1.shape, "f4"))
+            fitted = (white / t1.clamp_min(0.1) ** rng.uniform(1, 1.8)).clamp_max(csf)
+            return fitted.where(t1 > rng.uniform(0.15, 0.35), failed)
+        return rng.uniform(0.3, 1.3) * t1
 
     def _add_dura(
         self, image: Tensor, fractions: Tensor, structures: Tensor, depth: Tensor
@@ -105,15 +132,3 @@ class Appearance(Draws):
         anchors = erode(bright).float()
         total, weight = gaussian_blur(torch.stack([image * anchors, anchors]), (1.5,) * 3)
         return (image * (weight + 0.02) / (total + 0.02)).lerp_(torch.ones(()), anchors)
-
-    def _with_pathology(self, image: Tensor, structures: Tensor, *, real: bool) -> Tensor:
-        """Lesions keep the label of the tissue that they lie in."""
-        rng, shape, brain = self.rng, image.shape, structures > ROW["outer_csf"]
-        if self._chance(0.06):  # A tumour or an infarct.
-            blob = (3 * (self._smooth(shape, 1, 30) - 1.4)).clamp_(0, 1)
-            image.lerp_(torch.tensor(rng.uniform(0.3, 1.8)), blob * brain)
-        if real and self._chance(0.15):
-            blobs = (3 * (self._smooth(shape, 1, rng.uniform(5, 12)) - 1.2)).clamp_(0, 1)
-            white = gaussian_blur((structures == ROW["wm"]).float(), (1.5,) * 3)
-            image *= 1 - rng.uniform(0.1, 0.45) * blobs * (4 * white - 3).clamp_min_(0)
-        return image

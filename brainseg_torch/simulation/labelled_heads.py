@@ -51,17 +51,20 @@ class LabelledHead:
         voxel_mm: The voxel size that each of those was acquired with.
         fractions: (X, Y, Z, 4) of the background, CSF, GM and WM, in 255ths. Without them, each
             voxel is wholly of its kind.
+        tumour: (X, Y, Z) experts' labels of a glioma: 1 its core, 2 oedema, 4 what enhances.
     """
 
     codes: Tensor
     scans: Sequence[Tensor] = ()
     voxel_mm: Sequence[Spacing] = ()
     fractions: Tensor | None = None
+    tumour: Tensor | None = None
 
     def save(self, path: Path) -> None:
         tensors = {"codes": self.codes, "voxel_mm": torch.tensor(self.voxel_mm)}
         tensors |= {f"scan{n}": scan.half() for n, scan in enumerate(self.scans)}
-        tensors |= {} if self.fractions is None else {"fractions": self.fractions}
+        maps = {"fractions": self.fractions, "tumour": self.tumour}
+        tensors |= {name: values for name, values in maps.items() if values is not None}
         replace_file(path, safetensors.torch.save({n: t.contiguous() for n, t in tensors.items()}))
 
     @classmethod
@@ -69,7 +72,9 @@ class LabelledHead:
         tensors = safetensors.torch.load_file(path)
         voxel_mm = [(x, y, z) for x, y, z in tensors["voxel_mm"].tolist()]
         scans = [tensors[f"scan{n}"] for n in range(len(voxel_mm))]
-        return cls(tensors["codes"], scans, voxel_mm, tensors.get("fractions"))
+        return cls(
+            tensors["codes"], scans, voxel_mm, tensors.get("fractions"), tensors.get("tumour")
+        )
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Two views of one patch of a head: its best scan, and a worse protocol."""
+"""Mixtures of protocols: a head's best scan, the usual ones, and worse ones."""
 
 from brainseg_torch.core.filters import Spacing
 from brainseg_torch.simulation.head_patches import HeadPatches
@@ -7,18 +7,32 @@ from brainseg_torch.simulation.head_patches import HeadPatches
 class BestViews(HeadPatches):
     """Patches that keep their skull and their voxel size."""
 
-    stripped, young = 0.0, 0.35
+    stripped, young, flattened, low_contrast = 0.0, 0.2, 0.35, 0.25
 
     def voxel_size(self) -> Spacing:
         return 1.0, 1.0, 1.0
 
 
-class WorseViews(HeadPatches):
-    """Patches that are often coarse, and often skull-stripped with a loose mask."""
+class UsualViews(HeadPatches):
+    """A little of everything."""
 
-    stripped, young = 0.65, 0.6
+    stripped, young, flattened, low_contrast = 0.25, 0.12, 0.25, 0.25
+    dilated, fading, recontrasted, shaded = 0.55, 0.08, 0.18, 0.12
+
+
+class WholeViews(UsualViews):
+    """The usual ones that show the skull."""
+
+    stripped, recontrasted = 0.0, 0.1
+
+
+class WorseViews(HeadPatches):
+    """Patches that are often coarse, shaded, in another contrast, or loosely stripped."""
+
+    stripped, young, flattened, low_contrast = 0.5, 0.35, 0.35, 0.3
+    atrophied, extreme, dilated, fading, recontrasted, shaded = 0.5, 0.1, 0.55, 0.15, 0.4, 0.3
     margins = 0.06, 0.1, 0.08, 0.12, 0.18, 0.22, 0.24
 
     def voxel_size(self) -> Spacing:
         size = super().voxel_size()
-        return super().voxel_size() if max(size) < 1.5 and self._chance(0.6) else size
+        return super().voxel_size() if max(size) < 1.5 and self._chance(0.5) else size

@@ -50,9 +50,6 @@ class Synthesiser(Draws):
         patches = self._smooth(shape, 1, rng.uniform(6, 16))
         varied = (texture + 0.5 * patches > rng.uniform(-1.5, 1.5)).int()
         kinds = look_up(self._anatomy(phantom), (kinds * DEPTHS + depth) * 2 + varied)
-        if not phantom and self._chance(0.07):  # A cavity, as after surgery.
-            cavity = (self._smooth(shape, 1, 60) > 0.7) & (depth < 2)
-            kinds = kinds.masked_fill(cavity, kind_of("outer_csf"))
         levels, roughness = self._levels(contrast, phantom)
         image = look_up(levels, kinds).addcmul_(
             look_up(roughness, kinds), texture.add_(patches, alpha=rng.uniform(0.3, 1))
