@@ -45,6 +45,18 @@ def test_loss_inside_the_skull_is_told_from_drift_and_is_odd_in_the_order(head, 
         assert back.changes[0][name] == pytest.approx(-change[name], abs=0.01)
 
 
+def test_a_growing_skull_is_change_unless_the_person_is_grown_up(head, model):
+    def change(percent, times=None):
+        visits = [head[0], shrunk(head[0], -percent)]
+        return bs.longitudinal(visits, times=times, model=model).changes[0]
+
+    for percent, grown in ((1.5, change(1.5, [6, 7])), (6, change(6))):
+        true = 200 * percent / (200 + percent)
+        assert grown[BRAIN] == pytest.approx(true, abs=0.15) and grown[SCALE] == 0
+        assert grown["skull_growth_percent"] == pytest.approx(true, abs=0.3)
+    assert abs(change(3, [40, 41])[BRAIN]) < 0.2
+
+
 def test_without_a_skull_drift_counts_as_change_and_the_run_says_so(head, model):
     brain = nib.Nifti1Image(voxels(head[0]) * (voxels(head[1]) > 0), head[0].affine)
     (change,) = bs.longitudinal([brain, shrunk(brain, 2)], model=model).changes

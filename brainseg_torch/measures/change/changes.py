@@ -44,6 +44,14 @@ USUAL_DRIFT = 1.5  # Percent of volume.
 NO_SKULL = (
     "The visits do not both show a skull, so any drift of the scanner's scale counts as change."
 )
+GROWTH = (
+    "That was taken for growth, and counts as change. If this is an adult, give their age, so that "
+    "it is taken for the scanner's drift."
+)
+DRIFT = (
+    "That was taken for the scanner's drift, and left out of the changes. If this is a child, give "
+    "their age, so that it counts as growth."
+)
 MISMATCHES = {
     "different": "The visits look like different people: the folds of this brain are another "
     "person's. The changes then mean nothing.",
@@ -73,7 +81,7 @@ def _brain(head: Head) -> Volume:
 
 def _differences(flow: Flow, first: Sizes, later: Sizes, power: float = 1) -> Row:
     """Differences of volumes, corrected for scanner drift. For lengths, `power` is 1/3."""
-    before, after = (scale**-power for scale in flow.drift or (1, 1))
+    before, after = (scale**-power for scale in flow.drift)
     pairs = ((name, first.get(name), value) for name, value in later.items())
     return {
         name: None if a is None or b is None else round(after * b - before * a, 4)
@@ -105,16 +113,17 @@ def _flags(flow: Flow, first: Head, later: Head) -> list[str]:
 
 
 def _scale(flow: Flow) -> dict[str, Any]:
-    """The skull's apparent change in volume, which has been removed from the other changes."""
-    if flow.drift is None:
+    """The skull's change in volume. Only drift has been removed from the other changes."""
+    if flow.skull is None:
         return {"notes": [NO_SKULL] if flow.match == "same" else []}
-    first, later = flow.drift
+    first, later = flow.skull
     percent = round(200 * (later - first) / (later + first), 4)
-    note = (
-        f"The skull's volume differs by {percent:+.1f}%. That was taken for the scanner's drift, "
-        "and left out of the changes. In a child it may be growth: then add it back."
-    )
-    return {"scale_correction_percent": percent, "notes": [note] * (abs(percent) > USUAL_DRIFT)}
+    found = f"The skull's volume differs by {percent:+.1f}%."
+    if flow.has_grown:
+        entry = {"scale_correction_percent": 0.0, "skull_growth_percent": percent}
+        return entry | {"notes": [f"{found} {GROWTH}"]}
+    notes = [f"{found} {DRIFT}"] * (abs(percent) > USUAL_DRIFT)
+    return {"scale_correction_percent": percent, "notes": notes}
 
 
 def _figure(flow: Flow, sizes: tuple[Tensor, Tensor], inside: Tensor) -> Figure:

@@ -19,6 +19,8 @@ from brainseg_torch.preprocess.registration import blurred, jacobian_determinant
 
 IMAGE_MM, BIAS_MM = 1.5, 12.0  # The deformation has voxels twice the size of the images'.
 BLUR_MM = 0.8
+# In squared voxels. Resampling and central differences give 0.58, and the segmentation the rest.
+GRID_VARIANCE = 1.0
 ROUNDS, SOLVER_STEPS = 6, 40
 STIFFNESS = 0.02  # The weight of the membrane energy, relative to the mean squared image gradient.
 FLATTEST = 0.05  # In the same unit. It damps the residual shift where an edge is weaker than this.
@@ -38,7 +40,8 @@ class Flow:
         rest: On the images' finer grid, each edge's residual displacement beyond the smooth
             `shift`.
         match: Whether the two scans show the same head.
-        drift: The skull's volume at each visit, relative to their mean. None without a skull.
+        skull: The skull's volume at each visit, relative to their mean. None without a skull.
+        has_grown: Whether the skull's change is growth. If not, it is the scanner's drift.
     """
 
     halfway: Halfway
@@ -47,7 +50,13 @@ class Flow:
     likeness: float
     rest: Volume
     match: Verdict = "same"
-    drift: tuple[float, float] | None = None
+    skull: tuple[float, float] | None = None
+    has_grown: bool = False
+
+    @property
+    def drift(self) -> tuple[float, float]:
+        """The volume by which each visit's scanner has scaled the head."""
+        return (1, 1) if self.skull is None or self.has_grown else self.skull
 
     def read(self, volume: Volume, visit: int, grid: Volume) -> Tensor:
         """A visit's maps on a halfway grid."""
@@ -61,10 +70,18 @@ class Flow:
         first, second = (
             jacobian_determinant(grid.with_data(points + side * shift)) * (scale / drift)
             for side, scale, drift in zip(
-                (-0.5, 0.5), self.halfway.scales(), self.drift or (1, 1), strict=True
+                (-0.5, 0.5), self.halfway.scales(), self.drift, strict=True
             )
         )
-        return first, second
+        return _sharpened(first), _sharpened(second)
+
+
+def _sharpened(sizes: Tensor) -> Tensor:
+    """Undo the blur that a structure's map and the Jacobian get on the images' grid.
+
+    Atrophy shrinks a gyrus and widens the sulcus beside it. Blurred, the two partly cancel.
+    """
+    return sizes + GRID_VARIANCE / 2 * _membrane(sizes[None])[0]
 
 
 def _membrane(shift: Tensor) -> Tensor:

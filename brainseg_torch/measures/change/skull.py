@@ -23,6 +23,7 @@ RAY_MM = 3  # Between rays.
 LEAST_RISE = 0.03  # The least slope of an edge, as a fraction of the brain's mean per mm.
 LEAST_FRACTION = 0.25  # If a smaller fraction of the rays meets bone, there is no skull.
 SMOOTH_MM, ROUNDS = 0.7, 2
+GROWN_UP_YEARS, MOST_DRIFT = 18, 0.025  # The second is a share of the volume.
 
 
 def _robust_fit(design: Tensor, target: Tensor) -> Tensor:
@@ -115,6 +116,13 @@ def _strain(points: Tensor, normals: Tensor, moved: Tensor) -> Tensor:
     design = torch.cat([(normals[:, None] * points).flatten(0, 1), normals])
     linear = _robust_fit(design, moved)[:9].view(3, 3)
     return (linear + linear.T) / 2
+
+
+def has_grown(sizes: tuple[float, float], age_years: float | None) -> bool:
+    """Whether the skull itself has changed: in a child, or else by more than a scanner drifts."""
+    if age_years is not None:
+        return age_years < GROWN_UP_YEARS
+    return abs(sizes[1] - sizes[0]) > MOST_DRIFT
 
 
 def skull_sizes(halfway: Halfway, heads: Pair, masks: Pair) -> tuple[float, float] | None:

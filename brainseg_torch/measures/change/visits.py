@@ -17,7 +17,7 @@ from brainseg_torch.measures.change.differential_bias import (
 )
 from brainseg_torch.measures.change.flow import Flow, find_flow
 from brainseg_torch.measures.change.halfway import Halfway, Pair, find_halfway, refined
-from brainseg_torch.measures.change.skull import MARGIN_MM, skull_sizes
+from brainseg_torch.measures.change.skull import MARGIN_MM, has_grown, skull_sizes
 from brainseg_torch.models.segmenter import Prepared
 from brainseg_torch.preprocess.intensity import standardise
 from brainseg_torch.preprocess.matching import Fixed, Moving, Verdict
@@ -100,8 +100,11 @@ def _evened(halfway: Halfway, heads: Pair, regions: Pair, counts: Pair) -> tuple
     return halfway, equalised(halfway, heads, regions)
 
 
-def register_visits(first: Visit, later: Visit) -> Flow:
-    """Register linearly, correct differential bias, take the scale from the skull, and deform."""
+def register_visits(first: Visit, later: Visit, age_years: float | None = None) -> Flow:
+    """Register linearly, correct differential bias, take the scale from the skull, and deform.
+
+    `age_years` is the person's at the first visit, if it is known.
+    """
     tissue_priors, fields = (
         (first.tissue_prior(), later.tissue_prior()),
         (first.log_bias(), later.log_bias()),
@@ -117,10 +120,11 @@ def register_visits(first: Visit, later: Visit) -> Flow:
     # Include the scalp, to anchor the bias field beyond the cortex. The field could otherwise
     # absorb cortical atrophy.
     aligned, even = _evened(halfway, heads, (first.with_scalp(), later.with_scalp()), counts)
-    drift = skull_sizes(aligned, even, (first.mask(), later.mask()))
-    if drift is None:
+    skull = skull_sizes(aligned, even, (first.mask(), later.mask()))
+    if skull is None:
         aligned, even = _evened(halfway, heads, counts, counts)
-    return replace(find_flow(aligned, _brains(even, counts)), drift=drift)
+    flow = replace(find_flow(aligned, _brains(even, counts)), skull=skull)
+    return replace(flow, has_grown=skull is not None and has_grown(skull, age_years))
 
 
 def _carried(maps: Volume, flow: Flow, source: int, onto: Volume) -> Volume:
