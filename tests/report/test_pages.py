@@ -153,6 +153,109 @@ def test_two_thousand_subjects_are_stepped_worst_first_marked_and_saved(page, tm
     assert len(volumes) == 2000 and volumes == sorted(volumes)
 
 
+@pytest.fixture
+def review(page, tmp_path):
+    """A tab with thirty scans in the order s0, s1 and so on, each with a picture and a page."""
+    summaries = {}
+    for n in range(30):
+        tables = {"structures": {"hippocampus": 4 + n % 5 / 10}}
+        summaries[f"s{n}"] = {"volumes_ml": {"gm": 700 + n}, "warnings": [], "tables": tables}
+        (tmp_path / f"s{n}").mkdir()
+        (tmp_path / f"s{n}/report.html").write_text(f"<h1>s{n}</h1>")
+        Image.new("RGB", (30, 20), (255 * (n == 0), 0, 0)).save(tmp_path / f"s{n}/thumbnail.jpg")
+    ages = {name: {"age": str(n)} for n, name in enumerate(summaries)}
+    (tmp_path / "index.html").write_text(cohort_page(summaries, {}, set(summaries), "", ages))
+    with page.context.browser.new_context() as context:
+        tab = context.new_page()
+        tab.goto((tmp_path / "index.html").as_uri())
+        yield loaded(tab)
+
+
+def loaded(tab):
+    tab.wait_for_function("document.querySelector('.picture').complete")
+    return tab
+
+
+def marks(tab):
+    pairs = tab.evaluate("[...body.rows].map(row => [row.dataset.subject, row.dataset.mark])")
+    return {subject: mark for subject, mark in pairs if mark}
+
+
+def test_after_back_the_plot_is_its_menus_and_only_the_scan_on_the_screen_is_marked(review):
+    review.locator("#scatter select").first.select_option(label="hippocampus")
+    review.locator("#scatter a").nth(17).click()
+    assert review.inner_text("h1") == "s17"
+    review.go_back()
+    assert review.locator("#scatter option:checked").all_inner_texts() == ["hippocampus", "age"]
+    assert review.locator("#scatter text").last.text_content().startswith("hippocampus")
+    loaded(review).evaluate("document.querySelector('#scatter').scrollIntoView()")
+    review.keyboard.press("f")  # It only brings the scan into view.
+    assert not marks(review) and review.inner_text("#review .name") == "s17"
+    review.keyboard.press("f")
+    assert marks(review) == {"s17": "fail"}
+
+
+def test_a_double_click_a_space_or_a_held_key_marks_no_further_scan(review):
+    review.locator("button[value=p]").hover()
+    for count in (1, 2):
+        review.mouse.down(click_count=count)
+        review.mouse.up(click_count=count)
+        loaded(review)
+    for key in ("Enter", "Space"):
+        review.keyboard.press(key)
+    assert marks(review) == {"s0": "pass"}
+    review.keyboard.press("k")
+    review.keyboard.press("j")
+    review.locator(".picture").evaluate("picture => picture.scrollIntoView()")
+    for _ in range(3):
+        loaded(review).keyboard.down("f")
+    assert marks(review) == {"s0": "pass", "s1": "fail"}
+
+
+def test_unmarking_after_a_mark_takes_that_mark_back(review):
+    for key in "jfkkpu":
+        loaded(review).keyboard.press(key)
+    assert marks(review) == {"s1": "fail"} and review.inner_text("#review .name") == "s0"
+
+
+def test_a_second_tab_saves_the_first_tabs_marks_too(review):
+    other = review.context.new_page()
+    other.goto(review.url)
+    review.keyboard.press("f")
+    other.wait_for_function("body.rows[0].dataset.mark")
+    with other.expect_download() as download:
+        other.keyboard.press("s")
+    assert "s0\tfail\n" in download.value.path().read_text()
+
+
+def test_a_scan_whose_picture_is_loading_shows_no_other_and_takes_no_mark(review):
+    held = []
+    review.route("**/*", lambda route: held.append(route))  # No request leaves the browser.
+    review.evaluate("body.rows[1].querySelector('img').src = 'https://slow.invalid/s1.jpg'")
+    for key in "pp":
+        review.keyboard.press(key)
+    shown = np.asarray(Image.open(io.BytesIO(review.locator(".picture").screenshot())))
+    assert held and marks(review) == {"s0": "pass"} and shown[100:-10, 10:-10, 0].max() < 50
+    for route in held:
+        route.abort()
+
+
+def test_a_printed_page_has_every_row_of_its_tables(page, result):
+    volume = Volume(torch.rand(1, 8, 8, 8), torch.eye(4).double())
+    table = [("Region", "mm"), *((f"region {n}", "2.5") for n in range(31))]
+    html = scan_page(
+        result.summary, scan=result.corrected[0], log_bias=0 * result.corrected[0],
+        labels=result.labels, posterior=result.posteriors, spacing_mm=(2.5, 2.5, 2.5),
+        figures=[Figure("Cortex", "", volume, volume, rows=table)],
+    )  # fmt: skip
+    page.set_content(html)
+    is_cut = "table => table.scrollHeight > table.clientHeight"
+    assert page.locator(".long").evaluate(is_cut)
+    page.emulate_media(media="print")
+    assert not page.locator(".long").evaluate(is_cut)
+    page.emulate_media(media="screen")
+
+
 def test_any_measure_is_plotted_against_any_column_and_a_point_leads_to_its_scan(page, tmp_path):
     summaries, table, site = {}, {}, "</script><i>"
     for n in range(2000):

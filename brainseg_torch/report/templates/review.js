@@ -3,7 +3,11 @@
 const body = document.querySelector("#subjects tbody"), panel = document.querySelector("#review");
 const part = name => panel.querySelector(`.${name}`);
 const keyOf = row => JSON.stringify(["brainseg", location.pathname, row.dataset.cell, row.dataset.stamp]);
-let current = null;
+const rowOf = new Map([...body.rows].map(row => [row.dataset.subject, row]));
+let current = null, justMarked = null;
+
+// What this tab shows, kept for the browser's Back button.
+const remember = changes => history.replaceState({ ...history.state, ...changes }, "");
 
 // A browser may refuse storage to a local file. The marks then last as long as the page.
 function stored(action) {
@@ -14,33 +18,80 @@ function setMark(row, mark) {
   row.dataset.mark = row.querySelector(".mark").textContent = mark;
 }
 
+function showMarks() {
+  const count = mark => body.querySelectorAll(`[data-mark=${mark}]`).length;
+  part("tally").textContent = `${count("pass")} passed, ${count("fail")} failed`;
+  part("verdict").textContent = panel.dataset.mark = current.dataset.mark;
+}
+
+// Another tab may have set marks since.
+function loadMarks() {
+  for (const row of body.rows) {
+    const mark = stored(storage => storage.getItem(keyOf(row)) ?? "") ?? row.dataset.mark ?? "";
+    if (mark !== row.dataset.mark) setMark(row, mark);
+  }
+  if (current) showMarks();
+}
+
 function select(row) {
   if (!row) return;
+  justMarked = null;
+  const link = row.querySelector("a");
+  if (row !== current) {
+    // A new element, because a browser shows an element's old picture until its next has loaded.
+    const picture = Object.assign(new Image(), { className: "picture", alt: part("picture").alt, hidden: !link });
+    if (link) picture.src = row.querySelector("img").src;
+    part("picture").replaceWith(picture);
+  }
   current?.removeAttribute("aria-current");
   (current = row).ariaCurrent = "true";
-  const link = row.querySelector("a"), picture = row.querySelector("img");
-  const count = mark => body.querySelectorAll(`[data-mark=${mark}]`).length;
   part("name").textContent = row.cells[0].textContent;
   part("place").textContent = `${row.sectionRowIndex + 1} of ${body.rows.length}`;
-  part("tally").textContent = `${count("pass")} passed, ${count("fail")} failed`;
   part("warnings").innerHTML = row.querySelector(".notes").innerHTML || "No warnings.";
-  part("verdict").textContent = panel.dataset.mark = row.dataset.mark;
-  part("picture").hidden = part("open").hidden = !link;
-  if (link) {
-    part("open").href = link.href;
-    part("picture").src = picture.src;
-  }
+  part("open").hidden = !link;
+  if (link) part("open").href = link.href;
+  showMarks();
   const next = row.nextElementSibling?.querySelector("img");
   if (next) next.loading = "eager";
 }
 
+// A link to a scan's own page makes it the one under review, also after Back.
+function leaveFor(row) {
+  select(row);
+  remember({ subject: row.dataset.subject });
+}
+
+// Whether the scan's picture, or without one its name, has loaded and is mostly on the screen.
+function isSeen() {
+  const picture = part("picture");
+  const { top, bottom, height } = (picture.hidden ? part("name") : picture).getBoundingClientRect();
+  const shown = Math.min(bottom, innerHeight) - Math.max(top, 0);
+  return picture.complete && shown > Math.min(height, innerHeight) / 2;
+}
+
+function store(row, verdict) {
+  setMark(row, verdict);
+  stored(storage => (verdict ? storage.setItem(keyOf(row), verdict) : storage.removeItem(keyOf(row))));
+}
+
 function mark(verdict) {
-  setMark(current, verdict);
-  stored(storage => (verdict ? storage.setItem(keyOf(current), verdict) : storage.removeItem(keyOf(current))));
-  select((verdict && current.nextElementSibling) || current);
+  if (!isSeen()) return;
+  const row = current;
+  store(row, verdict);
+  select(row.nextElementSibling ?? row);
+  justMarked = row;
+}
+
+// A mark moves on to the next scan, so straight after one this takes that mark back.
+function unmark() {
+  const row = justMarked ?? (isSeen() && current);
+  if (!row) return;
+  store(row, "");
+  select(row);
 }
 
 function save() {
+  loadMarks();
   const quoted = cell => (/["\t\n]/.test(cell) ? `"${cell.replaceAll('"', '""')}"` : cell);
   const lines = [...body.rows].map(row => `${quoted(row.dataset.cell)}\t${row.dataset.mark || "n/a"}\n`);
   const table = new Blob(["subject\treview\n", ...lines.sort()], { type: "text/tab-separated-values" });
@@ -52,22 +103,33 @@ const actions = {
   k: () => select(current.previousElementSibling),
   p: () => mark("pass"),
   f: () => mark("fail"),
-  u: () => mark(""),
+  u: unmark,
   o: () => part("open").hidden || part("open").click(),
   s: save,
 };
 const arrows = { ArrowRight: "j", ArrowDown: "j", ArrowLeft: "k", ArrowUp: "k" };
 
-addEventListener("keydown", event => {
-  const action = actions[arrows[event.key] ?? event.key.toLowerCase()];
-  if (!action || event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select")) return;
-  event.preventDefault();
-  action();
+// A held key or a double click may step through the scans, but does nothing else twice.
+function act(key, isRepeat) {
+  if (!isRepeat || "jk".includes(key)) actions[key]();
   panel.scrollIntoView({ block: "nearest" });
+}
+
+addEventListener("keydown", event => {
+  if (event.repeat && event.target.matches("#review button")) event.preventDefault();
+  const key = arrows[event.key] ?? event.key.toLowerCase();
+  if (!(key in actions) || event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select")) return;
+  event.preventDefault();
+  act(key, event.repeat);
 });
-panel.querySelectorAll("button").forEach(button => button.addEventListener("click", actions[button.value]));
+panel.querySelectorAll("button").forEach(button => button.addEventListener("click", event => {
+  if (event.detail) button.blur(); // After a click of the mouse, Space must not press it again.
+  act(button.value, event.detail > 1);
+}));
 body.addEventListener("click", event => {
-  if (event.target.closest("a") || !getSelection().isCollapsed) return;
+  const isLink = event.target.closest("a");
+  if (isLink) return leaveFor(event.target.closest("tr"));
+  if (!getSelection().isCollapsed) return;
   select(event.target.closest("tr"));
   panel.scrollIntoView({ block: "nearest" });
 });
@@ -84,5 +146,8 @@ document.querySelectorAll("th button").forEach(button => button.addEventListener
   select(body.rows[0]);
 }));
 
-for (const row of body.rows) setMark(row, stored(storage => storage.getItem(keyOf(row))) ?? "");
-select(body.querySelector('[data-mark=""]') ?? body.rows[0]);
+for (const name of ["storage", "pageshow"]) addEventListener(name, loadMarks);
+loadMarks();
+// Back leads to the scan that was left, and any other visit to the first without a mark.
+const isBack = performance.getEntriesByType("navigation")[0]?.type === "back_forward";
+select((isBack && rowOf.get(history.state?.subject)) || body.querySelector('[data-mark=""]') || body.rows[0]);

@@ -3,7 +3,6 @@
 const data = JSON.parse(document.querySelector("#columns").textContent);
 const scatter = document.querySelector("#scatter svg"), menus = document.querySelectorAll("#scatter select");
 const choices = [data.measures, [...data.covariates, ...data.measures]];
-const rowOf = new Map([...body.rows].map(row => [row.dataset.subject, row]));
 const [LEFT, RIGHT, TOP, BOTTOM, MOST_LABELS] = [70, 880, 15, 330, 12];
 
 // One region's name heads a column in several tables.
@@ -47,9 +46,11 @@ function groupAxis(values, from, to) {
 function point(subject, x, y, words) {
   const row = rowOf.get(subject), link = row.querySelector("a");
   const dot = shape("circle", { cx: x, cy: y, r: 4.5, class: row.className }, shape("title", {}, words));
-  if (link) return shape("a", { href: link.getAttribute("href"), tabindex: -1 }, dot);
-  dot.addEventListener("click", () => { select(row); panel.scrollIntoView({ block: "nearest" }); });
-  return dot;
+  dot.addEventListener("click", () => {
+    leaveFor(row);
+    if (!link) panel.scrollIntoView({ block: "nearest" });
+  });
+  return link ? shape("a", { href: link.getAttribute("href"), tabindex: -1 }, dot) : dot;
 }
 
 function draw() {
@@ -78,7 +79,12 @@ menus.forEach((menu, axis) => {
     if (menu.lastElementChild?.label !== table) menu.append(Object.assign(document.createElement("optgroup"), { label: table }));
     menu.lastElementChild.append(new Option(name, number));
   });
-  menu.value = Math.max(choices[axis].findIndex(([, name]) => [/^gm_ml$/, /^age/i][axis].test(name)), 0);
-  menu.addEventListener("change", draw);
+  const titles = choices[axis].map(([table, name]) => `${table}/${name}`), key = `menu${axis}`;
+  const usual = choices[axis].findIndex(([, name]) => [/^gm_ml$/, /^age/i][axis].test(name));
+  menu.value = [titles.indexOf(history.state?.[key]), usual, 0].find(number => number >= 0);
+  menu.addEventListener("change", () => {
+    remember({ [key]: titles[menu.value] });
+    draw();
+  });
 });
 draw();

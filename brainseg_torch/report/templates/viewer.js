@@ -66,6 +66,8 @@ async function show(viewer) {
     drawAll();
   }));
   viewer.addEventListener("change", drawAll);
+  // After Back, a browser restores the sliders and switches once the scripts have run.
+  addEventListener("pageshow", () => setTimeout(drawAll));
   drawAll();
   viewer.ariaBusy = "false";
 }
