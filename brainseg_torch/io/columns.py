@@ -15,6 +15,7 @@ SUBJECT = (
     *("patientid", "caseid", "id"),
 )
 SESSION = ("session", "sessionid", "ses", "visit", "timepoint")
+PERSON = ("person",)
 FILES = {
     "image": ("image", "scan", "img", "mri", "anat", "nifti", "dicom", "input", ""),
     "mask": ("mask", "brainmask", "maskbrain"),

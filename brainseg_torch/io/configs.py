@@ -1,6 +1,9 @@
 """YAML configs: the user's, and the ones that ship with the package."""
 
+import json
 from collections.abc import Iterable
+from functools import reduce
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from brainseg_torch.io.text import read_text
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package, and a checkout beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+MOST_PARTS = 1_000_000  # Anchors within anchors multiply.
 
 
 class _Loader(yaml.SafeLoader):
@@ -26,14 +30,27 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+# No setting is a date, so what looks like one is a name.
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+
+
 def _parse(text: str, source: object) -> Any:
     try:
-        return yaml.load(text, _Loader)
+        settings = yaml.load(text, _Loader)
+        # Settings are stored as JSON, whose encoder also finds an anchor that contains itself.
+        beyond = next(islice(json.JSONEncoder().iterencode(settings), MOST_PARTS, None), None)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f", line {mark.line + 1}," if mark else ""
         problem = getattr(error, "problem", None) or "it holds control characters"
         raise SettingsError(f"{source}{place} is not valid YAML: {problem}.") from None
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise SettingsError(
+            f"{source} must hold plain names and values, and no anchor within itself ({error})."
+        ) from None
+    if beyond is not None:
+        raise SettingsError(f"{source} is too large once its anchors are expanded.")
+    return settings
 
 
 def read_config(source: str | Path) -> Settings:
@@ -43,12 +60,18 @@ def read_config(source: str | Path) -> Settings:
     if not path.exists() and str(path.parent) in (".", "configs") and shipped.exists():
         path = shipped
     try:
-        settings = _parse(read_text(path).replace("\xa0", " "), path) or {}
+        text = path.read_text("utf-8") if path == shipped and path.exists() else read_text(path)
+        settings = _parse(text.replace("\xa0", " "), path) or {}
     except InputError as error:
         raise SettingsError(str(error)) from None
     if not isinstance(settings, dict):
         raise SettingsError(f"{path} must hold 'name: value' settings.")
     return settings
+
+
+def read_configs(sources: Iterable[str | Path]) -> Settings:
+    """Apply several configs in order."""
+    return reduce(merged, map(read_config, sources), Settings())
 
 
 def with_overrides(settings: Settings, overrides: Iterable[str]) -> Settings:

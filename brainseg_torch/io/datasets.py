@@ -1,125 +1,194 @@
-"""Find the anatomical scans of a BIDS dataset, and what belongs with each."""
+"""Choose the scans of a BIDS dataset, and what belongs with each."""
 
-import json
 import re
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
-from brainseg_torch.core.errors import InputError, SettingsError
-from brainseg_torch.io.subjects import Subject
+from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.io.anatomicals import IDENTITY, TESLA, Anatomical, anatomicals
+from brainseg_torch.io.sheets import read_records
+from brainseg_torch.io.subjects import Subject, folder_name, without_extensions
 from brainseg_torch.io.tables import Cohort
-from brainseg_torch.io.text import read_text
 
-_LESION = re.compile(r".*_(label|desc)-(lesions?|L)(_.*)?_(roi|mask)\.nii(\.gz)?", re.I)
-_TESLA = re.compile(r"(\d+(?:p\d+)?)T(?![12a-z])|(\d+)t$")
-_IDENTITY = ("acq", "ce", "rec", "run")  # What tells the scans of one session apart.
-
-
-@dataclass(frozen=True)
-class _File:
-    path: Path
-    root: Path
-
-    @property
-    def stem(self) -> str:
-        return self.path.name.split(".")[0]
-
-    @property
-    def suffix(self) -> str:
-        return self.stem.rpartition("_")[2]
-
-    @cached_property
-    def entities(self) -> dict[str, str]:
-        pairs = dict(re.findall(r"([a-z]+)-([^_]+)", self.stem))
-        return pairs | ({"run": pairs["run"].lstrip("0")} if "run" in pairs else {})
-
-    @cached_property
-    def tesla(self) -> float | None:
-        """The field strength, from the nearest readable sidecar, or from a label such as 7T."""
-        for folder in (f for f in self.path.parents if f.is_relative_to(self.root)):
-            for sidecar in sorted(folder.glob(f"*{self.suffix}.json"), key=lambda p: -len(p.name)):
-                if _File(sidecar, self.root).entities.items() <= self.entities.items():
-                    with suppress(InputError, ValueError, TypeError, KeyError):
-                        return float(json.loads(read_text(sidecar))["MagneticFieldStrength"])
-        match = _TESLA.search(self.entities.get("acq", ""))
-        return float((match[1] or match[2]).replace("p", ".")) if match else None
-
-    def differences(self, other: "_File") -> list[bool]:
-        return [self.entities.get(key) != other.entities.get(key) for key in _IDENTITY]
+T1_WEIGHTED, FURTHER = ("T1w", "UNIT1"), ("T2w", "PDw", "FLAIR")
+_LESION = re.compile("lesions?|l", re.I)
+Files = Sequence[Anatomical]
 
 
-def _belongs(other: _File, scan: _File, leading: Sequence[_File]) -> bool:
+def participants_of(root: Path) -> list[str]:
+    """Whoever has a folder, or a row in `participants.tsv`."""
+    listed = (row.get("participant_id") for row in read_records(root / "participants.tsv"))
+    named = {folder_name(f"sub-{label.removeprefix('sub-')}") for label in listed if label}
+    return sorted(named | {path.name for path in root.glob("sub-*") if path.is_dir()})
+
+
+def _of(session: Files, suffix: str) -> list[Anatomical]:
+    """The magnitude images of one contrast."""
+    return [f for f in session if f.suffix == suffix and f.entities.get("part", "mag") == "mag"]
+
+
+def _heads(files: Files) -> list[Anatomical]:
+    """Those that are not of the spine, and of them the ones that can hold a brain, if any can."""
+    heads = [file for file in files if not file.is_of_spine]
+    return (heads[1:] and [file for file in heads if not file.is_narrow]) or heads
+
+
+def _belongs(other: Anatomical, scan: Anatomical, leading: Files) -> bool:
     """Whether another contrast is from the same scanner. `acq` alone may just name a sequence."""
     if other.tesla and scan.tesla:
         return abs(other.tesla - scan.tesla) < 0.3
     if not scan.differences(other)[0]:
         return True
     has_twin = any(not each.differences(other)[0] for each in leading)
-    names_a_field = any(_TESLA.search(each.entities.get("acq", "")) for each in (scan, other))
+    names_a_field = any(TESLA.search(each.entities.get("acq", "")) for each in (scan, other))
     return not has_twin and not names_a_field
 
 
-def _lesion(scan: _File, warnings: list[str]) -> Path | None:
+def _channel(scan: Anatomical, leading: Files, session: Files, suffix: str) -> Anatomical | None:
+    """The scan of another contrast with the closest name, if it is from the same scanner."""
+    fitting = [other for other in _heads(_of(session, suffix)) if _belongs(other, scan, leading)]
+    return min(fitting, key=lambda f: (scan.differences(f), len(f.path.name)), default=None)
+
+
+def _leading(session: Files, suffixes: Sequence[str]) -> list[Anatomical]:
+    return next(filter(None, (_heads(_of(session, suffix)) for suffix in suffixes)), [])
+
+
+def _common_contrasts(sessions: Sequence[Files]) -> tuple[list[str], list[str]]:
+    """The first scan's contrast, and the further ones that every first scan has beside it.
+
+    MP2RAGE's uniform image and a T1w stand in for each other.
+    """
+
+    def count(suffixes: Sequence[str]) -> int:
+        return sum(any(_of(session, suffix) for suffix in suffixes) for session in sessions)
+
+    choices = [sorted(T1_WEIGHTED, key=lambda suffix: -count([suffix])), *([s] for s in FURTHER)]
+    half = count([*T1_WEIGHTED, *FURTHER]) / 2
+    first = next((each for each in choices if count(each) >= half), max(choices, key=count))
+
+    def is_common(suffix: str) -> bool:
+        return all(
+            (other := _channel(scan, leading, session, suffix))
+            and other.is_narrow <= scan.is_narrow
+            for session in sessions
+            for leading in [_leading(session, first)]
+            for scan in leading
+        )
+
+    return first, [suffix for suffix in FURTHER if suffix not in first and is_common(suffix)]
+
+
+def _lesion(scan: Anatomical, session: Files, warnings: list[str]) -> Path | None:
     """The lesion mask beside the scan whose name matches best, in fMRIPrep's convention."""
-    paths = sorted(path for path in scan.path.parent.iterdir() if _LESION.fullmatch(path.name))
-    masks = [_File(path, scan.root) for path in paths if not path.name.startswith(".")]
+    masks = [
+        file
+        for file in session
+        if file.suffix.lower() in ("roi", "mask")
+        and any(_LESION.fullmatch(file.entities.get(key, "")) for key in ("label", "desc"))
+    ]
     fitting = [
         mask
         for mask in masks
         if mask.entities.get("space", "orig") in ("orig", "individual", scan.suffix)
-        and all(mask.entities.get(k) in (None, scan.entities.get(k)) for k in _IDENTITY)
+        and all(mask.label(key) in (None, scan.label(key)) for key in IDENTITY)
     ]
     if masks and not fitting:
         warnings.append(
-            f"{scan.stem}: the lesion mask {masks[0].path.name} was not used, since its name "
+            f"{scan.name()}: the lesion mask {masks[0].path.name} was not used, since its name "
             "points to another scan or space."
         )
     return min(fitting, key=scan.differences).path if fitting else None
 
 
-def _sessions(root: Path, wanted: set[str], contrasts: Sequence[str]) -> list[list[_File]]:
-    try:
-        from bids import BIDSLayout, BIDSLayoutIndexer
-    except ImportError:
-        raise SettingsError("brainseg bids needs pybids: install the extra 'bids'.") from None
-    try:  # Sidecars are not indexed, so that a broken one for another scan stops nothing.
-        layout = BIDSLayout(root, indexer=BIDSLayoutIndexer(validate=True, index_metadata=False))
-    except ValueError as error:
-        raise SettingsError(f"{root} is no BIDS dataset: {str(error).splitlines()[0]}") from None
-    found = layout.get(datatype="anat", suffix=list(contrasts), extension=[".nii", ".nii.gz"])
-    sessions: dict[tuple[str, str | None], list[_File]] = {}
-    for path in sorted(each.path for each in found):
-        file = _File(Path(path), Path(layout.root))
-        entities = file.entities
-        if entities.get("part", "mag") == "mag" and (not wanted or entities["sub"] in wanted):
-            sessions.setdefault((entities["sub"], entities.get("ses")), []).append(file)
-    missing = sorted(wanted - {participant for participant, _ in sessions})
-    if missing or not sessions:
-        whom = f" of {', '.join(missing)}" if missing else ""
-        raise SettingsError(f"{root} has no {', '.join(contrasts)} scan{whom}.")
-    return list(sessions.values())
+def _acquisitions(leading: Files) -> dict[str, list[Anatomical]]:
+    """By its result's name, each acquisition's one file, or its echoes in order.
+
+    Of several versions, such as an original and a defaced copy, the shortest name is taken.
+    """
+    found: dict[str, dict[int, Anatomical]] = {}
+    for file in sorted(leading, key=lambda file: len(file.path.name)):
+        echo = file.entities.get("echo", "")
+        number = int(echo) if echo.isdecimal() else -1
+        found.setdefault(file.name(without="echo"), {}).setdefault(number, file)
+    echoes = {n: [e[-1]] if -1 in e else [e[k] for k in sorted(e)] for n, e in found.items()}
+    return dict(sorted((n if each[1:] else each[0].name(), each) for n, each in echoes.items()))
 
 
-def find_scans(root: Path, participants: Sequence[str], contrasts: Sequence[str]) -> Cohort:
+def _of_session(session: Files, first: Sequence[str], further: Sequence[str]) -> Cohort:
+    subjects, notes, warnings = [], [], list[str]()
+    leading = _leading(session, first)
+    for name, (scan, *echoes) in _acquisitions(leading).items():
+        others = (_channel(scan, leading, session, s) for s in further if s != scan.suffix)
+        if without_extensions(scan.path.name) != name:
+            notes.append(f"{name}: took {', '.join(f.path.name for f in (scan, *echoes))}.")
+        if lesion := _lesion(scan, session, warnings):
+            notes.append(f"{name}: took the lesion mask {lesion.name}.")
+        is_misfiled = f"sub-{scan.entities.get('sub')}" not in scan.folders[0]
+        subjects.append(
+            Subject(
+                name,
+                tuple(file.path for file in (scan, *others) if file),
+                lesion=lesion,
+                session="".join(scan.folders[1:]).removeprefix("ses-"),
+                other_names=scan.folders[:1],
+                echoes=tuple(file.path for file in echoes),
+                fault=f"{scan.path} lies in another participant's folder." if is_misfiled else None,
+            )
+        )
+    used = {path for subject in subjects for path in subject.inputs()}
+    wanted = [file for suffix in dict.fromkeys([*first, *further]) for file in _of(session, suffix)]
+    if unused := [file.path.name for file in wanted if file.path not in used]:
+        notes.append(f"Not used, as a copy, another scanner's or no head: {', '.join(unused)}.")
+    return Cohort(subjects, notes, warnings)
+
+
+def _of_participant(
+    name: str, sessions: Sequence[Files], first: Sequence[str], further: Sequence[str]
+) -> Cohort:
+    def lacking(whose: str, files: Files) -> str:
+        others = ", ".join(file.path.name for file in files)
+        advice = f", only {others}. --contrasts chooses others." if files else "."
+        return f"{whose} has no {' or '.join(first)} scan of the head{advice}"
+
+    parts = [_of_session(session, first, further) for session in sessions]
+    if not any(part.subjects for part in parts):
+        return Cohort([Subject(name, (), fault=lacking(name, [f for s in sessions for f in s]))])
+    empty = [session for session, part in zip(sessions, parts, strict=True) if not part.subjects]
+    return Cohort.joined(
+        [*parts, Cohort([], [], [lacking("_".join(s[0].folders), s) for s in empty])]
+    )
+
+
+def find_scans(
+    root: Path, participants: Sequence[str] = (), contrasts: Sequence[str] | None = None
+) -> Cohort:
     """One `Subject` per scan of each session's first contrast, with the other contrasts beside it.
 
-    For each other contrast it takes the scan with the closest name, if that is from the same
-    scanner.
+    A participant without such a scan gets one with a `fault`. Unless `contrasts` are given, they
+    are the same for the whole dataset, whichever `participants` are asked for.
     """
-    subjects, notes, warnings = [], [], list[str]()
-    for files in _sessions(root, {label.removeprefix("sub-") for label in participants}, contrasts):
-        leading, *others = filter(None, ([f for f in files if f.suffix == s] for s in contrasts))
-        for scan in leading:
-            paths = [scan.path]
-            for group in others:
-                if fitting := [other for other in group if _belongs(other, scan, leading)]:
-                    paths.append(min(fitting, key=scan.differences).path)
-                else:
-                    notes.append(f"{scan.stem}: {group[0].stem} is another acquisition, not used.")
-            if lesion := _lesion(scan, warnings):
-                notes.append(f"{scan.stem}: took the lesion mask {lesion.name}.")
-            subjects.append(Subject(scan.stem, tuple(paths), lesion=lesion))
-    return Cohort(subjects, notes, warnings)
+    root = root.absolute()
+    if not (root / "dataset_description.json").is_file():
+        raise SettingsError(f"{root} is no BIDS dataset: it has no dataset_description.json.")
+    everyone = participants_of(root)
+    wanted = sorted({f"sub-{label.removeprefix('sub-')}" for label in participants}) or everyone
+    if missing := [name for name in wanted if name not in everyone]:
+        raise SettingsError(f"{root} has no participant {', '.join(missing)}.")
+    sessions: dict[str, list[Files]] = {}
+    for name in wanted if contrasts else everyone:
+        files = anatomicals(root / name)
+        folders = dict.fromkeys(file.folders for file in files)
+        sessions[name] = [[file for file in files if file.folders == each] for each in folders]
+    every = [session for own in sessions.values() for session in own]
+    first, further = (contrasts, contrasts) if contrasts else _common_contrasts(every)
+    if not wanted or (not participants and not any(_of(s, c) for s in every for c in first)):
+        raise SettingsError(f"{root} has no {' or '.join(first)} scan.")
+    rare = [s for s in FURTHER if s not in (*first, *further) and any(_of(e, s) for e in every)]
+    note = (
+        f"{' and '.join(rare)}: not used, since not every scan has one, and volumes from different "
+        f"contrasts do not compare. To use what there is, pass --contrasts {first[0]} "
+        f"{' '.join([*further, *rare])}."
+    )
+    found = [_of_participant(name, sessions[name], first, further) for name in wanted]
+    return Cohort.joined([Cohort([], [note] * bool(rare and not contrasts)), *found])

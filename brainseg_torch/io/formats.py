@@ -101,6 +101,8 @@ def _is_dicom(path: Path) -> bool:
 
 def open_image(path: Path, series: str | None = None, *, most: int = MAX_VOXELS) -> Opened:
     """NIfTI, Analyze, MGZ and MINC by nibabel, NRRD and MetaImage by SimpleITK, and DICOM."""
+    if path.is_symlink() and not path.exists():
+        raise InputError(f"{path} is a link to a missing file. Fetch it, as with `datalad get`.")
     if not path.exists():
         raise InputError(f"{path} does not exist.")
     if _is_dicom(path):

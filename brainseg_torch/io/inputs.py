@@ -6,12 +6,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
+import numpy as np
 import torch
+from nibabel.spatialimages import SpatialImage
 from torch import Tensor
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.images import Image, read_image
+from brainseg_torch.io.formats import open_image
+from brainseg_torch.io.images import Image, explaining, read_image
+from brainseg_torch.io.limits import check_shape
 from brainseg_torch.io.screening import screen
 
 
@@ -60,6 +65,23 @@ def _check_covers_head(mask: Tensor, scan: Image, name: object) -> None:
     in_head = values[inside] > low + 0.08 * (high - low)
     if not in_head.numel() or in_head.float().mean() < 0.25:
         raise InputError(f"{name} misses the head in {scan.name}: it covers mostly background.")
+
+
+def stacked(echoes: Sequence[Path]) -> SpatialImage:
+    """Echoes that have a file each, as one 4D image under the first one's name."""
+    images = []
+    for path in echoes:
+        with explaining(str(path)):
+            images.append(image := nib.squeeze_image(open_image(path).image))
+            check_shape(image.shape, path)
+            if image.shape != images[0].shape or not np.allclose(
+                image.affine, images[0].affine, atol=1e-3
+            ):
+                raise InputError(f"{path} does not lie on the grid of the echo {echoes[0].name}.")
+    with explaining(str(echoes[0])):
+        whole = nib.concat_images(images, check_affines=False)
+    whole.set_filename(echoes[0])
+    return whole
 
 
 def read_inputs(

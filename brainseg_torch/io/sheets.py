@@ -10,25 +10,33 @@ from pathlib import Path
 from typing import Any
 
 from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.io.text import decode, read_bytes
 
-Rows = list[tuple[int, list[str]]]  # Each with the number of its line.
+Rows = list[tuple[int, list[str]]]  # Each with the number of the line on which it starts.
 MAX_WORKBOOK_BYTES, MAX_CELLS = 128 << 20, 8_000_000  # Once unpacked, and in a sheet.
 BLANKS = " \t\xa0\u200b"
-# What "Save as CSV" writes around the world, the commonest first.
-CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
-    *("cp874", "cp932", "cp936", "cp949", "cp950", "mac_roman", "cp850"),
-)
+DELIMITERS = ",\t;|"
+WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How .xlsx and .xls begin.
+UNCLOSED = '{}, line {}, has a quote (") that its cell does not close. Close it or remove it.'
 
 
-def text_rows(text: str, path: Path) -> Iterator[Rows]:
-    """The rows under each possible delimiter in turn."""
-    for delimiter in ",\t;|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            yield [(reader.line_num, [cell.strip(BLANKS) for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise SettingsError(f"{path} is not a table: {error}.") from None
+def text_rows(text: str, path: Path) -> Rows:
+    import clevercsv
+
+    text = "".join(line.rstrip(" ") + "\n" for line in text.split("\n"))
+    # It sees only the layout, or it would take apostrophes for quotes and backslashes for escapes.
+    layout = re.sub(f'("[^"]*"|[^{DELIMITERS}\n])+', "x", text[:20_000])
+    dialect = clevercsv.Sniffer().sniff(layout, delimiters=list(DELIMITERS))
+    delimiter = (dialect and dialect.delimiter) or ","
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows, line = Rows(), 1
+    try:
+        for row in reader:
+            rows.append((line, [cell.strip(BLANKS) for cell in row]))
+            line = reader.line_num + 1
+    except csv.Error:
+        raise SettingsError(UNCLOSED.format(path, line)) from None
+    return rows
 
 
 def _shown(cell: Any) -> str:
@@ -51,7 +59,7 @@ def _sheet_rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
         yield line, [_shown(cell) for cell in row]
 
 
-def workbook_rows(content: bytes, path: Path) -> list[Rows]:
+def _workbook_rows(content: bytes, path: Path) -> list[Rows]:
     """Each visible sheet. A formula gives the value that was saved with it."""
     import openpyxl
 
@@ -69,3 +77,22 @@ def workbook_rows(content: bytes, path: Path) -> list[Rows]:
         raise SettingsError(f"{path} is over the limit on a workbook's size. Use CSV.") from None
     except Exception:  # A zip file or its XML can be wrong in many ways.
         raise SettingsError(f"{path} is no readable workbook. Save it as .xlsx or CSV.") from None
+
+
+def read_sheets(path: Path) -> tuple[list[Rows], list[str]]:
+    """A file's sheets, with a warning if its code page had to be guessed."""
+    raw = read_bytes(path)
+    if raw.startswith(WORKBOOKS):
+        return _workbook_rows(raw, path), []
+    text, encoding = decode(raw, path)
+    rows, advice = text_rows(text, path), "If that is wrong, save it as UTF-8."
+    if encoding.lower().startswith("utf"):
+        return [rows], []
+    odd = [cell for _, row in rows for cell in row if not cell.isascii()]
+    return [rows], [f"{path} was read as {encoding}, which gives '{c}'. {advice}" for c in odd[:1]]
+
+
+def read_records(path: Path) -> list[dict[str, str]]:
+    """The rows, by their titles, of a table that starts with its header. It need not exist."""
+    rows = [row for _, row in read_sheets(path)[0][0] if any(row)] if path.is_file() else []
+    return [dict(zip(rows[0], row, strict=False)) for row in rows[1:]]

@@ -28,9 +28,15 @@ class Timing:
 class Subject:
     """One head's files. `name` is safe as a folder's name.
 
-    `series` chooses the first image within a DICOM study. `columns` holds the other cells of the
-    subject's row in a table, by the names in its header. It is None if there was no table.
-    Subjects with the same `person` are visits that are segmented together, in their order.
+    Attributes:
+        series: Chooses the first image within a DICOM study.
+        columns: The other cells of the subject's row in a table, by their titles.
+        covariates: Those of them that may reach the outputs. Both are None without a table.
+        person: Subjects that share one are visits that are segmented together, in their order.
+        session: Its label in a table.
+        other_names: What a table with more rows, or with fewer, would have called this scan.
+        echoes: The first image's later echoes, where each has a file of its own.
+        fault: Why it cannot be segmented, if that is known beforehand.
     """
 
     name: str
@@ -40,11 +46,16 @@ class Subject:
     label: Path | None = None
     series: str | None = None
     columns: Mapping[str, str] | None = field(default=None, compare=False)
+    covariates: Mapping[str, str] | None = field(default=None, compare=False)
     person: str | None = None
     timing: Timing | None = None
+    session: str = field(default="", compare=False)
+    other_names: tuple[str, ...] = field(default=(), compare=False)
+    echoes: tuple[Path, ...] = ()
+    fault: str | None = None
 
     def inputs(self) -> list[Path]:
-        return [path for path in (*self.images, self.mask, self.lesion) if path]
+        return [path for path in (*self.images, *self.echoes, self.mask, self.lesion) if path]
 
 
 def folder_name(text: str) -> str:
@@ -62,12 +73,20 @@ def without_extensions(name: str) -> str:
     return _EXTENSIONS.sub("", name, count=1)
 
 
+def _name_parts(path: Path) -> list[str]:
+    path = study_root(path).absolute()
+    return [*path.parent.parts[1:], without_extensions(path.name)]
+
+
+def possible_names(scan: Path) -> tuple[str, ...]:
+    """What `name_scans` may call a scan, depending on the others."""
+    parts = _name_parts(scan)
+    return tuple(folder_name("_".join(parts[start:])) for start in reversed(range(len(parts))))
+
+
 def name_scans(paths: Sequence[Path], taken: Sequence[str] = ()) -> list[str]:
     """Each file's name without extensions. Equal names gain their folders' names, or a number."""
-    parts = [
-        [*path.absolute().parent.parts[1:], without_extensions(path.absolute().name)]
-        for path in map(study_root, paths)
-    ]
+    parts = list(map(_name_parts, paths))
     groups: dict[str, list[list[str]]] = {}
     for each in parts:
         groups.setdefault(each[-1].casefold(), []).append(each)

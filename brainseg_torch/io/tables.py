@@ -1,22 +1,26 @@
 """Cohort tables, and the subjects that they name."""
 
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.core.nested import unknown
+from brainseg_torch.io.cells import is_missing
 from brainseg_torch.io.columns import Columns, assign_columns, names_an_image, plain
-from brainseg_torch.io.sheets import CODE_PAGES, Rows, text_rows, workbook_rows
-from brainseg_torch.io.subjects import Subject, folder_name, name_scans, without_extensions
-from brainseg_torch.io.text import decode, read_bytes, tidy
-
-MISSING = ("", "n/a", "na", "#n/a", "nan", "none", "null", "-")
-OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-Table = tuple[list[str], Rows]  # A header, and the rows below it.
+from brainseg_torch.io.covariates import without_identifiers
+from brainseg_torch.io.sheets import BLANKS, DELIMITERS, UNCLOSED, Rows, read_sheets
+from brainseg_torch.io.subjects import (
+    Subject,
+    folder_name,
+    name_scans,
+    possible_names,
+    without_extensions,
+)
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,18 @@ class Cohort:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
+    @classmethod
+    def joined(cls, parts: Sequence["Cohort"]) -> "Cohort":
+        return cls(
+            [subject for part in parts for subject in part.subjects],
+            [note for part in parts for note in part.notes],
+            [warning for part in parts for warning in part.warnings],
+        )
+
 
 def _file(cell: str, table: Path) -> Path | None:
     """The file that a cell names, allowing for Windows's backslashes and macOS's Unicode form."""
-    if cell.lower() in MISSING:
+    if is_missing(cell):
         return None
     slashed = cell.replace("\\", "/")
     spellings = [cell, slashed, *(unicodedata.normalize(f, slashed) for f in ("NFC", "NFD"))]
@@ -46,11 +58,11 @@ def _has_extension(cell: str) -> bool:
     return without_extensions(cell) != cell
 
 
-def _find_header(readings: Iterable[Rows], path: Path) -> Table:
-    """Find the header row, skipping any title lines above it."""
+def _find_header(sheets: Iterable[Rows], path: Path) -> tuple[list[str], Rows]:
+    """The header, below any title lines, and the rows below it."""
     found = [
         (row, rows[index + 1 :])
-        for rows in readings
+        for rows in sheets
         for index, (_, row) in enumerate(rows[:20])
         if any(map(names_an_image, row)) and not any(map(_has_extension, row))
     ]
@@ -60,37 +72,31 @@ def _find_header(readings: Iterable[Rows], path: Path) -> Table:
     return header, [(line, row) for line, row in rows if any(row)]
 
 
-def _in_code_page(raw: bytes, path: Path, refusal: InputError) -> tuple[Table, list[str]]:
-    """Read the table in the code page under which most of its files exist. Warn if that is tied."""
-    readings: dict[str, tuple[int, Table, list[str]]] = {}
-    for page in CODE_PAGES:
-        with suppress(UnicodeDecodeError, SettingsError):
-            table = _find_header(text_rows(tidy(raw.decode(page)), path), path)
-            odd = [
-                c for row in (table[0], *(r for _, r in table[1])) for c in row if not c.isascii()
-            ]
-            readings[page] = sum(_exists(cell, path) for cell in odd), table, odd
-    if not readings:
-        raise refusal
-    page = max(readings, key=lambda page: readings[page][0])
-    count, table, odd = readings[page]
-    if not count and any(map(_has_extension, odd)):
-        raise refusal
-    rivals = [other for score, _, other in readings.values() if score == count]
-    unsure = [cell for cell in odd if any(cell not in other for other in rivals)]
-    advice = "If that is wrong, save it as UTF-8."
-    return table, [f"{path} was read as {page}, which gives '{c}'. {advice}" for c in unsure[:1]]
+def _holds_rows(cell: str, path: Path) -> bool:
+    """Whether two stray quotes, such as ditto marks, have made one cell of several scans' rows."""
+    pieces = [piece.strip(BLANKS) for piece in re.split(f"[{DELIMITERS}\n]", cell)]
+    return len(pieces) > 2 and any(_has_extension(p) or _exists(p, path) for p in pieces)
 
 
-def _read(path: Path) -> tuple[Table, list[str]]:
-    raw = read_bytes(path)
-    if raw.startswith((b"PK\x03\x04", OLD_EXCEL)):
-        return _find_header(workbook_rows(raw, path), path), []
-    try:
-        text = decode(raw, path)
-    except InputError as refusal:
-        return _in_code_page(raw, path, refusal)
-    return _find_header(text_rows(text, path), path), []
+def _filled(header: Sequence[str], lines: Rows, path: Path) -> list[list[str]]:
+    """The rows, each as long as the header. Whatever would lose a row or a cell is refused."""
+    for line, row in lines:
+        if any("\n" in cell and _holds_rows(cell, path) for cell in row):
+            raise SettingsError(UNCLOSED.format(path, line))
+        if any(row[len(header) :]):
+            raise SettingsError(f"{path}, line {line}, has more cells than there are columns.")
+    if not lines:
+        raise SettingsError(f"{path} lists no scans.")
+    rows = [(row + [""] * len(header))[: len(header)] for _, row in lines]
+    seen: dict[str, Sequence[str]] = {}
+    for title, cells in zip(header, zip(*rows, strict=True), strict=True):
+        if title and seen.setdefault(re.sub(r"[\s_]", "", title).casefold(), cells) != cells:
+            raise SettingsError(f"{path} has the column '{title}' twice. Rename one of them.")
+    return rows
+
+
+def _text(row: Sequence[str], index: int | None) -> str:
+    return "" if index is None or is_missing(row[index]) else row[index]
 
 
 def _names(
@@ -101,8 +107,8 @@ def _names(
     path: Path,
 ) -> list[str]:
     """Each row's folder name. Repeated IDs get the session, or else the file name, appended."""
-    ids = ["" if columns.subject is None else row[columns.subject] for row in rows]
-    sessions = ["" if columns.session is None else row[columns.session] for row in rows]
+    ids = [_text(row, columns.subject) for row in rows]
+    sessions = [_text(row, columns.session) for row in rows]
     for suffixes in [sessions] if is_strict else [sessions, name_scans(scans)]:
         counts = Counter(folder_name(name).casefold() for name in ids if name)
         ids = [
@@ -119,6 +125,15 @@ def _names(
     return [folder_name(name) if name else next(derived) for name in ids]
 
 
+def _other_names(name: str, session: str, scan: Path) -> tuple[str, ...]:
+    """Whatever `_names` may call a row, depending on the other rows."""
+    if not name:
+        return possible_names(scan)
+    starts = [name, *[f"{name}_{session}"] * bool(session)]
+    longer = [f"{start}_{end}" for start in starts for end in possible_names(scan)]
+    return tuple(map(folder_name, [*starts, *longer]))
+
+
 def _channels(
     row: Sequence[str], columns: Columns, header: Sequence[str], path: Path
 ) -> tuple[Path, ...]:
@@ -131,28 +146,40 @@ def _channels(
     return tuple(files)
 
 
-def _remarks(header: Sequence[str], columns: Columns, path: Path) -> tuple[list[str], list[str]]:
-    def listed(indices: Sequence[int]) -> str:
-        return ", ".join(f"'{header[index]}'" for index in indices)
+def _titles(wanted: Iterable[str], header: Sequence[str], path: Path) -> set[str]:
+    """The columns that lists such as `name,dob` stand for."""
+    known = {plain(title): title for title in header if title}
+    names = [n for each in wanted for n in ([each] if plain(each) in known else each.split(","))]
+    for name in names:
+        if plain(name) not in known:
+            raise SettingsError(f"--covariates, in {path}: {unknown('column', name, header)}")
+    return {known[plain(name)] for name in names}
 
-    kept = [index for index in columns.carried if index not in (*columns.unused, columns.series)]
-    note = f"{path}: columns not used, but copied to the cohort's tables: {listed(kept)}."
+
+def _remarks(
+    copied: Iterable[str], left_out: Sequence[str], unused: Sequence[str], path: Path
+) -> tuple[list[str], list[str]]:
+    listed, files = (", ".join(f"'{title}'" for title in each) for each in (copied, unused))
+    notes = [f"{path}: columns copied to the cohort's tables: {listed}."] * bool(listed)
+    notes += [
+        f"{path}: left out of all outputs, as it could identify someone: {', '.join(left_out)}. "
+        "To copy a column all the same, name it with --covariates."
+    ] * bool(left_out)
     warning = (
-        f"{path}: columns that name files, but were not used: {listed(columns.unused)}. "
+        f"{path}: columns that name files, but were not used: {files}. "
         "To use one, name it image2, mask or lesion."
     )
-    return [note] * bool(kept), [warning] * bool(columns.unused)
+    return notes, [warning] * bool(files)
 
 
-def read_table(path: Path) -> Cohort:
-    """Read a CSV, TSV or Excel file. Its paths are relative to itself."""
-    (header, lines), flags = _read(path)
-    for line, row in lines:
-        if any(row[len(header) :]):
-            raise SettingsError(f"{path}, line {line}, has more cells than there are columns.")
-    if not lines:
-        raise SettingsError(f"{path} lists no scans.")
-    rows = [row + [""] * (len(header) - len(row)) for _, row in lines]
+def read_table(path: Path, covariates: Iterable[str] = ()) -> Cohort:
+    """Read a CSV, TSV or Excel file. Its paths are relative to itself.
+
+    `covariates` names columns to copy to the outputs, though they could identify someone.
+    """
+    sheets, flags = read_sheets(path)
+    header, lines = _find_header(sheets, path)
+    rows = _filled(header, lines, path)
 
     def has_files(index: int) -> bool:
         cells = {row[index] for row in rows}
@@ -171,19 +198,27 @@ def read_table(path: Path) -> Cohort:
     names, carried = _names(rows, [*filter(None, scans)], columns, is_strict, path), columns.carried
     if columns.subject is not None and not is_strict:  # The study's other tables join on it.
         carried = [columns.subject, *carried]
-    subjects = [
-        Subject(
-            name,
-            _channels(row, columns, header, path),
-            mask=file(row, columns.mask),
-            lesion=file(row, columns.lesion),
-            label=file(row, columns.label),
-            series=None if columns.series is None else row[columns.series] or None,
-            columns={header[index]: row[index] for index in carried},
+    spare = {n: {header[i]: row[i] for i in carried} for n, row in zip(names, rows, strict=True)}
+    shown, left_out = without_identifiers(spare, _titles(covariates, header, path))
+    subjects = []
+    for name, row in zip(names, rows, strict=True):
+        images, session = _channels(row, columns, header, path), _text(row, columns.session)
+        subjects.append(
+            Subject(
+                name,
+                images,
+                mask=file(row, columns.mask),
+                lesion=file(row, columns.lesion),
+                label=file(row, columns.label),
+                series=_text(row, columns.series) or None,
+                columns=spare[name],
+                covariates=shown[name],
+                session=session,
+                other_names=_other_names(_text(row, columns.subject), session, images[0]),
+            )
         )
-        for name, row in zip(names, rows, strict=True)
-    ]
-    notes, warnings = _remarks(header, columns, path)
+    unused = [header[index] for index in columns.unused]
+    notes, warnings = _remarks(shown[names[0]], left_out, unused, path)
     return Cohort(subjects, notes, [*flags, *warnings])
 
 

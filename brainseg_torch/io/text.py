@@ -1,9 +1,14 @@
 """Text files, however an editor or a spreadsheet saved them."""
 
-import codecs
+import json
 from pathlib import Path
+from typing import Any
 
 from brainseg_torch.core.errors import InputError
+
+UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# One for each script. A table has too few words to tell Windows's Latin code pages apart.
+CODE_PAGES = ("cp1252", "cp1251", "cp932", "cp949", "gb18030")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -13,26 +18,27 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def tidy(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+def decode(raw: bytes, path: Path) -> tuple[str, str]:
+    """The text, with Unix's line ends, and the name of its encoding."""
+    import chardet
+
+    found = chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=UNICODE + CODE_PAGES)
+    encoding = found["encoding"] or "utf-8"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is no readable text. Save it as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").strip("\ufeff\x1a"), encoding
 
 
 def read_text(path: Path) -> str:
-    return decode(read_bytes(path), path)
+    return decode(read_bytes(path), path)[0]
 
 
-def decode(raw: bytes, path: Path) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32. Other code pages cannot be told apart, and are refused."""
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+def read_json(path: Path) -> dict[str, Any]:
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}, is not Unicode text. Save it as UTF-8.") from None
-    return tidy(text)
+        return dict(json.loads(read_text(path)))
+    except InputError:
+        raise
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}).") from None

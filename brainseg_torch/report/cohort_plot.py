@@ -4,18 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from brainseg_torch.io.tables import MISSING
+from brainseg_torch.io.cells import is_missing, read_numbers
 from brainseg_torch.report.cohort_tables import Rows, Summaries, measure_rows
 
 Cell = float | str | None
-
-
-def _number(cell: object) -> float | None:
-    try:
-        value = float(str(cell).replace(",", "."))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
 
 
 def _measured(cell: object) -> float | None:
@@ -32,9 +24,9 @@ def _columns(rows: Rows, subjects: Sequence[str]) -> Iterator[tuple[str, list[An
 
 def _covariate(cells: Sequence[str | None]) -> Sequence[Cell]:
     """Numbers if all its filled cells are, and else the names of groups."""
-    texts = [None if cell is None or cell.lower() in MISSING else cell for cell in cells]
-    numbers = list(map(_number, texts))
-    return numbers if numbers.count(None) == texts.count(None) else texts
+    texts = [None if cell is None or is_missing(cell) else cell for cell in cells]
+    readings = read_numbers(filter(None, texts))
+    return [readings[0][text] if text else None for text in texts] if readings else texts
 
 
 def plot_columns(summaries: Summaries, covariates: Rows) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import brainseg_torch as bs
-from brainseg_torch.io.configs import read_config
+from brainseg_torch.cli.arguments import parse
+from brainseg_torch.io.configs import read_config, read_configs
 from brainseg_torch.io.subjects import Subject, folder_name, name_scans
 from brainseg_torch.io.tables import read_cohort, read_table
 from brainseg_torch.report.cohort_tables import cohort_tables
@@ -103,18 +104,26 @@ def test_any_covariate_is_one_cell_and_no_formula(name, text, number):
 
 
 @pytest.mark.parametrize(
-    ("name", "page"), [("głowa", "cp1250"), ("голова", "cp1251"), ("頭部", "cp932")]
+    ("name", "page"),
+    [
+        ("tête", "cp1252"),
+        ("голова", "cp1251"),
+        ("頭部", "cp932"),
+        ("张三", "gbk"),
+        ("김철수", "cp949"),
+    ],
 )
-def test_the_files_that_exist_tell_the_code_page(name, page, tmp_path):
-    (tmp_path / f"{name}.nii").touch()
+def test_a_code_page_is_read_but_not_in_silence(name, page, tmp_path):
     save(tmp_path / "t.csv", [["subject", "image"], [name, f"{name}.nii"]], page)
     cohort = read_table(tmp_path / "t.csv")
-    assert cohort.subjects == [Subject(name, (tmp_path / f"{name}.nii",))] and not cohort.warnings
+    assert cohort.subjects == [Subject(name, (tmp_path / f"{name}.nii",))]
+    assert f"'{name}'" in cohort.warnings[0]
 
 
-def test_a_code_page_that_no_file_confirms_is_not_guessed_in_silence(tmp_path):
-    save(tmp_path / "t.csv", [["site", "image"], ["Zürich", "a.nii"]], "cp1252")
-    assert "'Zürich'" in read_table(tmp_path / "t.csv").warnings[0]
+def test_a_remark_may_have_quotes_and_several_lines(tmp_path):
+    (tmp_path / "t.csv").write_text('image,note\na.nii,"moved,\nthen ""ok"""\nb.nii,a 5" scar\n')
+    notes = [each.columns["note"] for each in read_cohort(tmp_path / "t.csv")]
+    assert notes == ['moved,\nthen "ok"', 'a 5" scar']
 
 
 def test_a_workbooks_numbers_read_as_they_are_shown(tmp_path):
@@ -149,7 +158,10 @@ def test_unused_columns_are_named_and_a_participants_visits_get_folders(tmp_path
         (b"image,masks\na.nii,m.nii", "to 'mask'"),
         (b"image,subject\na.nii,x\nb.nii,X", "'x' 2 times"),
         (b"image,subject\n,x", "line 2, names no image"),
-        (b"image\nt\xeate.nii", "line 2, is not Unicode"),
+        (b'image,note\na.nii,"moved\nb.nii,\nc.nii,\n', "line 2, has a quote"),
+        (b'image,note\na.nii,x\nb.nii,"\nc.nii,"\n', "line 3, has a quote"),
+        (b'note;image\n"moved;a.nii\nscar of 5";b.nii\n', "line 2, has a quote"),
+        (b"image,age,Age\na.nii,70,71", "'Age' twice"),
         (b"image\n", "no scans"),
         (b"PK\x03\x04", "no readable workbook"),
     ],
@@ -178,3 +190,32 @@ def test_a_config_saved_on_windows_reads_and_a_repeated_key_is_refused(tmp_path)
     path.write_text("a: 1\na: 2")
     with pytest.raises(bs.InputError, match="'a' is set twice"):
         read_config(path)
+
+
+def test_several_configs_apply_in_order_and_a_date_is_a_name(tmp_path):
+    (tmp_path / "a.yaml").write_text("method: {iterations: 2, tolerance: 0.1}\n2024-13-01: x")
+    (tmp_path / "b.yaml").write_text("method: {iterations: 3}")
+    words = ["segment", "x.nii", "-o", "out", *(f"--config={tmp_path / n}.yaml" for n in "ab")]
+    settings = read_configs(parse(words).config)
+    assert settings == {"method": {"iterations": 3, "tolerance": 0.1}, "2024-13-01": "x"}
+
+
+@pytest.mark.parametrize("option", ["--cohort", "--atlas", "--model", "--mask", "--lesion"])
+def test_a_second_file_for_one_option_is_refused(option, capsys):
+    with pytest.raises(SystemExit):
+        parse(["segment", "-o", "out", option, "a", option, "b"])
+    assert f"{option} was given twice" in capsys.readouterr().err
+
+
+GROWING = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(9))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["method: &m {prior: *m}", "a: &a [*a]", "[1]: 2", "a: !!int x", "a: !!set {b}", GROWING],
+    ids=range(6),
+)
+def test_yaml_that_is_no_plain_settings_is_refused_by_name(text, tmp_path):
+    (tmp_path / "c.yaml").write_text(text)
+    with pytest.raises(bs.InputError, match=r"c\.yaml"):
+        read_config(tmp_path / "c.yaml")

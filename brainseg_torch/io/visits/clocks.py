@@ -1,27 +1,27 @@
-"""When scans were taken, by a table's columns, by BIDS's files or by DICOM's tags."""
+"""When scans were taken, by a table's columns: which column is a time, and in what unit."""
 
-import json
 import math
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
 from numbers import Real
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from brainseg_torch.core.errors import InputError, SettingsError
-from brainseg_torch.io.formats import scan_date
-from brainseg_torch.io.subjects import without_extensions
-from brainseg_torch.io.tables import MISSING
-from brainseg_torch.io.text import read_text
+from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.io.cells import folded, is_missing, read_numbers
 from brainseg_torch.io.visits.dates import read_dates
-from brainseg_torch.io.visits.labels import years_per
+from brainseg_torch.io.visits.labels import sort_labels, years_per
 
 Row = Mapping[str, str]
-OLDEST_YEARS = 125
+Readings = list[dict[str, float]]
+OLDEST_YEARS, LONGEST_YEARS = 125, 40  # Of a person, and of their follow-up by MRI.
+DAYS = 365.25
+BEFORE_MRI = 77  # In years since the epoch of `in_years`, so about 1977.
 _UNIT = "years?|yrs?|months?|mos?|weeks?|wks?|days?"
+_TRANSLATED = {
+    "date": "datum|^data$|^fecha$|^дата$|^tarih$|^日[期付]$",
+    "age": "^(alter|edad|eta|idade|leeftijd|wiek|возраст|年[龄齢])$",
+}
 # The words that the name of a time column may consist of. `echo_time` and `age_at_onset` contain
 # others, and so do not match.
 _ABOUT_THE_SCAN = re.compile(
@@ -29,79 +29,208 @@ _ABOUT_THE_SCAN = re.compile(
     "|acquired|exam(ination)?|study|series|visit|ses(sion)?|of|at|in|from|since|after|first"
     "|baseline|bl|followup|stamp|subject|patient|participant|dd|mm|yy)+[ymd]?"
 )
-_OTHER_EVENT = re.compile("birth|dob|death|onset|diagnos|surgery|download|export|process|update")
+_DATED = re.compile("date|fecha|дата|日[期付]|検査日")
+_OTHER_EVENT = re.compile(
+    "birth|dob|geburt|naissance|nacimiento|рожд|出生|death|onset|diagnos|surgery|consent|download"
+    "|export|process|update"
+)
+_TIME_OF_DAY = re.compile(r"\d\d?[:h]\d\d(:\d\d(\.\d+)?)? ?([ap]m)?")
+_AMOUNT = re.compile(r"([-+]?[\d.,][\d.,' ]*?) ?([a-z]+ ?|$)")
+_NO_VALUE = re.compile(r"(-9{2,}|9{4,})([.,]0*)?")  # As statistics programs mark a missing one.
 
 
 @dataclass(frozen=True)
 class Clock:
-    """One source of scan times: a time for each scan, or None where it is unknown.
+    """One source of scan times.
 
     Attributes:
         source: Where the times come from, in words.
-        readings: The times under each possible interpretation, such as day first or month first.
-        is_in_years: Whether the unit is known. If not, the times give an order but no intervals.
+        cells: Each scan's time as it was written, or "" where it is unknown.
+        readings: Each cell's time under each possible reading, such as day or month first. A cell
+            that cannot be read has none.
+        kind: Dates and durations are in years. A rank gives an order, but no intervals.
+        advice: How to write a cell that cannot be read.
         flag: A warning for the user.
     """
 
     source: str
-    readings: Sequence[Sequence[float | None]]
-    is_in_years: bool = True
+    cells: Sequence[str]
+    readings: Sequence[Mapping[str, float]]
+    kind: Literal["date", "duration", "rank"] = "date"
+    advice: str = "Write YYYY-MM-DD."
     flag: str | None = None
 
     def of(self, scans: Sequence[int]) -> "Clock":
-        readings = dict.fromkeys(tuple(times[n] for n in scans) for times in self.readings)
-        return replace(self, readings=list(readings))
+        return replace(self, cells=[self.cells[n] for n in scans])
 
+    @property
+    def times(self) -> list[float | None]:
+        return [self.readings[0].get(cell) for cell in self.cells]
 
-def _letters(name: str) -> str:
-    return re.sub("[^a-z]", "", name.lower())
+    @property
+    def ticks(self) -> list[float | None]:
+        """The times, with dates in whole days: anonymisation often keeps only the time of day."""
+        is_dated = self.kind == "date"
+        return [math.floor(t * DAYS + 1e-6) if t and is_dated else t for t in self.times]
 
-
-def _numbers(name: str, cells: Sequence[str], source: str) -> Clock | None:
-    """Read ages or elapsed times. The column's name gives the unit, and ages default to years."""
-    found = [re.fullmatch(r"(-?\d+(?:[.,]\d+)?) ?([a-z]*)", cell.lower()) for cell in cells]
-    known = [float(match[1].replace(",", ".")) for match in found if match]
-    named = re.search(f"({_UNIT})|(?<=age)[ymd]$", name)
-    is_years = "date" in name and all(1900 < year < 2300 for year in known)
-    is_age = re.search("(?<!im)age", name) and max(known, default=0) < OLDEST_YEARS
-    if not known or ("date" in name and not is_years):
+    def fault(self) -> str | None:
+        """Why one person's cells give no certain times, in words that quote the cell."""
+        cells = list(dict.fromkeys(filter(None, self.cells)))
+        if len(cells) < 2:
+            return None
+        for cell in cells:
+            if cell not in self.readings[0]:
+                return f"{self.source} has '{cell}', which is no time of a scan. {self.advice}"
+        first, *others = self.readings
+        cells.sort(key=first.__getitem__)
+        for other in others:
+            shifts = {cell: other[cell] - first[cell] for cell in cells}
+            if self.kind == "rank" and sorted(cells, key=other.__getitem__) == cells:
+                continue
+            if max(shifts.values()) - min(shifts.values()) > 1.5 / DAYS:
+                cell = max(cells, key=lambda cell: abs(shifts[cell]))
+                return f"{self.source} has '{cell}', which can be read in two ways. {self.advice}"
+        start, end = first[cells[0]], first[cells[-1]]
+        is_placeholder = self.kind == "date" and start < BEFORE_MRI < end - 10
+        if self.kind != "rank" and (is_placeholder or end - start > LONGEST_YEARS):
+            return (
+                f"{self.source} has '{cells[0]}' and '{cells[-1]}' for one person, which are "
+                f"{end - start:.0f} years apart. Leave a cell empty if its time is unknown."
+            )
         return None
-    unit = named[0] if named else "y" if is_age or is_years else ""
-    units = [years_per(match[2] or unit) if match else 1.0 for match in found]
-    times = [
-        float(match[1].replace(",", ".")) * (length or 1) if match else None
-        for match, length in zip(found, units, strict=True)
+
+
+def _amounts(cells: Sequence[str], unit: str) -> tuple[Readings, bool]:
+    """Cells such as `70`, `070Y` and `1y6m` in years, and whether all of their units are known."""
+    parts = {
+        cell: [(number.strip(), own.strip() or unit) for number, own in _AMOUNT.findall(text)]
+        for cell in cells
+        if not _AMOUNT.sub("", text := folded(cell)) and not _NO_VALUE.fullmatch(text)
+    }
+    parts = {
+        cell: pairs
+        for cell, pairs in parts.items()
+        if all(read_numbers([number]) and (not own or years_per(own)) for number, own in pairs)
+    }
+    written = {number for pairs in parts.values() for number, _ in pairs}
+    # With 70.5 in one row and 71,5 in the next, each cell must speak for itself.
+    readings = read_numbers(written) or [
+        {number: read_numbers([number])[end][number] for number in written} for end in (0, -1)
     ]
-    return Clock(source, [times], all(units))
+    if years_per(unit) == years_per("d"):  # Days are counted, so 1,096 is no decimal.
+        readings = [r for r in readings if all(map(float.is_integer, r.values()))] or readings
+    return [
+        {cell: sum(r[n] * (years_per(own) or 1) for n, own in ps) for cell, ps in parts.items()}
+        for r in readings
+    ], all(own for pairs in parts.values() for _, own in pairs)
 
 
-def _clock(column: str, cells: Sequence[str], place: str) -> tuple[int, Clock] | None:
+def _durations(clock: Clock, unit: str, *, is_age: bool) -> Clock:
+    readings, has_unit = _amounts([cell for cell in clock.cells if cell], unit)
+    if has_unit:
+        low = 0 if is_age else -OLDEST_YEARS
+        # Calendar years, in a column such as `year`, are as good as any others.
+        readings = [
+            {
+                c: t
+                for c, t in r.items()
+                if low <= t < OLDEST_YEARS or (1900 < t < 2100 and not is_age)
+            }
+            for r in readings
+        ]
+        readings = [r for r in readings if r.keys() >= max(readings, key=len).keys()]
+    advice = (
+        "Write a plain number, give its unit in the title (as in age_months), and leave a cell "
+        "empty if it is unknown."
+    )
+    return replace(clock, readings=readings, kind="duration" if has_unit else "rank", advice=advice)
+
+
+def _dates(clock: Clock) -> Clock:
+    cells = {cell for cell in clock.cells if cell}
+    if readings := read_dates(cells):
+        return replace(clock, readings=readings)
+    if readable := [cell for cell in clock.cells if cell and read_dates([cell])]:
+        # If no one order fits them all, a cell counts only where it can be read in one way.
+        alone = {cell: own[0][cell] for cell in readable if len(own := read_dates([cell])) == 1}
+        return replace(clock, readings=read_dates(readable) or [alone])
+    return clock
+
+
+def _decimal_years(clock: Clock) -> Clock:
+    """Such as 2021.5. With two digits each, as in 2021.05 and 2021.10, they may be months."""
+    years = {
+        cell: float(cell.replace(",", "."))
+        for cell in clock.cells
+        if re.fullmatch(r"(19|20)\d\d([.,]\d+)?", cell)
+    }
+    may_be_months = all(re.fullmatch(r"\d+[.,](0[1-9]|1[012])", cell) for cell in years)
+    return clock if may_be_months else replace(clock, readings=[years], kind="duration")
+
+
+def _clock(title: str, cells: Sequence[str], place: str, unit: str) -> tuple[int, Clock] | None:
     """A column's times, if it holds any, with a rank: dates are preferred to ages."""
-    name, source = _letters(column), f"'{column}' in {place}"
-    is_ours = _ABOUT_THE_SCAN.fullmatch(name)
-    if not is_ours and (not re.search("date|datum", name) or _OTHER_EVENT.search(name)):
+    name = "".join(filter(str.isalpha, folded(title)))
+    for english, words in _TRANSLATED.items():
+        name = re.sub(words, english, name)
+    blank, filled = Clock(f"'{title}' in {place}", cells, [{}]), list(filter(None, cells))
+    if not _ABOUT_THE_SCAN.fullmatch(name):
+        if not _DATED.search(name) or _OTHER_EVENT.search(name):
+            return None
+        flag = f"{blank.source} was taken for the dates of the scans. If it is, name it 'date'."
+        return (3, replace(dated, flag=flag)) if (dated := _dates(blank)).readings[0] else None
+    if all(_TIME_OF_DAY.fullmatch(folded(cell)) for cell in filled):
         return None
-    filled = [cell for cell in cells if cell]
-    if filled and not re.search(f"(?<!im)age|{_UNIT}", name) and (readings := read_dates(filled)):
-        clock = Clock(source, [list(map(reading.get, cells)) for reading in readings])
-        flag = f"{source} was taken for the dates of the scans. If it is, name it 'date'."
-        return (0, clock) if is_ours else (2, replace(clock, flag=flag))
-    if is_ours and re.search(f"date|time|(?<!im)age|delay|interval|elapsed|{_UNIT}", name):
-        if numbers := _numbers(name, cells, source):
-            return 1, numbers
-        if filled and re.search("date|acq", name):
-            bad = next((cell for cell in filled if not read_dates([cell])), filled[-1])
-            flag = f"{source} was not used, since '{bad}' is not a date. Write YYYY-MM-DD."
-            return 3, Clock(source, [], flag=flag)
-    return None
+    is_age = bool(re.search("(?<!im)age", name))
+    named = re.search(f"{_UNIT}|(?<=age)[ymd]$", name)
+    if "date" in name and not is_age and not (named and re.search("from|since|after", name)):
+        dated = _dates(blank)
+        return 0, dated if dated.readings[0] else _decimal_years(blank)
+    numbers = [cell for cell in filled if read_numbers([cell])]
+    if not is_age and all("time" in name and len(cell) == len("YYYYMMDD") for cell in numbers):
+        dated = _dates(blank)
+        if dated.readings[0].keys() >= set(filled) or (dated.readings[0] and "time" in name):
+            return 0, dated
+    if is_age or named or unit:
+        return 1, _durations(blank, unit or (named[0] if named else "y"), is_age=is_age)
+    if not re.search("time|delay|interval|elapsed|followup", name):
+        return None
+    if re.search("scan|acq|study|series|exam", name) and not re.search("from|since|after", name):
+        return None  # A time of day without its colon.
+    if (counted := _durations(blank, "", is_age=False)).readings[0].keys() >= set(filled):
+        return 1 + (counted.kind == "rank"), counted
+    labels = list(dict.fromkeys(filled))
+    order, is_sure = sort_labels(labels)
+    ranks = {labels[n]: float(rank) for rank, n in enumerate(order)}
+    if is_sure and not any(map(_NO_VALUE.fullmatch, labels)):
+        return 2, replace(blank, readings=[ranks], kind="rank")
+    return (2, counted) if counted.readings[0] else None
 
 
-def column_clocks(rows: Sequence[Row], place: str) -> list[Clock]:
-    """The columns of a table that hold scan times, the most exact first."""
-    found = []
-    for column in dict.fromkeys(name for row in rows for name in row):
-        cells = [row.get(column, "").strip() for row in rows]
-        found.append(_clock(column, ["" if c.lower() in MISSING else c for c in cells], place))
+def _with_one_date(rows: Sequence[Row]) -> Sequence[Row]:
+    """A calendar's `year`, `month` and `day` are one date, and not three durations."""
+    titles = {folded(title): title for row in rows for title in row}
+    parts = [titles[name] for name in ("year", "month", "day") if name in titles]
+    years = [row.get(titles.get("year", ""), "") for row in rows]
+    if "month" not in titles or not any(re.fullmatch(r"\d{4}", year) for year in years):
+        return rows
+    return [
+        {title: cell for title, cell in row.items() if title not in parts}
+        | {f"date ({', '.join(parts)})": "" if is_missing(y) else "-".join(row[t] for t in parts)}
+        for row, y in zip(rows, years, strict=True)
+    ]
+
+
+def column_clocks(
+    rows: Sequence[Row], place: str, described: Mapping[str, Any] | None = None
+) -> list[Clock]:
+    """The columns that hold scan times, the most exact first. `described` is as BIDS's sidecar."""
+    found, rows = [], _with_one_date(rows)
+    for title in dict.fromkeys(name for row in rows for name in row):
+        cells = ["" if is_missing(cell := row.get(title, "")) else cell for row in rows]
+        about = (described or {}).get(title)
+        unit = folded(str(about.get("Units") or "")).strip() if isinstance(about, dict) else ""
+        found.append(_clock(title, cells, place, "" if is_missing(unit) else unit))
     return [clock for _, clock in sorted(filter(None, found), key=lambda pair: pair[0])]
 
 
@@ -109,66 +238,10 @@ def given_clock(times: Sequence[Any], visits: int) -> Clock:
     """The times that a caller gives, as dates or as numbers of years."""
     if len(times) != visits:
         raise SettingsError(f"times has {len(times)} entries, for {visits} visits.")
-    if all(isinstance(time, Real) and math.isfinite(time) for time in times):
-        return Clock("the times given", [[float(time) for time in times]])
     cells = [str(time) for time in times]
+    if all(isinstance(time, Real) and math.isfinite(time) for time in times):
+        years = dict(zip(cells, map(float, times), strict=True))
+        return Clock("the times given", cells, [years], "duration")
     if not (readings := read_dates(cells)):
         raise SettingsError(f"times must be all dates, or all numbers of years, and not {cells}.")
-    return Clock("the times given", [list(map(dates.get, cells)) for dates in readings])
-
-
-def entities(scan: Path) -> dict[str, str]:
-    """The pairs such as `ses-pre` in a BIDS file's name."""
-    return dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", without_extensions(scan.name)))
-
-
-def _tsv(path: Path) -> list[Row]:
-    if not path.is_file():
-        return []
-    header, *lines = (line.split("\t") for line in read_text(path).split("\n"))
-    return [dict(zip(map(str.strip, header), map(str.strip, row), strict=False)) for row in lines]
-
-
-def _bids_rows(scans: Sequence[Path]) -> tuple[list[Row], list[Row]]:
-    """Each scan's row in its participant's `sessions.tsv`, and in its session's `scans.tsv`."""
-    read, sessions, listed = cache(_tsv), list[Row](), list[Row]()
-    for scan in scans:
-        participant, label = (entities(scan).get(key) for key in ("sub", "ses"))
-        folder = scan.absolute().parent.parent
-        rows = read(folder.parent / f"sub-{participant}_sessions.tsv")
-        own = (row for row in rows if row.get("session_id") in (f"ses-{label}", label))
-        sessions.append(next(own, {}))
-        rows = read(folder / f"sub-{participant}_ses-{label}_scans.tsv")
-        dated = [row for row in rows if row.get("acq_time", "").lower() not in MISSING]
-        own = (row for row in dated if row.get("filename", "").endswith(scan.name))
-        # Any scan of the session gives its date.
-        listed.append(next(own, dated[0] if dated else {}))
-    return sessions, listed
-
-
-def _own_date(scan: Path, series: str | None) -> str:
-    with suppress(InputError, OSError, ValueError, TypeError, KeyError):
-        if date := scan_date(scan, series):
-            return date
-        sidecar = scan.with_name(f"{without_extensions(scan.name)}.json")
-        return str(json.loads(read_text(sidecar))["AcquisitionDateTime"])
-    return ""  # A scan that cannot be read is reported when its turn comes.
-
-
-def file_clocks(scans: Sequence[Path], series: Sequence[str | None]) -> list[Clock]:
-    """The times in one person's DICOM headers, sidecars and BIDS tables."""
-    sessions, listed = _bids_rows(scans)
-    headers = list(map(_own_date, scans, series))
-    merged = [
-        next((cell for cell in cells if cell and read_dates([cell])), "")
-        for cells in zip(
-            *([r.get("acq_time", "") for r in t] for t in (sessions, listed)), strict=True
-        )
-    ]
-    dated = column_clocks([{"date": cell} for cell in headers], "")
-    return [
-        *column_clocks([{"acq_time": row.get("acq_time", "")} for row in listed], "scans.tsv"),
-        *column_clocks(sessions, "sessions.tsv"),
-        *column_clocks([{"acq_time": cell} for cell in merged], "sessions.tsv and scans.tsv"),
-        *(replace(clock, source="the dates in their headers") for clock in dated if clock.readings),
-    ]
+    return Clock("the times given", cells, readings)

@@ -1,54 +1,68 @@
 """Dates as tables write them."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
-from datetime import date, datetime, timedelta
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from functools import cache
+from typing import Any
 
-YEAR = timedelta(days=365.25)
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_TIME_OF_DAY = re.compile(r"[ T]+\d\d?:\d\d.*")
-_SERIAL_DAY = re.compile(r"[2-6]\d{4}([.,]\d+)?")  # A spreadsheet's cell that lost its format.
+from brainseg_torch.io.cells import folded
 
-
-def in_years(moment: date) -> float:
-    """Years since an arbitrary epoch. Time zones are ignored."""
-    if not isinstance(moment, datetime):
-        moment = datetime(moment.year, moment.month, moment.day)
-    return (moment.replace(tzinfo=None) - datetime(1899, 12, 30)) / YEAR
-
-
-def _read(cell: str, fields: str) -> float | None:
-    """`fields`, such as `dmy`, orders day, month and year where the cell leaves that open."""
-    if _SERIAL_DAY.fullmatch(cell):
-        return timedelta(days=float(cell.replace(",", "."))) / YEAR
-    with suppress(ValueError):
-        if cell.startswith(("18", "19", "20")):
-            return in_years(datetime.fromisoformat(cell))
-    text = _TIME_OF_DAY.sub("", cell).lower()
-    parts, named = re.findall(r"\d+", text), re.findall("[a-z]{3,}", text)
-    if len(parts) == 1 and len(parts[0]) == 8:
-        parts = [parts[0][:2], parts[0][2:4], parts[0][4:]]
-    if parts and len(parts[0]) == 4:
-        fields = "ymd"
-    elif re.fullmatch(r"\d+\.\d+\.\d{4}", text) or named or len(parts) == 2:
-        fields = "dmy" if len(parts) + len(named) == 3 else "my"
-    with suppress(ValueError, KeyError, OverflowError):
-        found = dict(
-            zip(fields.replace("m", "") if named else fields, map(int, parts), strict=False)
-        )
-        month = _MONTHS.index(named[0][:3]) + 1 if named else found["m"]
-        year = found["y"] + (0 if found["y"] > 99 else 1900 if found["y"] > 68 else 2000)
-        if len(parts) + len(named) <= 3 and 1800 < year < 2300:
-            return in_years(date(year, month, found.get("d", 15)))
-    return None
+YEAR, EPOCH = timedelta(days=365.25), datetime(1899, 12, 30)
+ORDERS = {"DMY": "day", "MDY": "month", "YMD": "year"}  # With the field that comes first.
+_FULL_YEAR = re.compile(r"(?<!\d)\d{4}(?!\d)")
+# A date has a year of four digits and more, or three parts, or is DICOM's YYYYMMDD. So a number, a
+# time of day and a label such as 1y6m are none.
+_DATE = re.compile(
+    r"(?![\d.,]{1,7}$|\d+[.,]\d+$)(\D*(\d+\D+){0,2}\d{4}(?!\d)|\d+[-./ ]\d+[-./ ]\d|\d{8}$"
+    r"|\d+\W*[^\W\d]{3,}\W*\d\d)"
+)
 
 
-def read_dates(cells: Sequence[str]) -> list[dict[str, float]]:
-    """Every interpretation of all the cells as dates, in years. 03/04/2020 alone has two."""
-    readings = []
-    for fields in ("dmy", "mdy", "ymd"):
-        read = {cell: years for cell in cells if (years := _read(cell, fields)) is not None}
-        if len(read) == len(set(cells)) and read not in readings:
+def in_years(moment: datetime) -> float:
+    """Years since `EPOCH`. Time zones are ignored."""
+    return (moment.replace(tzinfo=None) - EPOCH) / YEAR
+
+
+@cache
+def _parser(order: str, needs_day: bool) -> Any:
+    from dateparser.date import DateDataParser
+
+    settings: Any = {
+        "DATE_ORDER": order,
+        "PARSERS": ["custom-formats", "absolute-time"],
+        "REQUIRE_PARTS": ["year", "month", *["day"] * needs_day],
+        "RELATIVE_BASE": datetime(2000, 1, 15),  # A month alone stands for its middle.
+    }
+    return DateDataParser(settings=settings)
+
+
+def _own_order(cell: str) -> str | None:
+    """The order of day, month and year, unless the cell leaves it open."""
+    if re.match(r"\d{4}", cell):
+        return "YMD"
+    return None if re.match(r"\d+[-./ ]\d+[-./ ]\d(?!(?<=\.\d)\d{3})", cell) else "DMY"
+
+
+def _read(cell: str, order: str) -> float | None:
+    if not _DATE.match(text := folded(cell)):
+        return None
+    parser = _parser(_own_order(text) or order, not _FULL_YEAR.search(text))
+    moment = parser.get_date_data(cell, ["%Y%m%d"] if text.isdecimal() else None).date_obj
+    if moment is None:
+        return None
+    # The parser swaps fields that do not fit, but a column has one order for all its cells.
+    first = int(re.findall(r"\d+", text)[0])
+    fits = _own_order(text) or getattr(moment, ORDERS[order]) % 100 == first
+    return in_years(moment) if fits else None
+
+
+def read_dates(cells: Iterable[str]) -> list[dict[str, float]]:
+    """Every reading of all the cells as dates, in years. 03/04/2020 alone has two."""
+    distinct, readings = set(cells), []
+    is_open = any(_own_order(folded(cell)) is None for cell in distinct)
+    for order in ORDERS if is_open else ["DMY"]:
+        read = {cell: years for cell in distinct if (years := _read(cell, order)) is not None}
+        if len(read) == len(distinct) and read not in readings:
             readings.append(read)
     return readings

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from brainseg_torch.io.cells import read_numbers
+
 YEARS_PER_UNIT = {
     "y|yrs?|years?": 1.0,
     "m|mos?|mths?|mon|months?": 1 / 12,
@@ -101,6 +103,9 @@ def _follows(earlier: _Label, later: _Label) -> bool:
 
 def sort_labels(labels: Sequence[str]) -> tuple[list[int], bool]:
     """The labels' indices from earliest to latest, and whether that order is certain."""
+    for numbers in read_numbers(labels)[:1]:  # Only here is a hyphen a minus sign.
+        order = sorted(range(len(labels)), key=lambda n: numbers[labels[n]])
+        return order, len(set(numbers.values())) == len(labels)
     read = [_read(words) for words in _words(labels)]
     order = sorted(range(len(labels)), key=read.__getitem__)
     return order, all(_follows(read[a], read[b]) for a, b in pairwise(order))

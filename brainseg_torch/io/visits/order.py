@@ -5,9 +5,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.subjects import Timing, name_scans
-from brainseg_torch.io.visits.clocks import Clock, file_clocks, given_clock
-from brainseg_torch.io.visits.dates import read_dates
+from brainseg_torch.io.visits.clocks import BEFORE_MRI, Clock, given_clock
+from brainseg_torch.io.visits.files import file_clocks
 from brainseg_torch.io.visits.labels import order_in_names, sort_labels
 
 AS_GIVEN, BY_LABEL = "the order given", "their labels"
@@ -19,27 +20,22 @@ def _by_time(order: Sequence[int], times: Sequence[float | None]) -> list[int]:
     return [n if times[n] is None else next(known) for n in order]
 
 
-def _by_label(labels: Sequence[str]) -> tuple[list[int], bool]:
-    order, is_sure = sort_labels(labels)
-    dated = {(*_by_time(order, list(map(dates.get, labels))),) for dates in read_dates(labels)}
-    return (list(min(dated)), len(dated) == 1) if dated else (order, is_sure)
-
-
 def _untimed(
-    names: Sequence[str], labels: Sequence[str] | None, is_listed: bool
+    names: Sequence[str], clocks: Sequence[Clock], labels: Sequence[str] | None, is_listed: bool
 ) -> tuple[list[int], str, str | None]:
-    """An order from labels or names alone, where it came from, and any warning."""
+    """The order of visits on one day or on unknown days, where it came from, and any warning."""
     given = list(range(len(names)))
-    if labels is not None:
-        order, is_sure = _by_label(labels)
-        if is_sure:
-            return order, BY_LABEL, None
-        if not is_listed:
-            listed = ", ".join(labels[n] for n in order)
-            flag = (
-                f"The order of the sessions ({listed}) is a guess. Give acq_time in sessions.tsv."
-            )
-            return order, BY_LABEL, flag
+    order, is_sure = (given, False) if labels is None else sort_labels(labels)
+    if is_sure:
+        return order, BY_LABEL, None
+    for clock in clocks:
+        is_real = clock.kind == "date" and all(t and t > BEFORE_MRI for t in clock.times)
+        if is_real and len(set(clock.times)) == len(names):
+            return _by_time(given, clock.times), clock.source, None
+    if labels is not None and not is_listed:
+        listed = ", ".join(labels[n] for n in order)
+        flag = f"The order of the sessions ({listed}) is a guess. Give acq_time in sessions.tsv."
+        return order, BY_LABEL, flag
     if (suggested := order_in_names(names)) in (None, given):
         return given, AS_GIVEN, None
     flag = (
@@ -50,7 +46,18 @@ def _untimed(
 
 
 def _distinct_times(clock: Clock) -> int:
-    return min((len(set(times) - {None}) for times in clock.readings), default=0)
+    return len(set(clock.ticks) - {None})
+
+
+def _sound(clocks: Sequence[Clock], visits: int) -> list[Clock]:
+    """The clocks without a fault. One with a fault is an error, unless a better one is enough."""
+    sound: list[Clock] = []
+    for clock in clocks:
+        if (fault := clock.fault()) is None:
+            sound.append(clock)
+        elif not any(each.kind != "rank" and _distinct_times(each) == visits for each in sound):
+            raise SettingsError(fault)
+    return sound
 
 
 def order_visits(
@@ -65,32 +72,25 @@ def order_visits(
     The first clock that distinguishes the most visits decides. Ties are broken by the sessions'
     `labels`, or else by the order in which the user listed them (`is_listed`).
     """
-    order, source, guess = _untimed(names, labels, is_listed)
-    flags = [clock.flag for clock in clocks if not clock.readings]
+    clocks = _sound(clocks, len(names))
+    order, source, guess = _untimed(names, clocks, labels, is_listed)
     usable = [clock for clock in clocks if _distinct_times(clock) > 1]
-    clock = max(usable, key=_distinct_times, default=None)
     years: Sequence[float | None] = [None] * len(names)
-    if clock is not None:
-        orders = [_by_time(order, times) for times in clock.readings]
-        flags = [clock.flag, *flags]
-        if all(each == orders[0] for each in orders):
-            is_whole = _distinct_times(clock) == len(names)
-            source = clock.source if is_whole else f"{clock.source}, and else {source}"
-            order, guess = orders[0], None if is_whole else guess
-        flags += [
+    flags = []
+    if usable:
+        clock = max(usable, key=_distinct_times)
+        is_whole = _distinct_times(clock) == len(names)
+        source = clock.source if is_whole else f"{clock.source}, and else {source}"
+        order, guess = _by_time(order, clock.ticks), None if is_whole else guess
+        timed = [each for each in usable if each.kind != "rank"]
+        flags = [clock.flag] + [
             f"{other.source} gives another order of the visits than {clock.source}."
-            for other in usable
-            if other.is_in_years
-            and all(_by_time(orders[0], t) != orders[0] for t in other.readings)
+            for other in timed
+            if _by_time(order, other.ticks) != order
         ]
-        if len(orders) > 1:
-            flags.append(
-                f"{clock.source} can be read with the day or the month first, so it gives no "
-                "yearly rates. Write YYYY-MM-DD."
-            )
-        elif clock.is_in_years:
-            years = clock.readings[0]
-        if unknown := [names[n] for n in order if clock.readings[0][n] is None]:
+        agreeing = [each for each in timed if _by_time(order, each.ticks) == order]
+        years = max(agreeing, key=_distinct_times).times if agreeing else years
+        if unknown := [names[n] for n in order if clock.times[n] is None]:
             flags.append(f"{clock.source} has no time for {', '.join(unknown)}. Check the order.")
     start, warnings = years[order[0]], tuple(filter(None, [*flags, guess]))
     since = [None if start is None or time is None else time - start for time in years]

@@ -1,16 +1,22 @@
 """A study's visits: one scan per session, of matching acquisitions, in chronological order."""
 
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
-from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.io.columns import SESSION, plain
+from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.io.cells import folded, is_missing
+from brainseg_torch.io.columns import PERSON, SESSION, plain
+from brainseg_torch.io.datasets import T1_WEIGHTED
+from brainseg_torch.io.entities import entities
 from brainseg_torch.io.subjects import Subject, by_person
-from brainseg_torch.io.tables import MISSING, Cohort
-from brainseg_torch.io.visits.clocks import Clock, column_clocks, entities, file_clocks
+from brainseg_torch.io.tables import Cohort
+from brainseg_torch.io.visits.clocks import Clock, column_clocks
+from brainseg_torch.io.visits.files import described_by, file_clocks
 from brainseg_torch.io.visits.order import order_visits
 
 SESSION_COLUMNS = (*SESSION, "visitid", "visitcode", "viscode", "sessionlabel", "wave", "tp")
@@ -19,8 +25,8 @@ Kind = frozenset[tuple[str, str]]
 
 def _kind(scan: Subject) -> Kind:
     """What a BIDS name says of the acquisition and reconstruction."""
-    pairs = entities(scan.images[0]).items()
-    return frozenset((k, v.lstrip("0")) for k, v in pairs if k not in ("sub", "ses", "run"))
+    pairs, ignored = entities(scan.images[0].name).items(), ("sub", "ses", "run", "suffix")
+    return frozenset((key, value.lstrip("0")) for key, value in pairs if key not in ignored)
 
 
 def _like_scans(scans: Sequence[Subject], sessions: Sequence[object]) -> list[int]:
@@ -30,7 +36,7 @@ def _like_scans(scans: Sequence[Subject], sessions: Sequence[object]) -> list[in
     usual = min(counts, key=lambda kind: (-counts[kind], len(kind), sorted(kind)))
 
     def distance(number: int) -> tuple[int, int]:
-        run = entities(scans[number].images[0]).get("run", "")
+        run = entities(scans[number].images[0].name).get("run", "")
         return len(kinds[number] ^ usual), int(run) if run.isdecimal() else 0
 
     members: dict[object, list[int]] = {}
@@ -41,7 +47,7 @@ def _like_scans(scans: Sequence[Subject], sessions: Sequence[object]) -> list[in
 
 def _unlike(first: Subject, later: Subject) -> list[str]:
     """Warnings if two scans' BIDS names suggest that they are not comparable."""
-    before, after = (entities(scan.images[0]) for scan in (first, later))
+    before, after = (entities(scan.images[0].name) for scan in (first, later))
     if not all("sub" in names for names in (before, after)):
         return []
     flags = []
@@ -63,7 +69,10 @@ def _in_order(
 ) -> Cohort:
     files = file_clocks([scan.images[0] for scan in scans], [scan.series for scan in scans])
     names = [scan.name for scan in scans]
-    timed = order_visits(names, [*clocks, *files], labels, is_listed=is_listed)
+    try:
+        timed = order_visits(names, [*clocks, *files], labels, is_listed=is_listed)
+    except SettingsError as error:
+        raise SettingsError(f"The visits {', '.join(names)}: {error}") from None
     first, visits, listed = scans[timed[0][0]], list[Subject](), []
     for number, timing in timed:
         flags = (*timing.warnings, *_unlike(first, scans[number])) if visits else ()
@@ -98,11 +107,6 @@ def _of_person(
     return Cohort([*visits.subjects, *alone], [*visits.notes, *notes])
 
 
-def _joined(people: Sequence[Cohort]) -> Cohort:
-    subjects = [subject for person in people for subject in person.subjects]
-    return Cohort(subjects, [note for person in people for note in person.notes])
-
-
 def visits_as_given(scans: Sequence[Subject]) -> Cohort:
     """One person's scans. Only their dates overrule the order given."""
     return _in_order([replace(scan, person="") for scan in scans])
@@ -113,17 +117,20 @@ def visits_of_dataset(scans: Sequence[Subject]) -> Cohort:
 
     def person(scan: Subject) -> str:
         participant, *_, suffix = scan.name.split("_")
-        return participant if suffix == "T1w" else f"{participant}_{suffix}"
+        return participant if suffix in T1_WEIGHTED else f"{participant}_{suffix}"
 
-    people = []
-    for own in by_person([replace(scan, person=person(scan)) for scan in scans]):
-        labels = [entities(scan.images[0]).get("ses", "") for scan in own]
-        people.append(_of_person(own, labels, labels, is_listed=False))
-    return _joined(people)
+    people = [Cohort([scan for scan in scans if scan.fault])]
+    for own in by_person([replace(s, person=person(s)) for s in scans if not s.fault]):
+        labels = [scan.session for scan in own]
+        try:
+            people.append(_of_person(own, labels, labels, is_listed=False))
+        except InputError as error:  # One participant's tables do not stop the others.
+            people.append(Cohort([replace(scan, person=None, fault=str(error)) for scan in own]))
+    return Cohort.joined(people)
 
 
-def _cell(scan: Subject, names: Sequence[str]) -> str:
-    cells = {plain(name): cell for name, cell in (scan.columns or {}).items()}
+def _cell(row: Mapping[str, str] | None, names: Sequence[str]) -> str:
+    cells = {plain(name): cell for name, cell in (row or {}).items()}
     return next((cells[name] for name in names if name in cells), "")
 
 
@@ -131,24 +138,32 @@ def visits_of_table(scans: Sequence[Subject], table: Path) -> Cohort:
     """Group rows by the column `person`. Rows with the same session and day are one visit."""
     rows: dict[str, list[int]] = {}
     for number, scan in enumerate(scans):
-        if not (person := _cell(scan, ["person"])):
+        if is_missing(person := _cell(scan.columns, PERSON)) or person.lower() == "unknown":
+            found = f"'{person}'" if person else "no such entry"
             raise SettingsError(
                 f"{table} needs a column 'person' that says whose visit each row is, "
-                f"and has no such entry for {scan.name}."
+                f"and has {found} for {scan.name}."
             )
-        rows.setdefault(person, []).append(number)
+        rows.setdefault(unicodedata.normalize("NFC", person.casefold()), []).append(number)
     # The whole column tells whether the day or the month comes first.
-    clocks, people = column_clocks([scan.columns or {} for scan in scans], table.name), []
-    for person, numbers in rows.items():
+    described = described_by([table.with_suffix(".json")])
+    clocks, people = column_clocks([s.columns or {} for s in scans], table.name, described), []
+    for numbers in rows.values():
+        first = scans[numbers[0]]
+        person = _cell(first.covariates, PERSON) or first.name  # It reaches the outputs.
         own = [replace(scans[n], person=person) for n in numbers]
         times = [clock.of(numbers) for clock in clocks]
-        labels = [re.sub("^ses-", "", _cell(scan, SESSION_COLUMNS)) for scan in own]
-        has_labels = not any(label.lower() in MISSING for label in labels)
-        named = labels if has_labels else [entities(s.images[0]).get("ses", s.name) for s in own]
-        dates = next((c.readings[0] for c in times if c.readings), [None] * len(own))
-        days = [int(365.25 * (years or 0) + 1e-6) for years in dates]
-        sessions = list(zip(named, days, strict=True))
+        labels = [re.sub("(?i)^ses-", "", _cell(scan.columns, SESSION_COLUMNS)) for scan in own]
+        has_labels = not any(map(is_missing, labels))
+        named = [entities(scan.images[0].name).get("ses", scan.name) for scan in own]
+        # A cell that cannot be read must not pass for the same day as another.
+        days = [
+            cell if tick is None else tick
+            for clock in times[:1]
+            for cell, tick in zip(clock.cells, clock.ticks, strict=True)
+        ]
+        sessions = list(zip_longest(map(folded, labels) if has_labels else named, days))
         people.append(
             _of_person(own, sessions, labels if has_labels else None, times, is_listed=True)
         )
-    return _joined(people)
+    return Cohort.joined(people)
