@@ -8,6 +8,9 @@ from scipy import ndimage
 
 import brainseg_torch as bs
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.atlases.names import name_regions
+from brainseg_torch.io.atlases.spaces import TO_FSL
+from brainseg_torch.io.atlases.values import MOST_PLATEAUS, texture
 from brainseg_torch.measures.mni.atlas import _on_grid, load_atlas
 from brainseg_torch.measures.mni.measure import SpatialNormalisation
 
@@ -153,6 +156,84 @@ def test_a_table_beside_it_names_the_regions(table, text, is_4d, labels, tmp_pat
     (tmp_path / table).write_text(text)
     atlas = load_atlas(path)
     assert [name.replace("-", " ") for name in atlas.names] == NAMES and not atlas.warnings
+
+
+def lines(pattern, header=""):
+    rows = (
+        pattern.format(n=n, row=n - 1, name=name, side=name.split()[0], part=name.split()[1])
+        for n, name in enumerate(NAMES, 1)
+    )
+    return header + "\n".join(rows)
+
+
+LOOKUPS = {
+    "pandas.csv": lines("{row},{n},{name}", ",label,name\n"),
+    "reset_index.csv": lines("{row},{n}.0,{name}", "index,label,name\n"),
+    "r.csv": lines('"{n}",{n},"{name}"', '"id","region"\n'),
+    "excel.csv": lines("{name};{n};#ff0000\n", "Our atlas\n\nROI Name;ROI ID;colour\n"),
+    "sides.csv": lines("{row},20{n}.0,{part},{n},{side}", ",Their ID,Label Name,Our ID,hemi\n"),
+    "bare.csv": lines("{n},{name}"),
+    "spaces.txt": lines("{n} {name}"),
+    "tabs.txt": lines("{n}\t{name}\t9\t9\t9\t0"),
+    "titled.txt": lines("{n} {name}", "index name\n"),
+    "fsleyes.lut": lines("{n} 0.5 1.0 0.00000 {name}"),
+    "itksnap.txt": lines('  {n}  255 0 0  1 1 1  "{name}"', "# IDX -R- -G- -B-\n"),
+}
+
+
+@pytest.mark.parametrize("name", LOOKUPS)
+def test_each_region_gets_its_own_name_from_any_kind_of_table(name, tmp_path):
+    (tmp_path / name).write_text(LOOKUPS[name])
+    atlas = (tmp_path / name).with_suffix(".nii")
+    assert name_regions(atlas, [1, 2, 3, 4], are_volumes=False) == (NAMES, tmp_path / name, [])
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [("1 Area 44\n2 Area 45", ["Area 44", "Area 45"]), ("1 A_L 2001\n2 A_R 2002", ["A_L", "A_R"])],
+)
+def test_a_number_after_a_name_may_be_part_of_it(text, names, tmp_path):
+    (tmp_path / "a.txt").write_text(text)
+    assert name_regions(tmp_path / "a.nii", [1, 2], are_volumes=False)[0] == names
+
+
+def test_two_columns_that_could_number_the_regions_name_none(tmp_path):
+    (tmp_path / "a.csv").write_text("old_id,new_id,name\n1,2,A\n2,1,B")
+    names, _, (warning,) = name_regions(tmp_path / "a.nii", [1, 2], are_volumes=False)
+    assert names == ["1", "2"] and "'old_id' and 'new_id'" in warning
+
+
+def test_cerebra_is_named_by_its_own_table(data):
+    names = name_regions(data / "mni/cerebra_labels.mgz", range(1, 103), are_volumes=False)[0]
+    assert (names[47], names[98]) == ("Right Hippocampus", "Left Hippocampus")
+
+
+@pytest.mark.parametrize("shift", [0, (0.3, 0.2, 0)])
+def test_probabilities_from_ten_brains_have_plateaus_and_are_no_labels(shift, labels, tmp_path):
+    tenths = sum(10.0 * ndimage.binary_erosion(labels == 4, iterations=n) for n in (1, 5, 9, 13))
+    maps = np.rint(ndimage.shift(tenths, shift, order=1)).astype("u1")
+    assert texture(torch.from_numpy(maps).float()).plateaus > MOST_PLATEAUS
+    maps = np.stack([maps, maps[::-1]], 3)
+    atlas = load_atlas(saved(tmp_path / "a.nii", maps))
+    assert counts(atlas) == pytest.approx(slowly(maps) / 100, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_carried"),
+    [
+        ("tpl-MNI152NLin6Asym_atlas-a_dseg.nii", True),
+        ("Schaefer2018_order_FSLMNI152_2mm.nii", True),
+        ("tpl-MNI152NLin6Asym/a.nii", True),
+        ("described.nii", True),
+        ("tpl-MNI152NLin6Asym_space-MNI152NLin2009cAsym_dseg.nii", False),
+        ("a.nii", False),
+    ],
+)
+def test_an_atlas_that_says_it_is_in_fsls_space_is_carried(name, is_carried, labels, tmp_path):
+    (tmp_path / "described.json").write_text('{"Space": "MNI152NLin6Asym"}')
+    affine = np.array(TO_FSL) @ FSL if is_carried else FSL
+    atlas = load_atlas(saved(tmp_path / name, labels, affine))
+    assert counts(atlas) == pytest.approx(slowly(masks(labels)), abs=1)
 
 
 def test_a_table_shows_up_a_mirrored_atlas_and_its_own_gaps(labels, tmp_path):

@@ -17,10 +17,12 @@ from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.atlases.names import name_regions
 from brainseg_torch.io.atlases.placement import placed
+from brainseg_torch.io.atlases.spaces import in_our_space, space_of
 from brainseg_torch.io.atlases.values import (
     MOST_PLATEAUS,
     MOST_STRAYS,
     full_scale,
+    looks_like_labels,
     texture,
     whole_numbers,
 )
@@ -42,7 +44,11 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class Atlas:
-    """Regions in MNI space, on the CPU. `grid` has geometry but no data. `table` gave the names."""
+    """Regions in MNI space, on the CPU.
+
+    `grid` has geometry but no data. `table` gave the names. `space` is the template from which it
+    was carried into ours, if it was.
+    """
 
     name: str
     grid: Volume
@@ -50,6 +56,7 @@ class Atlas:
     names: Sequence[str]
     table: Path | None
     warnings: Sequence[str]
+    space: str | None = None
 
     def sums(self, values: Tensor) -> Tensor:
         """Each region's weighted sum of values on the flattened grid."""
@@ -63,7 +70,9 @@ def _labels(labels: Tensor) -> tuple[Weights, list[int]]:
     return Weights(voxels, regions, torch.ones(len(voxels))), numbers.long().tolist()
 
 
-def _probabilities(maps: Iterator[Tensor], step: float, name: str) -> tuple[Weights, list[str]]:
+def _probabilities(
+    maps: Iterator[Tensor], volumes: int, step: float, name: str
+) -> tuple[Weights, list[str]]:
     parts, count, highest = [], 0, 0.0
     for region, values in enumerate(maps):
         rounding = step / 2 if step < 1 else 0  # Integer scaling can move a zero slightly.
@@ -77,7 +86,7 @@ def _probabilities(maps: Iterator[Tensor], step: float, name: str) -> tuple[Weig
             fractions = torch.full_like(fractions, torch.inf)  # A mask, whatever value marks it.
         elif len(voxels):
             highest = max(highest, float(fractions.max()))
-            if fractions.max() > 1.01 and texture(values).plateaus > MOST_PLATEAUS:
+            if fractions.max() > 1.01 and looks_like_labels(values, is_one_of_several=volumes > 1):
                 raise InputError(
                     f"{name} has the flat patches of labels, but is not one volume of whole "
                     f"numbers. Pass one label map. {NEAREST}"
@@ -120,7 +129,7 @@ def _read(image: SpatialImage, name: str, path: Path | None) -> Atlas:
             )
     if labels is None:
         weights, unclear = _probabilities(
-            chain([values], map(first.grid.from_file, maps)), step, name
+            chain([values], map(first.grid.from_file, maps)), count, step, name
         )
         numbers, flags = list(range(1, count + 1)), flags + unclear
     else:
@@ -128,8 +137,9 @@ def _read(image: SpatialImage, name: str, path: Path | None) -> Atlas:
     if not len(weights.voxels):
         raise InputError(f"{name} is empty: it has no region.")
     names, table, unnamed = name_regions(path, numbers, are_volumes=labels is None)
-    grid = volume.with_data(torch.empty(0, *volume.shape))
-    return Atlas(name, grid, weights, names, table, flags + unnamed)
+    space = space_of(path, image)
+    grid = in_our_space(volume.with_data(torch.empty(0, *volume.shape)), space)
+    return Atlas(name, grid, weights, names, table, flags + unnamed, space)
 
 
 def read_atlas(source: Any) -> Atlas:

@@ -44,6 +44,18 @@ def texture(values: Tensor) -> Texture:
     return Texture(*(float(each.sum() / inside.sum()) for each in (strays, plateaus)))
 
 
+def looks_like_labels(values: Tensor, *, is_one_of_several: bool) -> bool:
+    """Whether a map that would be read as probabilities has the flat patches of labels.
+
+    A probability that counts a few brains has them too, as in the Jülich atlas. But its levels lie
+    a brain's share apart, or were interpolated, where labels follow one another and are crisp.
+    """
+    strays, plateaus = texture(values)
+    if plateaus <= MOST_PLATEAUS or not is_one_of_several:
+        return plateaus > MOST_PLATEAUS
+    return strays <= MOST_STRAYS and bool(values.unique().diff().min() < 1.5)
+
+
 def whole_numbers(values: Tensor, step: float) -> Tensor | None:
     """The values as integer labels, or None if they are not. `step` is the file's scale factor.
 
