@@ -13,6 +13,7 @@ import brainseg_torch as bs
 from brainseg_torch.core.devices import to_host
 from brainseg_torch.lightning.gradients.descent import segmentation_loss, unrolled
 from brainseg_torch.measures.mni.template import standard_grid
+from brainseg_torch.results.host import on_host
 
 
 @pytest.fixture(autouse=True)
@@ -74,7 +75,21 @@ def test_every_measure_runs_and_is_written(head, model, result, tmp_path, monkey
     assert found.labels.device == DEVICE
     assert found.volumes_ml == pytest.approx(result.volumes_ml, rel=0.01)
     assert found.summary["atlas_gm_ml"]["1"] == pytest.approx(result.volumes_ml["gm"], rel=0.01)
-    found.save(tmp_path)
+    moved, used = on_host(found, images=True), []
+    monkeypatch.setattr("pretended_gpu._check", lambda name, *_: used.append(name))
+    moved.save(tmp_path)  # As the thread that writes does, while the next scan is on the device.
+    assert not used and (tmp_path / "mni/to_mni.h5").exists()
+
+
+def test_the_threads_that_write_get_no_tensor_on_the_device(head, model, tmp_path, monkeypatch):
+    def write(_, files, **__):
+        monkeypatch.setattr("pretended_gpu._check", lambda name, *_: used.append(name))
+        sizes.extend(len(make()) for make in files.values())
+
+    used, sizes = [], []
+    monkeypatch.setattr("brainseg_torch.results.writing.write_folder", write)
+    bs.segment(head[0].slicer[::2, ::2, ::2], model=copy.deepcopy(model).to(DEVICE)).save(tmp_path)
+    assert len(sizes) > 10 and not used
 
 
 def test_change_is_measured(head, model):

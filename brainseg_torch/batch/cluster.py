@@ -90,7 +90,7 @@ def run_on_cluster(
             except Exception as error:
                 cause = KILLED if isinstance(error, KilledWorker) else error
                 outcomes = [
-                    Outcome(each.name, "failed", f"{each.images[0]} was not finished: {cause}")
+                    Outcome(each.name, "failed", f"{each.name} was not finished: {cause}")
                     for each in futures[future]
                 ]
             yield from outcomes

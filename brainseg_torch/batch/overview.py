@@ -1,88 +1,147 @@
 """The cohort's table and page, rebuilt from the finished folders."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from filelock import FileLock
 
-from brainseg_torch.batch.worker import Outcome
+from brainseg_torch.batch.earlier import HIDDEN, earlier_rows, is_earlier
+from brainseg_torch.batch.worker import Outcome, damaged
+from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.atomic import replace_file
-from brainseg_torch.io.folders import read_summary
+from brainseg_torch.io.ledger import ForeignFileError, Ledger
 from brainseg_torch.io.subjects import Subject, folder_name
+from brainseg_torch.io.summaries import is_damaged, read_summary
 from brainseg_torch.report.cohort_page import cohort_page
-from brainseg_torch.report.cohort_tables import Summaries, cohort_tables, mixture_warnings
-from brainseg_torch.report.methods import HEADING, METHODS_FILE, methods_markdown
-from brainseg_torch.results.longitudinal import CHANGE_FILE, listed_changes, write_changes
+from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
+from brainseg_torch.report.methods import METHODS_FILE, methods_markdown
+from brainseg_torch.results.longitudinal import CHANGE_FILE, changes_json, listed_changes
+
+PAGE, FAILURES, ROWS = "index.html", "failures.json", ".rows.json"
 
 
 class Overview(NamedTuple):
-    """How many results the tables cover, and warnings if they may not be comparable."""
+    """How many results the tables cover, who is not among them and why, and any warnings."""
 
     size: int
+    failures: dict[str, str]
     warnings: list[str]
 
 
-def _updated(path: Path, changes: dict[str, Any]) -> dict[str, Any]:
-    """A record by subject that is kept across runs. An empty value removes its subject."""
+def _record(path: Path) -> dict[str, Any]:
     try:
-        record = dict(json.loads(path.read_text()))
+        return dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):
-        record = {}
-    record = {subject: value for subject, value in (record | changes).items() if value}
-    if record:
-        replace_file(path, json.dumps(record, indent=2).encode())
+        return {}
+
+
+def stored_rows(results: Path) -> dict[str, dict[str, str]]:
+    """The cells of each subject's row that the tables show. They are kept across runs."""
+    earlier = earlier_rows(results) if (results / HIDDEN[0]).exists() else {}
+    return earlier | _record(results / ROWS)
+
+
+def _ledger(folder: Path, results: Path) -> Ledger:
+    return Ledger(folder, partial(is_earlier, results=results))
+
+
+def claim(results: Path, *, page: bool, into: Path | None = None) -> None:
+    """Before any work: see that the cohort's files can be written, and are nobody else's."""
+    into = into or results
+    try:
+        results.mkdir(parents=True, exist_ok=True)
+        with FileLock(results / ".lock"):
+            ledger = _ledger(into, results)
+            ledger.check(["volumes.tsv", *[PAGE] * page, *[FAILURES] * (into == results)])
+            tables = (path.name for path in into.glob("*.tsv"))
+            ledger.adopt([*tables, PAGE, FAILURES, CHANGE_FILE, METHODS_FILE])
+    except ForeignFileError as error:
+        raise SettingsError(error) from None
+    except OSError as error:
+        raise OSError(f"{into} cannot be written: {error.strerror}.") from None
+
+
+def _failures(
+    results: Path, states: Mapping[str, Outcome], subjects: Sequence[Subject]
+) -> dict[str, str]:
+    """Failures are kept across runs, until their subject succeeds under any of its names."""
+    ledger = _ledger(results, results)
+    ended = {*states, *(n for each in subjects if each.name in states for n in each.other_names)}
+    before = _record(results / FAILURES) if ledger.owns(FAILURES) else {}
+    failures = {name: cause for name, cause in before.items() if name not in ended}
+    failures |= {name: each.message for name, each in states.items() if each.state == "failed"}
+    if failures:
+        ledger.write(FAILURES, json.dumps(failures, indent=2).encode())
     else:
-        path.unlink(missing_ok=True)
-    return record
+        ledger.remove(FAILURES)
+    return failures
 
 
-def _remove_earlier(folder: Path, written: set[str]) -> None:
-    """Delete tables that no result has rows for, as after `--overwrite` without their measure."""
-    earlier = _updated(folder / ".tables.json", {})
-    for name in earlier.keys() - written:
-        (folder / Path(name).name).unlink(missing_ok=True)
-    _updated(
-        folder / ".tables.json", {name: name in written for name in sorted({*earlier, *written})}
-    )
+def _covariates(
+    results: Path, states: Mapping[str, Outcome], subjects: Sequence[Subject]
+) -> dict[str, dict[str, str]]:
+    """A row goes only beside a result of its own scan, and not one that is left from another."""
+    rows = stored_rows(results)
+    for each in subjects:
+        outcome = states.get(each.name)
+        is_own = outcome.state in ("done", "skipped") if outcome else each.name not in rows
+        if is_own and each.covariates is not None:
+            rows[each.name] = dict(each.covariates)
+    if rows:
+        replace_file(results / ROWS, json.dumps(rows, indent=2).encode())
+    for name in HIDDEN:
+        (results / name).unlink(missing_ok=True)
+    return rows
 
 
-def _write_methods(path: Path, summaries: Summaries) -> None:
-    """Write the methods paragraph, unless a file of the user's own has that name."""
-    if summaries and (not path.exists() or path.read_bytes().startswith(HEADING.encode())):
-        replace_file(path, methods_markdown(summaries).encode(errors="replace"))
+def _publish(ledger: Ledger, files: Mapping[str, str]) -> None:
+    """Write the files, and delete those of ours that no result has rows for any more."""
+    for name in ledger.digests.keys() - files.keys():
+        if name.endswith(".tsv") or name == CHANGE_FILE:
+            ledger.remove(name)
+    foreign = list(filter(ledger.is_foreign, files))
+    for name, text in files.items():
+        if name not in foreign:
+            ledger.write(name, text.encode(errors="replace"))
+    ledger.check(name for name in foreign if name != METHODS_FILE)  # The page has that text too.
 
 
 def write_overview(
     results: Path,
     outcomes: Iterable[Outcome] = (),
-    subjects: Iterable[Subject] = (),
+    subjects: Sequence[Subject] = (),
     *,
     page: bool = True,
     into: Path | None = None,
+    participants: Iterable[str] = (),
 ) -> Overview:
-    """Write the tables and `index.html` for the folders in `results`."""
-    into = into or results
+    """Write the tables and `index.html` for the folders in `results`.
+
+    BIDS's `participants` who have neither a result nor a failure are listed as not run.
+    """
+    into, states = into or results, {each.subject: each for each in outcomes}
     with FileLock(results / ".lock"):
-        causes = {each.subject: each.state == "failed" and each.message for each in outcomes}
-        failures = _updated(results / "failures.json", causes)
-        rows = {each.name: each.columns for each in subjects if each.columns is not None}
-        covariates = _updated(results / ".covariates.json", rows)
+        failures = _failures(results, states, subjects)
+        covariates, ledger = _covariates(results, states, subjects), _ledger(into, results)
         folders = sorted(path for path in results.iterdir() if not path.name.startswith("."))
         summaries = {path.name: found for path in folders if (found := read_summary(path))}
-        tables = {
-            f"{folder_name(n)}.tsv": t for n, t in cohort_tables(summaries, covariates).items()
-        }
-        for name, table in tables.items():
-            replace_file(into / name, table.encode(errors="replace"))
+        others = (path for path in folders if path.name not in summaries)
+        lost = {path.name: damaged(path) for path in others if is_damaged(path)}
+        lost = {name: cause for name, cause in lost.items() if name not in states}
+        known = {name.partition("_")[0] for name in (*summaries, *failures, *lost)}
+        failures |= {name: "It has not been run." for name in participants if name not in known}
+        tables = cohort_tables(summaries, covariates)
+        files = {f"{folder_name(name)}.tsv": table for name, table in tables.items()}
         if changes := listed_changes(summaries):
-            write_changes(into, changes)
-        _remove_earlier(into, {*tables, *[CHANGE_FILE] * bool(changes)})
-        _write_methods(into / METHODS_FILE, summaries)
-        if page or (into / "index.html").exists():
+            files[CHANGE_FILE] = changes_json(changes)
+        if summaries:
+            files[METHODS_FILE] = methods_markdown(summaries)
+        if page or ledger.owns(PAGE):
             with_page = {name for name in summaries if (results / name / "report.html").exists()}
             prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
-            html = cohort_page(summaries, failures, with_page, prefix, covariates)
-            replace_file(into / "index.html", html.encode(errors="replace"))
-    return Overview(len(summaries), mixture_warnings(summaries))
+            files[PAGE] = cohort_page(summaries, failures | lost, with_page, prefix, covariates)
+        _publish(ledger, files)
+    return Overview(len(summaries), failures, [*lost.values(), *mixture_warnings(summaries)])

@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from brainseg_torch.core.names import MEASURES, METHODS, VERSION
 
@@ -21,6 +22,26 @@ def _device(text: str) -> str:
     if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", text):
         raise argparse.ArgumentTypeError(f"'{text}' is none of auto, cpu, cuda, cuda:N and mps")
     return text
+
+
+class _Once(argparse.Action):
+    """An option that takes one file. argparse would keep the last of several, in silence."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+        if getattr(namespace, self.dest) not in (self.default, value):
+            parser.error(f"{option} was given twice, and takes one value")
+        setattr(namespace, self.dest, value)
+
+
+def _add_table(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--cohort", action=_Once, type=Path, metavar="TABLE", help=purpose)
+    parser.add_argument(
+        "--covariates",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="columns of the table to copy to the outputs, though they could identify someone",
+    )
 
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
@@ -58,12 +79,20 @@ def _add_contrasts(parser: argparse.ArgumentParser, purpose: str) -> None:
 def _add_running(parser: argparse.ArgumentParser) -> None:
     which = parser.add_mutually_exclusive_group().add_argument
     which("--method", choices=METHODS, help=f"default: {METHODS[0]}")
-    which("--model", type=Path, metavar="FILE", help="a trained model, with its own method")
+    which(
+        "--model",
+        action=_Once,
+        type=Path,
+        metavar="FILE",
+        help="a trained model, with its own method",
+    )
     add = parser.add_argument
     add(
         "--config",
+        action="append",
+        default=[],
         metavar="YAML",
-        help="a file of settings to change, or the name of a shipped one",
+        help="a file of settings to change, or the name of a shipped one. Several apply in order",
     )
     add(
         "--measure",
@@ -74,6 +103,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--atlas",
+        action=_Once,
         type=Path,
         metavar="LABELS",
         help="an atlas in MNI space: gives each region's GM volume",
@@ -115,16 +145,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("-o", "--out", type=Path, required=True, help="output folder, with one folder per subject")
     _add_contrasts(segment, "another contrast of the same subject, such as a T2 or FLAIR")
-    add(
-        "--cohort",
-        type=Path,
-        metavar="TABLE",
-        help="a table with an 'image' column, in place of SCAN",
-    )
+    _add_table(segment, "a table with an 'image' column, in place of SCAN")
     add("--series", metavar="NUMBER_OR_TEXT", help="the DICOM series (default: the best T1)")
-    add("--mask", type=Path, metavar="IMAGE", help="a brain mask, in place of brain extraction")
+    add(
+        "--mask",
+        action=_Once,
+        type=Path,
+        metavar="IMAGE",
+        help="a brain mask, in place of brain extraction",
+    )
     add(
         "--lesion",
+        action=_Once,
         type=Path,
         metavar="IMAGE",
         help="a lesion mask: its voxels are left out of every estimate",
@@ -148,25 +180,34 @@ def build_parser() -> argparse.ArgumentParser:
         help="output folder, with a folder per visit and change.json",
     )
     _add_contrasts(visits, "another contrast, given once for each visit")
-    add(
-        "--cohort",
-        type=Path,
-        metavar="TABLE",
-        help="a table of visits, grouped by its column 'person'",
-    )
+    _add_table(visits, "a table of visits, grouped by its column 'person'")
     _add_running(visits)
 
     train = command("train", "Train a model on labelled scans, or rebuild the bundled ones.")
     add = train.add_argument
     add(
         "--config",
+        action="append",
+        default=[],
         metavar="YAML",
-        help="a recipe (default: train_best, or train_bundled without a cohort)",
+        help="a recipe, then changes (default: train_best, or train_bundled without a cohort)",
     )
-    add("--cohort", type=Path, metavar="TABLE", help="a table with 'image' and 'label' columns")
+    add(
+        "--cohort",
+        action=_Once,
+        type=Path,
+        metavar="TABLE",
+        help="a table with 'image' and 'label' columns",
+    )
     add("--headmaps", type=Path, metavar="FOLDER", help="the label maps for train_bundled")
     add("-o", "--out", type=Path, help="the model file; a folder for train_bundled")
-    add("--validation", type=Path, metavar="TABLE", help="other labelled scans to score on")
+    add(
+        "--validation",
+        action=_Once,
+        type=Path,
+        metavar="TABLE",
+        help="other labelled scans to score on",
+    )
     add("--folds", type=_at_least(2), metavar="N", help="cross-validate by subject first")
     _add_common(train)
 
@@ -201,6 +242,7 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--participant-label",
         "--participant_label",
+        action="extend",
         nargs="+",
         default=[],
         metavar="LABEL",
@@ -208,10 +250,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add(
         "--contrasts",
+        action="extend",
         nargs="+",
-        default=["T1w", "T2w", "PDw", "FLAIR"],
         metavar="SUFFIX",
-        help="the contrasts to use, in order (default: T1w T2w PDw FLAIR)",
+        help="the contrasts to use where there are any, in order (default: those that all have)",
     )
     add(
         "--longitudinal",
@@ -240,6 +282,8 @@ def parse(words: list[str]) -> argparse.Namespace:
             parser.error("longitudinal needs either two SCANs or more, or --cohort TABLE")
         if len(arguments.others) not in (0, len(arguments.scans)):
             parser.error("--with must be given once for each SCAN, or not at all")
+    if getattr(arguments, "covariates", None) and not arguments.cohort:
+        parser.error("--covariates names columns of --cohort TABLE")
     if arguments.command == "train" and arguments.cohort and not (arguments.out or arguments.folds):
         parser.error("train needs -o MODEL.safetensors, or --folds N")
     return arguments

@@ -5,8 +5,8 @@ from argparse import Namespace
 from brainseg_torch.batch.worker import Outcome
 from brainseg_torch.cli.process import say
 from brainseg_torch.cli.segment import cohort_of, run_subjects, status_of, tell
-from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.subjects import Subject, name_scans
+from brainseg_torch.io.summaries import read_summary
 from brainseg_torch.io.tables import Cohort
 from brainseg_torch.io.visits.study import visits_as_given, visits_of_table
 from brainseg_torch.results.longitudinal import CHANGE, describe_change

@@ -8,13 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from brainseg_torch.batch.local import run_locally
-from brainseg_torch.batch.overview import write_overview
-from brainseg_torch.batch.worker import Outcome, Plan, Worker
+from brainseg_torch.batch.overview import claim, stored_rows, write_overview
+from brainseg_torch.batch.resuming import in_own_folders
+from brainseg_torch.batch.worker import Outcome, Plan, Worker, unwritten
 from brainseg_torch.cli.process import ending_cleanly, say
 from brainseg_torch.core.errors import InputError, SettingsError
-from brainseg_torch.io.configs import read_config, with_overrides
+from brainseg_torch.io.configs import read_configs, with_overrides
 from brainseg_torch.io.folders import sweep, under_stored_names
-from brainseg_torch.io.subjects import Subject, name_scans
+from brainseg_torch.io.subjects import Subject, name_scans, possible_names
 from brainseg_torch.io.tables import Cohort, read_table
 
 COHORT_TABLES = (
@@ -39,14 +40,12 @@ def _absolute(subject: Subject) -> Subject:
 def _start(
     arguments: Namespace, subjects: Sequence[Subject], out: Path
 ) -> Generator[Outcome, None, None]:
-    config = with_overrides(
-        read_config(arguments.config) if arguments.config else {}, arguments.set
-    )
+    config = with_overrides(read_configs(arguments.config), arguments.set)
     plan = Plan(
         out=out.absolute(),
         model=arguments.model and arguments.model.absolute(),
         method=arguments.method,
-        config=json.dumps(config, default=str),
+        config=json.dumps(config),
         trust=arguments.trust,
         device=arguments.device,
         threads=arguments.threads,
@@ -60,8 +59,9 @@ def _start(
     try:  # Load the model here even for a cluster, so that a wrong setting is reported once.
         worker = Worker(replace(plan, device="cpu") if arguments.scheduler else plan)
     except SettingsError as error:
-        raise SettingsError(f"{arguments.config}: {error}" if arguments.config else error) from None
-    out.mkdir(parents=True, exist_ok=True)
+        sources = " with ".join(arguments.config)
+        raise SettingsError(f"{sources}: {error}" if sources else error) from None
+    claim(out, page=plan.report)
     sweep(out)
     if not arguments.scheduler and (arguments.jobs or 1) == 1:
         return run_locally(worker, subjects)
@@ -78,11 +78,19 @@ def tell(notes: Sequence[str], warnings: Sequence[str], *, quiet: bool, about: s
         say(f"warning: {about}{warning}")
 
 
+def _show(outcome: Outcome, count: str, *, quiet: bool) -> None:
+    if outcome.state == "failed":
+        say(f"error: {outcome.message}")
+    elif outcome.state == "stale" or not quiet:
+        say(f"{count} {outcome.subject}: {outcome.message}")
+    tell(outcome.notes, outcome.warnings, quiet=quiet, about=f"{outcome.subject}: ")
+
+
 def run_subjects(
     arguments: Namespace,
     subjects: Sequence[Subject],
     out: Path,
-    then: Callable[[Outcome], None] | None = None,
+    then: Callable[[Outcome], None] = lambda _: None,
 ) -> list[Outcome]:
     """Segment, show progress, and bring the cohort's table up to date, even if stopped."""
     subjects = under_stored_names(subjects, out)
@@ -94,15 +102,14 @@ def run_subjects(
             with closing(running):
                 for outcome in running:
                     outcomes.append(outcome)
-                    if outcome.state == "failed":
-                        say(f"error: {outcome.message}")
-                    elif outcome.state == "stale" or not arguments.quiet:
-                        count = f"[{len(outcomes)}/{len(subjects)}]"
-                        say(f"{count} {outcome.subject}: {outcome.message}")
-                    about = f"{outcome.subject}: "
-                    tell(outcome.notes, outcome.warnings, quiet=arguments.quiet, about=about)
-                    if then is not None:
+                    _show(outcome, f"[{len(outcomes)}/{len(subjects)}]", quiet=arguments.quiet)
+                    try:
                         then(outcome)
+                    except OSError as error:
+                        outcomes[-1] = unwritten(outcome.subject, error, out)
+                        say(f"error: {outcomes[-1].message}")
+                    if outcomes[-1].ends_run:
+                        break
         finally:
             sweep(out)
             overview = write_overview(out, outcomes, subjects, page=not arguments.no_report)
@@ -114,11 +121,12 @@ def status_of(outcomes: Sequence[Outcome]) -> int:
     return int(any(outcome.state in ("failed", "stale") for outcome in outcomes))
 
 
-def cohort_of(arguments: Namespace) -> Cohort:
+def _listed(arguments: Namespace) -> Cohort:
     if not arguments.cohort:
+        masks = arguments.mask, arguments.lesion
         return Cohort(
             [
-                Subject(name, (scan, *arguments.others), arguments.mask, arguments.lesion)
+                Subject(name, (scan, *arguments.others), *masks, other_names=possible_names(scan))
                 for name, scan in zip(name_scans(arguments.scans), arguments.scans, strict=True)
             ]
         )
@@ -128,13 +136,19 @@ def cohort_of(arguments: Namespace) -> Cohort:
     ]:
         raise SettingsError(f"{arguments.cohort} would be replaced. Choose another -o.")
     try:
-        return read_table(arguments.cohort)
+        return read_table(arguments.cohort, arguments.covariates)
     except InputError as error:
         raise SettingsError(error) from None
 
 
+def cohort_of(arguments: Namespace, series: str | None = None) -> Cohort:
+    """The scans or the table's rows, under the names of the results that they already have."""
+    cohort, out = _listed(arguments), arguments.out
+    subjects = [replace(each, series=each.series or series) for each in cohort.subjects]
+    return replace(cohort, subjects=in_own_folders(subjects, out, stored_rows(out)))
+
+
 def run(arguments: Namespace) -> int:
-    cohort = cohort_of(arguments)
+    cohort = cohort_of(arguments, arguments.series)
     tell(cohort.notes, cohort.warnings, quiet=arguments.quiet)
-    subjects = [replace(each, series=each.series or arguments.series) for each in cohort.subjects]
-    return status_of(run_subjects(arguments, subjects, arguments.out))
+    return status_of(run_subjects(arguments, cohort.subjects, arguments.out))

@@ -12,7 +12,7 @@ from brainseg_torch.cli.process import say
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.nested import Settings
 from brainseg_torch.core.threads import use_threads
-from brainseg_torch.io.configs import read_config, with_overrides
+from brainseg_torch.io.configs import read_configs, with_overrides
 from brainseg_torch.lightning.checkpoints import Terminated
 from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
 from brainseg_torch.recipes.corpus import Corpus
@@ -57,12 +57,12 @@ def run(arguments: Namespace) -> int:
 
 def _train(arguments: Namespace) -> int:
     use_threads(arguments.threads)
-    source = arguments.config or ("train_best" if arguments.cohort else "train_bundled")
+    sources = arguments.config or ["train_best" if arguments.cohort else "train_bundled"]
     seed = [] if arguments.seed is None else [f"training.seed={arguments.seed}"]
-    recipe = with_overrides(read_config(source), [*arguments.set, *seed])
+    recipe = with_overrides(read_configs(sources), [*arguments.set, *seed])
     if ("bundled" in recipe) == bool(arguments.cohort):
         need = "learns from label maps and takes no" if arguments.cohort else "needs"
-        raise SettingsError(f"{source} {need} --cohort.")
+        raise SettingsError(f"{' with '.join(sources)} {need} --cohort.")
     if "bundled" in recipe:
         _bundled(arguments, recipe)
         return 0

@@ -14,9 +14,9 @@ from brainseg_torch.core.filters import Spacing
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.evaluation.lesionwise import lesionwise_scores
 from brainseg_torch.evaluation.overlap import confusion_matrix
-from brainseg_torch.io.folders import read_summary
 from brainseg_torch.io.images import Image, read_image
 from brainseg_torch.io.inputs import read_mask
+from brainseg_torch.io.summaries import read_summary
 
 
 def _on_grid_of(path: Path, reference: Image) -> Tensor:

@@ -19,5 +19,7 @@ def replace_file(path: Path, content: bytes) -> None:
     try:
         write_durably(partial, content)
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)

@@ -1,8 +1,11 @@
 """Results as BIDS derivatives."""
 
+import filecmp
 import gzip
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from os.path import lexists
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +17,11 @@ from brainseg_torch.core.filters import coarser, pick
 from brainseg_torch.core.morphology import dilate
 from brainseg_torch.core.names import VERSION
 from brainseg_torch.io.atomic import replace_file
-from brainseg_torch.io.folders import MEASURE_FILES, has_images, read_summary
+from brainseg_torch.io.gifti import encode_midthickness
 from brainseg_torch.io.images import read_image
-from brainseg_torch.io.text import read_text
+from brainseg_torch.io.ledger import ForeignFileError
+from brainseg_torch.io.summaries import FILES, MEASURE_FILES, has_images, read_summary
+from brainseg_torch.io.text import read_json, read_text
 
 TOOL = "brainseg-torch"
 BIDS_INDEX = {"gm": 1, "wm": 2, "csf": 3}
@@ -28,24 +33,8 @@ IGNORED = (
 )
 # This folder records, for each scan, which files were exported and from what.
 RECORDS = ".exported"
-_MNI = "MNI152NLin2009cAsym"
-# The files that earlier releases exported, which kept no such record.
-UNRECORDED = (
-    *(f"desc-preproc_{{suffix}}.{extension}" for extension in ("nii.gz", "json")),
-    *("desc-brain_mask.nii.gz", "desc-brain_mask.json", "dseg.tsv"),
-    *(f"label-{tissue}_probseg.nii.gz" for tissue in ("GM", "WM", "CSF")),
-    *("desc-structures_dseg.nii.gz", "desc-structures_dseg.tsv", "desc-cortex_thickness.nii.gz"),
-    *("label-lesion_mask.nii.gz", "label-lesion_probseg.nii.gz"),
-    f"space-{_MNI}_desc-preproc_{{suffix}}.nii.gz",
-    *(
-        f"space-{_MNI}_label-{t}{d}_probseg.nii.gz"
-        for t in ("GM", "WM")
-        for d in ("", "_desc-modulated")
-    ),
-    f"from-{{suffix}}_to-{_MNI}_mode-image_xfm.nii.gz",
-    f"from-{_MNI}_to-{{suffix}}_mode-image_xfm.nii.gz",
-)
 SHELL_MM = 3
+Content = Callable[[], bytes]
 
 
 def _json(content: dict[str, Any]) -> bytes:
@@ -58,10 +47,10 @@ def _index_table(rows: Sequence[tuple[int, str]]) -> bytes:
 
 def _own_description(path: Path) -> dict[str, Any]:
     try:
-        description = json.loads(read_text(path))
-    except (InputError, ValueError) as error:
-        raise SettingsError(f"{path} is not valid JSON ({error}). Fix it first.") from None
-    tools = description.get("GeneratedBy") if isinstance(description, dict) else None
+        description = read_json(path)
+    except InputError as error:
+        raise SettingsError(f"{error} Fix it first.") from None
+    tools = description.get("GeneratedBy")
     if not isinstance(tools, list) or not any(map(_is_us, tools)):
         raise SettingsError(
             f"{path.parent} holds another dataset. Choose a folder of its own for OUT."
@@ -109,58 +98,106 @@ def _renumbered(result: Path, numbers: Sequence[int]) -> bytes:
     return gzip.compress(type(labels)(renumbered, None, labels.header).to_bytes(), 1, mtime=0)
 
 
-def _derivatives(result: Path, summary: dict[str, Any]) -> Iterator[tuple[str, Path | bytes]]:
-    """For each derivative, the end of its BIDS name, and its content or the file to copy."""
-    suffix, is_stripped = result.name.rpartition("_")[2], _is_stripped(result)
-    index = {
-        n: BIDS_INDEX.get(n, FIRST_OWN_INDEX + label) for n, label in summary["labels"].items()
+def _lookup_table(path: Path) -> bytes:
+    entries = [line.split() for line in path.read_text("utf-8").splitlines()]
+    return _index_table([(int(number), name) for number, name, *_ in entries[1:]])
+
+
+def _surfaces(result: Path, ours: str, theirs: str) -> Iterator[tuple[str, Content]]:
+    """sMRIPrep takes whichever surface it lacks from recon-all, whose mesh is another."""
+    if theirs.endswith("_white.surf.gii"):
+        sides = result / ours, result / ours.replace("white", "pial")
+        yield theirs.replace("white", "midthickness"), partial(encode_midthickness, *sides)
+    if theirs.endswith("_desc-reg_sphere.surf.gii"):
+        yield f"{theirs.partition('_')[0]}_sphere.surf.gii", (result / ours).read_bytes
+
+
+def _derivatives(result: Path, summary: dict[str, Any]) -> Iterator[tuple[str, Content]]:
+    """For each derivative, the end of its BIDS name, and what makes its content."""
+    suffix, labels = result.name.rpartition("_")[2], summary.get("labels", {})
+    stripping = cache(lambda: _json({"SkullStripped": _is_stripped(result)}))
+    index = {n: BIDS_INDEX.get(n, FIRST_OWN_INDEX + label) for n, label in labels.items()}
+    names = {
+        n: n.upper() if n in BIDS_INDEX else "".join(filter(str.isalnum, n))
+        for n in (*index, *summary["volumes_ml"])
     }
-    names = {n: n.upper() if n in BIDS_INDEX else "".join(filter(str.isalnum, n)) for n in index}
     copies = {"mask": "desc-brain_mask", "corrected": f"desc-preproc_{suffix}"}
     copies |= {f"pve_{name}": f"label-{names[name]}_probseg" for name in summary["volumes_ml"]}
     copies |= {n: end.format(suffix=suffix) for n, end in summary.get("bids_names", {}).items()}
     for ours, theirs in copies.items():
         if ours in summary.get(MEASURE_FILES, ()):  # It is no image, and has its extension.
-            yield theirs, result / ours
+            yield theirs, (result / ours).read_bytes
+            yield from _surfaces(result, ours, theirs)
             continue
         theirs = theirs.replace("modulated_probseg", "modulated_volume")  # In older results.
-        yield f"{theirs}.nii.gz", result / f"{ours}.nii.gz"
+        yield f"{theirs}.nii.gz", (result / f"{ours}.nii.gz").read_bytes
         if theirs.endswith("dseg") and (result / f"{ours}.txt").exists():
-            entries = [line.split() for line in read_text(result / f"{ours}.txt").splitlines()]
-            yield f"{theirs}.tsv", _index_table([(int(n), name) for n, name, *_ in entries[1:]])
+            yield f"{theirs}.tsv", partial(_lookup_table, result / f"{ours}.txt")
         elif theirs.endswith("_mask"):
-            yield f"{theirs}.json", _json({"Type": "Brain" if ours == "mask" else "Lesion"})
+            yield (
+                f"{theirs}.json",
+                partial(_json, {"Type": "Brain" if ours == "mask" else "Lesion"}),
+            )
         elif theirs.endswith(f"_{suffix}"):
-            yield f"{theirs}.json", _json({"SkullStripped": is_stripped})
-    yield "dseg.tsv", _index_table(sorted((number, names[name]) for name, number in index.items()))
+            yield f"{theirs}.json", stripping
+    yield "dseg.tsv", partial(_index_table, sorted((k, names[n]) for n, k in index.items()))
     # Written last, to mark the export as complete.
-    yield "dseg.nii.gz", _renumbered(result, list(index.values()))
+    yield "dseg.nii.gz", partial(_renumbered, result, list(index.values()))
+
+
+def _places(result: Path, out: Path) -> tuple[Callable[[str], Path], Path]:
+    """Where a result's derivative with a given ending lies, and where their record does."""
+    stem = result.name.rpartition("_")[0]
+    anat = out.joinpath(*(p for p in stem.split("_") if p.startswith(("sub-", "ses-"))), "anat")
+    return lambda end: anat / Path(f"{stem}_{end}").name, result.parent / RECORDS / f"{stem}.json"
+
+
+def _write_record(path: Path, result: Path, summary: dict[str, Any], files: list[str]) -> None:
+    path.parent.mkdir(exist_ok=True)
+    replace_file(path, _json({"of": _source(result, summary), "files": files}))
+
+
+def _source(result: Path, summary: dict[str, Any]) -> list[Any]:
+    return [result.name.rpartition("_")[2], summary.get("fingerprint")]
+
+
+def record_earlier_export(result: Path, out: Path) -> None:
+    """Earlier releases kept no record, but their result shows what they exported."""
+    place, record = _places(result, out)
+    summary = read_summary(result)
+    if summary and FILES not in summary and not record.exists() and place("dseg.nii.gz").exists():
+        named = [f"{ending}.nii.gz" for ending in summary.get("bids_names", {}).values()]
+        endings = dict.fromkeys([*dict(_derivatives(result, summary)), *named])
+        _write_record(record, result, summary, [end for end in endings if place(end).exists()])
 
 
 def export_derivatives(result: Path, out: Path, *, overwrite: bool) -> None:
     """Copy a result folder, which is named after its BIDS scan, to BIDS names and numbers.
 
-    What an earlier export wrote for that scan is removed, and nothing else.
+    What an earlier export wrote for that scan is removed, and nothing else is touched.
     """
-    stem, _, suffix = result.name.rpartition("_")
-    anat = out.joinpath(*(p for p in stem.split("_") if p.startswith(("sub-", "ses-"))), "anat")
     if (summary := read_summary(result)) is None:
         return
-    path, source = result.parent / RECORDS / f"{stem}.json", [suffix, summary.get("fingerprint")]
-    dseg = anat / f"{stem}_dseg.nii.gz"
-    unrecorded = [each.format(suffix=suffix) for each in UNRECORDED] if dseg.exists() else []
-    record: dict[str, Any] = {"of": source, "files": unrecorded}
-    record |= json.loads(read_text(path)) if path.exists() else {}
-    if dseg.exists() and record["of"] == source and not overwrite:
-        return
+    place, path = _places(result, out)
+    record: dict[str, Any] = {"of": None, "files": []} | (read_json(path) if path.exists() else {})
     files = dict(_derivatives(result, summary)) if has_images(summary) else {}
-    for ending in ("dseg.nii.gz", *record["files"]):
-        (anat / Path(f"{stem}_{ending}").name).unlink(missing_ok=True)
-    path.parent.mkdir(exist_ok=True)
-    replace_file(path, _json({"of": source, "files": list(files)}))
-    for ending, content in files.items():
-        anat.mkdir(parents=True, exist_ok=True)
-        content = content.read_bytes() if isinstance(content, Path) else content
-        replace_file(anat / f"{stem}_{ending}", content)
-        if ending == "dseg.tsv":
-            replace_file(out / ending, content)
+    new = {ending: make for ending, make in files.items() if ending not in record["files"]}
+    for ending in new:
+        if lexists(place(ending)):
+            raise ForeignFileError(place(ending))
+    shared, own = out / "dseg.tsv", place("dseg.tsv")
+    is_shared_ours = not shared.exists() or (own.exists() and filecmp.cmp(shared, own, False))
+    if place("dseg.nii.gz").exists() and record["of"] == _source(result, summary) and not overwrite:
+        if not new:
+            return
+        files, kept = new, record["files"]  # What the release that exported it did not write.
+    else:
+        for ending in reversed(record["files"]):
+            place(ending).unlink(missing_ok=True)
+        kept = []
+    _write_record(path, result, summary, [*files, *kept])
+    for ending, make in files.items():
+        place(ending).parent.mkdir(parents=True, exist_ok=True)
+        replace_file(place(ending), make())
+    if is_shared_ours and "dseg.tsv" in files:
+        replace_file(shared, files["dseg.tsv"]())

@@ -1,40 +1,24 @@
 """Result folders, which appear whole or not at all, even with several runs at work."""
 
-import json
-import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from os.path import lexists
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.threads import with_threads
 from brainseg_torch.io.atomic import write_durably
+from brainseg_torch.io.ledger import ForeignFileError
 from brainseg_torch.io.subjects import Subject, folder_name
+from brainseg_torch.io.summaries import SUMMARY, own_files, read_summary
 
-SUMMARY = "summary.json"
 RESULT_FORMAT = 1
-MEASURE_FILES = "measure_files"  # The summary's key for the files that measures added.
-NO_IMAGES = "no_images"  # The summary's key for a result that was written without images.
-_OURS = re.compile(
-    r"(labels|mask|(prob|pve)_.+|(corrected|bias)\d*)\.nii\.gz"
-    r"|summary\.json|report\.html|thumbnail\.jpg|labels\.txt"
-)
-
-
-def read_summary(folder: Path) -> dict[str, Any] | None:
-    """A finished result's summary, or None if the folder holds no result."""
-    try:
-        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None
-    return summary if isinstance(summary, dict) and "volumes_ml" in summary else None
 
 
 def under_stored_names(subjects: Sequence[Subject], out: Path) -> list[Subject]:
@@ -52,10 +36,6 @@ def under_stored_names(subjects: Sequence[Subject], out: Path) -> list[Subject]:
         each if (out / each.name).exists() else replace(each, name=stored.get(each.name, each.name))
         for each in subjects
     ]
-
-
-def has_images(summary: Mapping[str, Any]) -> bool:
-    return not summary.get(NO_IMAGES)
 
 
 def _restore_or_drop(work: Path) -> None:
@@ -83,7 +63,8 @@ def write_folder(
 ) -> None:
     """Make every file beside the folder, then rename them into place in one step.
 
-    Other files in the folder are kept. Raises FileExistsError if it already holds a result.
+    Other files in the folder are kept. Raises FileExistsError if it already holds a result, or if
+    one of those others has the name of a new file.
     """
     folder = folder.resolve()
     if folder.exists() and not folder.is_dir():
@@ -107,20 +88,24 @@ def write_folder(
         _restore_or_drop(work)
 
 
-def _listed(folder: Path, names: Iterable[str]) -> set[str]:
-    """The files that the folder's summary lists as added by measures, and `names`."""
-    return {*(read_summary(folder) or {}).get(MEASURE_FILES, ()), *names}
+def check_names(folder: Path, names: Sequence[str]) -> None:
+    """Refuse to write files whose names are taken by any that we did not write."""
+    own = own_files(folder, names)
+    for name in names:
+        # The second look is for a result that another run has just finished.
+        if name not in own and lexists(folder / name) and name not in own_files(folder, names):
+            raise ForeignFileError(folder / name)
 
 
 def _publish(new: Path, folder: Path, names: list[str], overwrite: bool) -> None:
-    listed = _listed(folder, names)
-    nested = {name.partition("/")[0] for name in listed if "/" in name}
+    nested = {name.partition("/")[0] for name in own_files(folder, names) if "/" in name}
     present = [
         path.relative_to(folder).as_posix()
         for entry in folder.glob("*")
         for path in (entry.iterdir() if entry.name in nested and entry.is_dir() else [entry])
     ]
-    ours = [name for name in present if name in listed or _OURS.fullmatch(name)]
+    check_names(folder, names)
+    ours = sorted(own_files(folder, names).intersection(present))
     if ours and not overwrite:
         raise FileExistsError(f"{folder} already holds {ours[0]}. Overwrite it, or choose another.")
     if len(ours) < len(present) or folder == Path.cwd():
@@ -138,6 +123,8 @@ def _publish(new: Path, folder: Path, names: list[str], overwrite: bool) -> None
     if ours:
         (new.parent / "old").mkdir()
         folder.rename(new.parent / "old" / folder.name)
+    with suppress(OSError):
+        folder.rmdir()  # Windows does not rename onto an empty folder.
     try:
         new.replace(folder)
     except OSError:
@@ -146,10 +133,9 @@ def _publish(new: Path, folder: Path, names: list[str], overwrite: bool) -> None
         raise FileExistsError(f"Another run has just finished {folder}.") from None
 
 
-def would_replace(folder: Path, path: Path, names: Iterable[str] = ()) -> bool:
-    """Whether writing a result, with these further files, into `folder` would replace `path`."""
+def would_replace(folder: Path, path: Path, names: Iterable[str]) -> bool:
+    """Whether writing a result with these files into `folder` would replace or delete `path`."""
     path, folder = path.resolve(), folder.resolve()
     if not path.is_relative_to(folder):
         return False
-    name = path.relative_to(folder).as_posix()
-    return bool(_OURS.fullmatch(name)) or name in _listed(folder, names)
+    return path.relative_to(folder).as_posix() in {*names, *own_files(folder)}

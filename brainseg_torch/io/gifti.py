@@ -1,6 +1,7 @@
 """Surfaces and their values as GIfTI files, with the metadata that Connectome Workbench reads."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,15 @@ def encode_surface(side: str, kind: str, positions: Tensor, faces: Tensor) -> by
         _array(points, "POINTSET", meta, coordsys=gifti.GiftiCoordSystem(code, code)),
         _array(faces, "TRIANGLE", {"TopologicalType": "Closed"}),
     )
+
+
+def encode_midthickness(white: Path, pial: Path) -> bytes:
+    """The surface halfway between those of two files."""
+    inner, outer = (gifti.GiftiImage.from_bytes(path.read_bytes()) for path in (white, pial))
+    points = inner.darrays[0]
+    points.data = (points.data + outer.darrays[0].data) / 2
+    points.meta["AnatomicalStructureSecondary"] = "MidThickness"
+    return inner.to_bytes()
 
 
 def encode_shape(side: str, name: str, values: Tensor) -> bytes:

@@ -31,16 +31,19 @@ def _planes(voxels: Tensor) -> Iterator[memoryview]:
             yield (planes.contiguous() * sign).numpy().data
 
 
-def encode_volume(volume: Volume) -> bytes:
-    """A compressed file of one map, or of three as ITK's displacement field, which is in LPS."""
+def encode_volume(volume: Volume, space: str = "scanner") -> bytes:
+    """A compressed file of one map, or of three as ITK's displacement field, which is in LPS.
+
+    `space` is nibabel's name for the header's code: `scanner` or `mni`.
+    """
     header, is_field = nib.Nifti1Header(), len(volume.data) == 3
     voxels = volume.data.detach().cpu()
     voxels, slope = (voxels, 1) if is_field else as_scaled_integers(voxels)
     header.set_data_shape((*volume.shape, 1, 3) if is_field else volume.shape)
     header.set_data_dtype(voxels[:0].numpy().dtype)
     header.set_intent("vector" if is_field else "none")
-    header.set_qform(np.asarray(volume.affine), 1)
-    header.set_sform(np.asarray(volume.affine), 1)
+    header.set_qform(np.asarray(volume.affine), space)
+    header.set_sform(np.asarray(volume.affine), space)
     header.set_xyzt_units("mm")
     header.set_slope_inter(slope, 0)
     header.set_data_offset(header.single_vox_offset)

@@ -1,13 +1,14 @@
 """One person's visits, and how they changed."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from brainseg_torch.core.names import VERSION
-from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.folders import RESULT_FORMAT
+from brainseg_torch.io.ledger import Ledger
 from brainseg_torch.io.subjects import Timing, name_scans
 from brainseg_torch.results.result import Result
 
@@ -42,7 +43,11 @@ def listed_changes(summaries: Mapping[str, Mapping[str, Any]]) -> list[dict[str,
     return [{"to": name, **each[CHANGE]} for name, each in summaries.items() if CHANGE in each]
 
 
-def write_changes(folder: Path, changes: Sequence[Mapping[str, Any]]) -> None:
+def is_change_file(path: Path) -> bool:
+    return re.match(rb'{\s*"format_version": \d+,\s*"changes"', path.read_bytes()) is not None
+
+
+def changes_json(changes: Sequence[Mapping[str, Any]]) -> str:
     warnings = [f"{entry['to']}: {warning}" for entry in changes for warning in entry["warnings"]]
     content = {
         "format_version": RESULT_FORMAT,
@@ -50,7 +55,7 @@ def write_changes(folder: Path, changes: Sequence[Mapping[str, Any]]) -> None:
         "warnings": warnings,
         "version": VERSION,
     }
-    replace_file(folder / CHANGE_FILE, (json.dumps(content, indent=2) + "\n").encode())
+    return json.dumps(content, indent=2) + "\n"
 
 
 class LongitudinalResult:
@@ -85,6 +90,8 @@ class LongitudinalResult:
         images: bool = True,
     ) -> None:
         """Write a folder per visit, and then `change.json`."""
+        ledger = Ledger(Path(folder), is_change_file)
+        ledger.check([CHANGE_FILE])
         for name, result in zip(self.names, self.results, strict=True):
             result.save(Path(folder, name), report=report, overwrite=overwrite, images=images)
-        write_changes(Path(folder), self.changes)
+        ledger.write(CHANGE_FILE, changes_json(self.changes).encode())

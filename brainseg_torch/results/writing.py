@@ -10,13 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.devices import to_host
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import coarser, pick, resize
 from brainseg_torch.core.memory import release_memory
 from brainseg_torch.core.rounding import FRACTION_STEPS, fraction_in_steps, to_digits, to_steps
 from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.folders import MEASURE_FILES, NO_IMAGES, SUMMARY, would_replace, write_folder
+from brainseg_torch.io.folders import would_replace, write_folder
+from brainseg_torch.io.summaries import FILES, MEASURE_FILES, NO_IMAGES, SUMMARY
 from brainseg_torch.io.volumes import as_scaled_integers, encode_volume
 from brainseg_torch.measures.contract import Colour, Figure, Finding
 from brainseg_torch.report.colours import colour
@@ -65,6 +67,8 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
             volume = volume.with_data(to_steps(volume.data))
         elif volume.data.is_floating_point() and maps.is_boxed(volume) and not may_copy_scan:
             volume = volume.with_data(to_digits(volume.data))
+        if name.startswith("mni/") and name != "mni/from_mni":  # That one lies over the scan.
+            return encode_volume(volume, "mni")
         if (voxels := maps.in_file_grid(volume)) is None:
             return encode_volume(volume)
         voxels, slope = as_scaled_integers(voxels.detach().cpu())
@@ -108,6 +112,25 @@ def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Fi
     return {"report.html": page, "thumbnail.jpg": small}
 
 
+def content_on_host(
+    maps: Maps, findings: Mapping[str, Finding], *, images: bool
+) -> tuple[Maps, dict[str, Finding]]:
+    """All that is written, moved to the CPU by the calling thread."""
+    if maps.found.fractions.is_cpu:
+        return maps, dict(findings)
+
+    def moved(finding: Finding) -> Finding:
+        # A measure's own encoders may hold tensors anywhere, so they run now.
+        files = {name: partial(bytes, make()) for name, make in finding.files.items() if images}
+        volumes, figures = to_host((list(finding.images.values()), list(finding.figures)))
+        named = dict(zip(finding.images, volumes, strict=True))
+        return replace(
+            finding, images=named, figures=figures, files=files, segmentation=None, product=None
+        )
+
+    return to_host(maps), {name: moved(finding) for name, finding in findings.items()}
+
+
 def write_result(
     folder: Path,
     maps: Maps,
@@ -121,14 +144,15 @@ def write_result(
 ) -> None:
     """Write all the files, or none. None of `sources` is replaced."""
     release_memory(maps.images[0].volume.shape.numel())
+    maps, findings = content_on_host(maps, findings, images=images)
     measured = _measure_files(maps, findings) if images else {}
-    for source in sources:
-        if would_replace(folder, source, measured):
-            raise InputError(f"Writing to {folder} would replace the input {source}.")
-    stored = summary | {MEASURE_FILES: list(measured)} if measured else summary
-    stored = stored if images else stored | {NO_IMAGES: True}
     files = _tissue_files(maps, summary) | measured if images else {}
-    files[SUMMARY] = lambda: (json.dumps(stored, indent=2) + "\n").encode()
     if report:
         files |= _report_files(maps, summary, findings)
+    stored = summary | {MEASURE_FILES: list(measured)} if measured else summary
+    stored = (stored if images else stored | {NO_IMAGES: True}) | {FILES: list(files)}
+    files[SUMMARY] = lambda: (json.dumps(stored, indent=2) + "\n").encode()
+    for source in sources:
+        if would_replace(folder, source, files):
+            raise InputError(f"Writing to {folder} would replace the input {source}.")
     write_folder(folder, files, overwrite=overwrite, threads=min(torch.get_num_threads(), 4))

@@ -21,9 +21,10 @@ def test_derivatives_read_back_with_bids_numbers(scan_file, result, tmp_path, ca
         anat.mkdir(parents=True, exist_ok=True)
         shutil.copy(scan_file, anat / f"sub-{name}.nii.gz")
     (raw / "dataset_description.json").write_text('{"Name": "test", "BIDSVersion": "1.10.0"}')
-    app = ["bids", str(raw), str(out)]
-    assert main([*app, "participant", "--participant-label", "sub-01"]) == 0
+    app, both = ["bids", str(raw), str(out)], ["--contrasts", "T1w", "FLAIR"]
+    assert main([*app, "participant", "--participant-label", "sub-01", *both]) == 0
     assert main([*app, "group"]) == 0
+    assert "sub-02 is not finished: It has not been run" in capsys.readouterr().err
 
     layout = BIDSLayout(raw, derivatives=out)
     assert len(layout.get(scope="derivatives", suffix="dseg", extension=".nii.gz")) == 3

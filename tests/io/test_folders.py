@@ -1,14 +1,22 @@
 import errno
+import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
-from brainseg_torch.io.folders import read_summary, sweep, under_stored_names, write_folder
+from brainseg_torch.io.folders import sweep, under_stored_names, write_folder
 from brainseg_torch.io.subjects import Subject, folder_name
+from brainseg_torch.io.summaries import read_summary
+
+
+def stored(version):
+    return {"volumes_ml": {"gm": version}, "warnings": [], "files": ["labels.nii.gz"]}
 
 
 def files(version):
-    summary = f'{{"volumes_ml": {version}}}'.encode()
+    summary = json.dumps(stored(version)).encode()
     return {"labels.nii.gz": lambda: summary, "summary.json": lambda: summary}
 
 
@@ -21,7 +29,7 @@ def test_a_full_disk_keeps_the_old_result_and_leaves_nothing_else(tmp_path):
         with pytest.raises(OSError, match="No space"):
             write_folder(tmp_path / name, files(2) | {"mask.nii.gz": full}, overwrite=True)
     assert [path.name for path in tmp_path.iterdir()] == ["a"]
-    assert read_summary(tmp_path / "a") == {"volumes_ml": 1}
+    assert read_summary(tmp_path / "a") == stored(1)
 
 
 def test_overwriting_needs_permission_and_keeps_a_users_files(tmp_path):
@@ -30,8 +38,36 @@ def test_overwriting_needs_permission_and_keeps_a_users_files(tmp_path):
         write_folder(tmp_path / "a", files(2), overwrite=False)
     (tmp_path / "a/notes.txt").write_text("mine")
     write_folder(tmp_path / "a", files(3), overwrite=True)
-    assert read_summary(tmp_path / "a") == {"volumes_ml": 3}
+    assert read_summary(tmp_path / "a") == stored(3)
     assert (tmp_path / "a/notes.txt").read_text() == "mine"
+
+
+def test_overwriting_an_earlier_releases_result_deletes_its_files_and_no_others(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/format1/result", tmp_path / "a")
+    own = {"pve_gm_smoothed.nii.gz", "prob_mine.nii.gz", "bias2.nii.gz", "corrected7.nii.gz"}
+    for name in own:
+        (folder / name).touch()
+    write_folder(folder, files(2), overwrite=True)
+    assert {path.name for path in folder.iterdir()} == {*own, *files(2)}
+
+
+@pytest.mark.parametrize("name", ["labels.nii.gz", "summary.json"])
+def test_a_users_file_with_the_name_of_ours_is_not_replaced(name, tmp_path):
+    (tmp_path / name).write_text('{"mine": 1}')
+    with pytest.raises(FileExistsError, match=f"{name} would be replaced"):
+        write_folder(tmp_path, files(1), overwrite=True)
+    assert len(list(tmp_path.iterdir())) == 1 and (tmp_path / name).read_text() == '{"mine": 1}'
+
+
+def test_an_empty_folder_takes_a_result_where_nothing_is_renamed_onto_one(tmp_path, monkeypatch):
+    def as_on_windows(source, target):
+        if target.is_dir():
+            raise PermissionError(errno.EACCES, "Access is denied")
+        source.rename(target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    write_folder(tmp_path, files(1), overwrite=False)
+    assert read_summary(tmp_path) == stored(1)
 
 
 def test_a_result_that_a_killed_overwrite_set_aside_comes_back(tmp_path):
@@ -44,7 +80,7 @@ def test_a_result_that_a_killed_overwrite_set_aside_comes_back(tmp_path):
 def test_sweeping_spares_a_write_in_progress(tmp_path):
     sweeping = {"mask.nii.gz": lambda: sweep(tmp_path) or b""}
     write_folder(tmp_path / "a", files(1) | sweeping, overwrite=False)
-    assert read_summary(tmp_path / "a") == {"volumes_ml": 1}
+    assert read_summary(tmp_path / "a") == stored(1)
 
 
 def test_of_racing_writers_exactly_one_wins_whole(tmp_path):

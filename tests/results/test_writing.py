@@ -1,6 +1,8 @@
 import copy
 import gzip
 import json
+import shutil
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -12,9 +14,11 @@ from scipy import ndimage
 import brainseg_torch as bs
 from brainseg_torch.core.rounding import to_digits, to_steps_of
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.bids import describe_dataset, export_derivatives
+from brainseg_torch.io.bids import describe_dataset, export_derivatives, record_earlier_export
+from brainseg_torch.io.gifti import encode_surface
 from brainseg_torch.io.volumes import encode_volume
 from brainseg_torch.measures.contract import Figure, Finding
+from brainseg_torch.measures.cortex.files import _as_finding
 from brainseg_torch.report import scan_page
 from brainseg_torch.results.summary import with_findings
 
@@ -27,11 +31,11 @@ def with_finding(result, finding):
 
 
 def test_a_measures_own_file_is_written_exported_and_overwritten(result, tmp_path):
-    name, folder = "surf/lh.white.surf.gii", tmp_path / "sub-01_T1w"
-    finding = Finding(files={name: lambda: b"mesh"}, bids={name: "hemi-L_white.surf.gii"})
+    name, folder = "surf/lh.own.surf.gii", tmp_path / "sub-01_T1w"
+    finding = Finding(files={name: lambda: b"mesh"}, bids={name: "hemi-L_own.surf.gii"})
     with_finding(result, finding).save(folder, report=False)
     export_derivatives(folder, tmp_path / "out", overwrite=False)
-    exported = tmp_path / "out/sub-01/anat/sub-01_hemi-L_white.surf.gii"
+    exported = tmp_path / "out/sub-01/anat/sub-01_hemi-L_own.surf.gii"
     assert (folder / name).read_bytes() == exported.read_bytes() == b"mesh"
     result.save(folder, report=False, overwrite=True)
     (own := exported.with_name("sub-01_desc-own_mask.nii.gz")).touch()
@@ -43,6 +47,40 @@ def test_a_measures_own_file_is_written_exported_and_overwritten(result, tmp_pat
     assert [path.name for path in folder.iterdir()] == ["summary.json"]
     assert summary_of(folder)["volumes_ml"] == result.volumes_ml
     assert list(own.parent.iterdir()) == [own]
+
+
+def test_smriprep_finds_every_surface_on_our_mesh(result, tmp_path):
+    def surface(kind, size):
+        return partial(encode_surface, "lh", kind, size * torch.eye(3), torch.tensor([[0, 1, 2]]))
+
+    ours = {"white": ("white", 2), "pial": ("pial", 4), "sphere.reg": ("sphere", 100)}
+    finding = _as_finding({("lh", f"{name}.surf"): surface(*each) for name, each in ours.items()})
+    with_finding(result, finding).save(folder := tmp_path / "sub-01_T1w", report=False)
+    export_derivatives(folder, tmp_path, overwrite=False)
+    for name, size in {"white": 2, "midthickness": 3, "pial": 4, "sphere": 100}.items():
+        found = nib.load(tmp_path / f"sub-01/anat/sub-01_hemi-L_{name}.surf.gii")
+        points, faces = found.agg_data()
+        assert (points == size * np.eye(3)).all() and faces.tolist() == [[0, 1, 2]]
+
+
+def test_an_earlier_releases_derivatives_are_overwritten_and_a_users_are_not(result, tmp_path):
+    result.save(folder := tmp_path / "sub-01_T1w", report=False)
+    export_derivatives(folder, tmp_path, overwrite=False)
+    shutil.rmtree(tmp_path / ".exported")
+    (folder / "summary.json").write_text(json.dumps(result.summary))
+    (own := tmp_path / "sub-01/anat/sub-01_label-lesion_mask.nii.gz").touch()
+    record_earlier_export(folder, tmp_path)
+    result.save(folder, report=False, overwrite=True, images=False)
+    export_derivatives(folder, tmp_path, overwrite=True)
+    assert list(own.parent.iterdir()) == [own]
+
+
+def test_a_map_in_standard_space_says_so_in_its_header(result, tmp_path):
+    volume = Volume(torch.rand(1, 4, 4, 4), torch.eye(4).double())
+    finding = Finding(images={"mni/gm": volume, "mni/from_mni": volume})
+    with_finding(result, finding).save(tmp_path, report=False)
+    headers = [nib.load(tmp_path / f"{name}.nii.gz").header for name in finding.images]
+    assert [(each["sform_code"], each["qform_code"]) for each in headers] == [(4, 4), (1, 1)]
 
 
 def test_the_files_are_rounded_within_their_stated_errors(result, tmp_path):
