@@ -11,7 +11,7 @@ from brainseg_torch.io.text import read_json
 from brainseg_torch.report.methods import HEADING, METHODS_FILE
 from brainseg_torch.results.longitudinal import CHANGE_FILE, is_change_file
 
-HIDDEN = (".covariates.json", ".tables.json")
+EARLIER_ROWS, EARLIER_TABLES = ".covariates.json", ".tables.json"
 _PAGE = re.compile(r"<title>Cohort of \d+</title>.*not a medical device\.</footer>", re.S)
 
 
@@ -41,5 +41,5 @@ def is_earlier(path: Path, results: Path) -> bool:
 def earlier_rows(results: Path) -> dict[str, dict[str, str]]:
     """The cells that they kept of each subject's row, which was all of them, less identifiers."""
     with suppress(InputError):
-        return without_identifiers(read_json(results / HIDDEN[0]))[0]
+        return without_identifiers(read_json(results / EARLIER_ROWS))[0]
     return {}

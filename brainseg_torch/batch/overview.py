@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock
 
-from brainseg_torch.batch.earlier import HIDDEN, earlier_rows, is_earlier
+from brainseg_torch.batch.earlier import EARLIER_ROWS, EARLIER_TABLES, earlier_rows, is_earlier
 from brainseg_torch.batch.worker import Outcome, damaged
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.atomic import replace_file
@@ -40,8 +40,7 @@ def _record(path: Path) -> dict[str, Any]:
 
 def stored_rows(results: Path) -> dict[str, dict[str, str]]:
     """The cells of each subject's row that the tables show. They are kept across runs."""
-    earlier = earlier_rows(results) if (results / HIDDEN[0]).exists() else {}
-    return earlier | _record(results / ROWS)
+    return earlier_rows(results) | _record(results / ROWS)
 
 
 def _ledger(folder: Path, results: Path) -> Ledger:
@@ -92,8 +91,6 @@ def _covariates(
             rows[each.name] = dict(each.covariates)
     if rows:
         replace_file(results / ROWS, json.dumps(rows, indent=2).encode())
-    for name in HIDDEN:
-        (results / name).unlink(missing_ok=True)
     return rows
 
 
@@ -144,4 +141,6 @@ def write_overview(
             prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
             files[PAGE] = cohort_page(summaries, failures | lost, with_page, prefix, covariates)
         _publish(ledger, files)
+        for path in (results / EARLIER_ROWS, into / EARLIER_TABLES):
+            path.unlink(missing_ok=True)
     return Overview(len(summaries), failures, [*lost.values(), *mixture_warnings(summaries)])

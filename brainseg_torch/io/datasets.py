@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.anatomicals import IDENTITY, TESLA, Anatomical, anatomicals
@@ -13,6 +14,14 @@ from brainseg_torch.io.tables import Cohort
 T1_WEIGHTED, FURTHER = ("T1w", "UNIT1"), ("T2w", "PDw", "FLAIR")
 _LESION = re.compile("lesions?|l", re.I)
 Files = Sequence[Anatomical]
+
+
+class _Choice(NamedTuple):
+    """The contrasts that may be the first scan, the best first, and those that are channels."""
+
+    first: Sequence[str]
+    further: Sequence[str]
+    needs_whole_head: bool = False
 
 
 def participants_of(root: Path) -> list[str]:
@@ -54,7 +63,7 @@ def _leading(session: Files, suffixes: Sequence[str]) -> list[Anatomical]:
     return next(filter(None, (_heads(_of(session, suffix)) for suffix in suffixes)), [])
 
 
-def _common_contrasts(sessions: Sequence[Files]) -> tuple[list[str], list[str]]:
+def _common_contrasts(sessions: Sequence[Files]) -> _Choice:
     """The first scan's contrast, and the further ones that every first scan has beside it.
 
     MP2RAGE's uniform image and a T1w stand in for each other.
@@ -76,7 +85,23 @@ def _common_contrasts(sessions: Sequence[Files]) -> tuple[list[str], list[str]]:
             for scan in leading
         )
 
-    return first, [suffix for suffix in FURTHER if suffix not in first and is_common(suffix)]
+    further = [suffix for suffix in FURTHER if suffix not in first and is_common(suffix)]
+    has_whole_heads = any(not scan.is_narrow for each in sessions for scan in _leading(each, first))
+    return _Choice(first, further, has_whole_heads)
+
+
+def _remarks(choice: _Choice, sessions: Sequence[Files]) -> Cohort:
+    """What the contrasts that were chosen by default leave unused, or unlike."""
+    leading = sorted({scan.suffix for each in sessions for scan in _leading(each, choice.first)})
+    unused = (suffix for suffix in FURTHER if suffix not in (*choice.first, *choice.further))
+    rare = [suffix for suffix in unused if any(_of(session, suffix) for session in sessions)]
+    note = (
+        f"{' and '.join(rare)}: not used, since not every scan has one, and volumes from different "
+        "contrasts do not compare. To use what there is, pass --contrasts "
+        f"{' '.join([*leading, *choice.further, *rare])}."
+    )
+    warning = f"The dataset mixes {' and '.join(leading)}, whose volumes differ. Adjust for that."
+    return Cohort([], [note] * bool(rare), [warning] * (len(leading) > 1))
 
 
 def _lesion(scan: Anatomical, session: Files, warnings: list[str]) -> Path | None:
@@ -115,9 +140,10 @@ def _acquisitions(leading: Files) -> dict[str, list[Anatomical]]:
     return dict(sorted((n if each[1:] else each[0].name(), each) for n, each in echoes.items()))
 
 
-def _of_session(session: Files, first: Sequence[str], further: Sequence[str]) -> Cohort:
+def _of_session(session: Files, choice: _Choice) -> Cohort:
     subjects, notes, warnings = [], [], list[str]()
-    leading = _leading(session, first)
+    first, further, needs_whole_head = choice
+    leading = [f for f in _leading(session, first) if not (needs_whole_head and f.is_narrow)]
     for name, (scan, *echoes) in _acquisitions(leading).items():
         others = (_channel(scan, leading, session, s) for s in further if s != scan.suffix)
         if without_extensions(scan.path.name) != name:
@@ -143,15 +169,13 @@ def _of_session(session: Files, first: Sequence[str], further: Sequence[str]) ->
     return Cohort(subjects, notes, warnings)
 
 
-def _of_participant(
-    name: str, sessions: Sequence[Files], first: Sequence[str], further: Sequence[str]
-) -> Cohort:
+def _of_participant(name: str, sessions: Sequence[Files], choice: _Choice) -> Cohort:
     def lacking(whose: str, files: Files) -> str:
         others = ", ".join(file.path.name for file in files)
         advice = f", only {others}. --contrasts chooses others." if files else "."
-        return f"{whose} has no {' or '.join(first)} scan of the head{advice}"
+        return f"{whose} has no {' or '.join(choice.first)} scan of the head{advice}"
 
-    parts = [_of_session(session, first, further) for session in sessions]
+    parts = [_of_session(session, choice) for session in sessions]
     if not any(part.subjects for part in parts):
         return Cohort([Subject(name, (), fault=lacking(name, [f for s in sessions for f in s]))])
     empty = [session for session, part in zip(sessions, parts, strict=True) if not part.subjects]
@@ -181,14 +205,8 @@ def find_scans(
         folders = dict.fromkeys(file.folders for file in files)
         sessions[name] = [[file for file in files if file.folders == each] for each in folders]
     every = [session for own in sessions.values() for session in own]
-    first, further = (contrasts, contrasts) if contrasts else _common_contrasts(every)
-    if not wanted or (not participants and not any(_of(s, c) for s in every for c in first)):
-        raise SettingsError(f"{root} has no {' or '.join(first)} scan.")
-    rare = [s for s in FURTHER if s not in (*first, *further) and any(_of(e, s) for e in every)]
-    note = (
-        f"{' and '.join(rare)}: not used, since not every scan has one, and volumes from different "
-        f"contrasts do not compare. To use what there is, pass --contrasts {first[0]} "
-        f"{' '.join([*further, *rare])}."
-    )
-    found = [_of_participant(name, sessions[name], first, further) for name in wanted]
-    return Cohort.joined([Cohort([], [note] * bool(rare and not contrasts)), *found])
+    choice = _Choice(contrasts, contrasts) if contrasts else _common_contrasts(every)
+    if not participants and not any(_of(each, suffix) for each in every for suffix in choice.first):
+        raise SettingsError(f"{root} has no {' or '.join(choice.first)} scan.")
+    found = [_of_participant(name, sessions[name], choice) for name in wanted]
+    return Cohort.joined(found if contrasts else [_remarks(choice, every), *found])

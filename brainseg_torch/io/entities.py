@@ -1,6 +1,6 @@
 """What a BIDS file's name says."""
 
-from functools import lru_cache
+from functools import cache
 
 # pybids's names for the entities of a raw anatomical scan, with their keys, in BIDS's order.
 RAW = {
@@ -20,7 +20,7 @@ RAW = {
 }
 
 
-@lru_cache(maxsize=4096)
+@cache
 def entities(name: str) -> dict[str, str]:
     """Such as `{"ses": "pre", "suffix": "T1w"}`, by the keys that the name has."""
     from bids.layout import parse_file_entities

@@ -53,8 +53,9 @@ def test_a_study_without_t1_starts_from_the_contrast_that_it_has(tmp_path):
 
 @pytest.mark.parametrize("neck", ["acq-cspine", "acq-slab"])
 def test_a_scan_of_the_neck_is_neither_a_result_nor_a_channel(neck, tmp_path):
-    dataset(tmp_path, "1_T1w", f"1_{neck}_T1w", f"1_{neck}_T2w")
-    assert found(tmp_path) == {"1_T1w": ["1_T1w"]}
+    dataset(tmp_path, "1_T1w", f"1_{neck}_T1w", f"1_{neck}_T2w", f"2_{neck}_T1w")
+    assert found(tmp_path, ["1"]) == {"1_T1w": ["1_T1w"]}
+    assert "no T1w or UNIT1 scan of the head" in found(tmp_path)["2"]
     assert f"sub-1_{neck}_T1w.nii" in " ".join(find_scans(tmp_path).notes)
 
 

@@ -35,7 +35,7 @@ _OTHER_EVENT = re.compile(
     "|export|process|update"
 )
 _TIME_OF_DAY = re.compile(r"\d\d?[:h]\d\d(:\d\d(\.\d+)?)? ?([ap]m)?")
-_AMOUNT = re.compile(r"([-+]?[\d.,][\d.,' ]*?) ?([a-z]+ ?|$)")
+_AMOUNT = re.compile(r"([-+]?[\d.,][\d.,' ]*?(?:e[-+]\d+)?) ?([a-z]+ ?|$)")
 _NO_VALUE = re.compile(r"(-9{2,}|9{4,})([.,]0*)?")  # As statistics programs mark a missing one.
 
 
@@ -189,7 +189,9 @@ def _clock(title: str, cells: Sequence[str], place: str, unit: str) -> tuple[int
     numbers = [cell for cell in filled if read_numbers([cell])]
     if not is_age and all("time" in name and len(cell) == len("YYYYMMDD") for cell in numbers):
         dated = _dates(blank)
-        if dated.readings[0].keys() >= set(filled) or (dated.readings[0] and "time" in name):
+        # In a column of labels, such as `visit`, only a date in full is one.
+        are_full = all(cell in dated.readings[0] and re.search(r"\d{4}", cell) for cell in filled)
+        if are_full or (dated.readings[0] and "time" in name):
             return 0, dated
     if is_age or named or unit:
         return 1, _durations(blank, unit or (named[0] if named else "y"), is_age=is_age)
