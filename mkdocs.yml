@@ -35,6 +35,7 @@ nav:
       - Accuracy: accuracy.md
       - Performance: performance.md
       - Glossary: glossary.md
+      - Changelog: changelog.md
   - Development:
       - Contributing: contributing.md
       - Architecture: architecture.md

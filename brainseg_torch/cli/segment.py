@@ -17,6 +17,7 @@ from brainseg_torch.io.configs import read_configs, with_overrides
 from brainseg_torch.io.folders import sweep, under_stored_names
 from brainseg_torch.io.subjects import Subject, name_scans, possible_names
 from brainseg_torch.io.tables import Cohort, read_table
+from brainseg_torch.models.files import load_model
 
 COHORT_TABLES = (
     "volumes",
@@ -40,7 +41,9 @@ def _absolute(subject: Subject) -> Subject:
 def _start(
     arguments: Namespace, subjects: Sequence[Subject], out: Path
 ) -> Generator[Outcome, None, None]:
-    config = with_overrides(read_configs(arguments.config), arguments.set)
+    which = {"path": arguments.model, "method": arguments.method, "trust": arguments.trust}
+    base = load_model(**which).settings if arguments.config[1:] else None
+    config = with_overrides(read_configs(arguments.config, base), arguments.set)
     plan = Plan(
         out=out.absolute(),
         model=arguments.model and arguments.model.absolute(),

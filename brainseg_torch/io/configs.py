@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable
-from functools import reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -69,9 +68,20 @@ def read_config(source: str | Path) -> Settings:
     return settings
 
 
-def read_configs(sources: Iterable[str | Path]) -> Settings:
-    """Apply several configs in order."""
-    return reduce(merged, map(read_config, sources), Settings())
+def _typed(changes: Any, later: Any, base: Any) -> Any:
+    """Name the `type` of each part whose type `later` names, so that it is reset only if changed."""
+    if not all(isinstance(each, dict) for each in (changes, later, base)):
+        return changes
+    own = {"type": base["type"]} if "type" in later and "type" in base else {}
+    return own | {key: _typed(new, later.get(key), base.get(key)) for key, new in changes.items()}
+
+
+def read_configs(sources: Iterable[str | Path], base: Settings | None = None) -> Settings:
+    """Several configs as one, which changes `base` as they would one after the other."""
+    settings = Settings()
+    for later in map(read_config, sources):
+        settings = merged(_typed(settings, later, base), later)
+    return settings
 
 
 def with_overrides(settings: Settings, overrides: Iterable[str]) -> Settings:

@@ -200,6 +200,14 @@ def test_several_configs_apply_in_order_and_a_date_is_a_name(tmp_path):
     assert settings == {"method": {"iterations": 3, "tolerance": 0.1}, "2024-13-01": "x"}
 
 
+@pytest.mark.parametrize(("kind", "kept"), [("mean_field", {"beta": 2}), ("icm", {})])
+def test_a_later_config_resets_a_part_only_if_it_changes_its_type(kind, kept, tmp_path):
+    (tmp_path / "a.yaml").write_text("spatial: {beta: 2}")
+    (tmp_path / "b.yaml").write_text(f"spatial: {{type: {kind}}}")
+    found = read_configs(sorted(tmp_path.iterdir()), {"spatial": {"type": "mean_field"}})
+    assert found == {"spatial": {"type": kind, **kept}}
+
+
 @pytest.mark.parametrize("option", ["--cohort", "--atlas", "--model", "--mask", "--lesion"])
 def test_a_second_file_for_one_option_is_refused(option, capsys):
     with pytest.raises(SystemExit):
