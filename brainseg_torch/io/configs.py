@@ -69,7 +69,7 @@ def read_config(source: str | Path) -> Settings:
 
 
 def _typed(changes: Any, later: Any, base: Any) -> Any:
-    """Name the `type` of each part whose type `later` names, so that it is reset only if changed."""
+    """Give a part its `type` where `later` does, so that it is reset only if that differs."""
     if not all(isinstance(each, dict) for each in (changes, later, base)):
         return changes
     own = {"type": base["type"]} if "type" in later and "type" in base else {}

@@ -51,7 +51,12 @@ _GROUP_NAME = re.compile(
 _DATE_OR_RECORD = re.compile(r"\d{4}|\d+\D+\d+\D+\d|\d\W*[^\W\d]{3,}\W*\d\d|[^\W\d]{3}-\d\d\b|@")
 # Such as `>89`, `070Y`, `27/30` and `60-69`.
 _NEARLY_A_NUMBER = re.compile(r"[-<>≤≥~= ]*\d{1,3}([.,]\d+)?([-/]\d{1,3}| ?[a-z%+]{0,6})")
-_PSEUDONYM = re.compile(r"[a-z]|[a-z]{0,7}[-_ ]?\d{1,4}")
+# One letter, or a code such as `P01`, `patient 7` and `002_S_0295`: no long word or long number.
+_PSEUDONYM = re.compile(
+    r"\W*[a-z]\W*|(?=.*\d)(?!.*(\d{5}|[a-z]{5}|\d[-./]\d+[-./]\d))[-\w. ]+"
+    r"|(subject|patient|person|participant|control)[-_ ]?(\d{1,4}|[a-z])",
+    re.A,
+)
 MOST_WORDS = 4
 
 

@@ -134,6 +134,7 @@ def test_segmenting_imports_no_training_library(scan_file, tmp_path):
     status, modules = imported_by("segment", scan_file, "-o", tmp_path)
     assert status == 0 and "torch" in modules
     assert not modules & {"torchio", "monai", "pytorch_lightning", "SimpleITK", "pydicom"}
+    assert not modules & {"bids", "chardet", "clevercsv", "dateparser"}
 
 
 def test_the_demo_prints_good_scores(tmp_path, capsys):

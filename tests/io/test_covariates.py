@@ -45,6 +45,13 @@ def test_a_title_shows_up_an_identifier_that_looks_harmless(title, cells):
     assert not is_kept(title, cells)
 
 
+@pytest.mark.parametrize(
+    "cells", ["Lee|Kim", "8123456|8123457", "mueller1|novak2", "4.3.50|1.2.61"]
+)
+def test_a_person_who_is_not_called_by_a_code_stays_out(cells):
+    assert not is_kept("person", cells)
+
+
 def test_a_name_is_no_group_for_being_in_all_of_a_persons_rows():
     assert not is_kept("x", "Lee|Lee|Lee|Lee|Kim|Kim|Kim|Kim|Kim", "aaaabbbbb")
 
@@ -58,7 +65,8 @@ def test_a_name_is_no_group_for_being_in_all_of_a_persons_rows():
         ("x", "F|M"), ("x", "control|patient"), ("x", "AD|MCI|CN"), ("x", "男|女"),
         ("Gruppe", "Kontrolle|Demenz"), ("site_name", "Leiden|New York"), ("visit", "bl|m06"),
         ("diagnosis", "Mild cognitive impairment|Healthy"), ("x", "Kontroll|Syk|Kontroll|Syk"),
-        ("x", "terve|sairas|terve|sairas|muu|muu"), ("person", "P01|P02"), ("APOE", "3/4|3/3"),
+        ("x", "terve|sairas|terve|sairas|muu|muu"), ("person", "P01|002_S_0295"),
+        ("APOE", "3/4|3/3"),
     ],
 )  # fmt: skip
 def test_ages_scores_and_groups_are_copied_whole(title, cells):
