@@ -16,9 +16,9 @@ from brainseg_torch.io.text import read_json
 FSL = "MNI152NLin6Asym"
 # From our template's millimetres to FSL's, as `scripts/fit_fsl_affine.py` prints it.
 TO_FSL = (
-    (0.9803, 0.0029, 0.0045, 0.5239),
-    (0.0009, 0.9874, 0.0127, -0.5897),
-    (0.0001, 0.0065, 0.9756, 0.9122),
+    (0.9803, 0.0028, 0.0045, 0.5238),
+    (0.0009, 0.9873, 0.0127, -0.5896),
+    (0.0001, 0.0064, 0.9756, 0.9121),
     (0, 0, 0, 1),
 )
 _TEMPLATE = re.compile(r"(?P<fsl>NLin6(Asym)?(?!Sym)|FSL.?MNI152)|NLin2009|2009[abc]", re.I)
