@@ -106,7 +106,8 @@ def segment_visits(
                 inputs, prepared = preprocess_reoriented(inputs, model)
             reoriented.append(inputs)
             preprocessed.append(joint.Visit.of(prepared, inputs.images[0].volume))
-        flows = [joint.register_visits(preprocessed[0], later) for later in preprocessed[1:]]
+        age = next((each.age_years for each in timings if each and each.age_years), None)
+        flows = [joint.register_visits(preprocessed[0], later, age) for later in preprocessed[1:]]
         for inputs, prepared in zip(
             reoriented, joint.with_common_prior(preprocessed, flows), strict=True
         ):
@@ -198,7 +199,8 @@ def longitudinal(
             channels, as for `segment`.
         model, method, config, device, seed, measure: As for `segment`.
         times: Each visit's date, or its time in years, such as an age. They set the order and give
-            yearly rates. By default they come from DICOM's tags or BIDS's tables.
+            yearly rates. Under the age of 18, a growing skull is change. By default they
+            come from DICOM's tags or BIDS's tables.
 
     Raises:
         InputError: With the file and the cause.

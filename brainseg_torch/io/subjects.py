@@ -17,11 +17,12 @@ _DEVICE = re.compile(r"^(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³])(
 
 @dataclass(frozen=True)
 class Timing:
-    """A visit's `years` since the first, if known, and where the order of visits came from."""
+    """A visit's `years` since the first and the person's age, if known, and the order's source."""
 
     years: float | None
     ordered_by: str
     warnings: tuple[str, ...] = ()
+    age_years: float | None = None
 
 
 @dataclass(frozen=True)

@@ -234,6 +234,7 @@ def test_an_atlas_that_says_it_is_in_fsls_space_is_carried(name, is_carried, lab
     affine = np.array(TO_FSL) @ FSL if is_carried else FSL
     atlas = load_atlas(saved(tmp_path / name, labels, affine))
     assert counts(atlas) == pytest.approx(slowly(masks(labels)), abs=1)
+    assert any("another template" in each for each in atlas.warnings) == is_carried
 
 
 def test_a_table_shows_up_a_mirrored_atlas_and_its_own_gaps(labels, tmp_path):

@@ -51,6 +51,7 @@ class Clock:
         kind: Dates and durations are in years. A rank gives an order, but no intervals.
         advice: How to write a cell that cannot be read.
         flag: A warning for the user.
+        is_age: Whether the times count from the person's birth.
     """
 
     source: str
@@ -59,6 +60,7 @@ class Clock:
     kind: Literal["date", "duration", "rank"] = "date"
     advice: str = "Write YYYY-MM-DD."
     flag: str | None = None
+    is_age: bool = False
 
     def of(self, scans: Sequence[int]) -> "Clock":
         return replace(self, cells=[self.cells[n] for n in scans])
@@ -143,7 +145,8 @@ def _durations(clock: Clock, unit: str, *, is_age: bool) -> Clock:
         "Write a plain number, give its unit in the title (as in age_months), and leave a cell "
         "empty if it is unknown."
     )
-    return replace(clock, readings=readings, kind="duration" if has_unit else "rank", advice=advice)
+    kind: Literal["duration", "rank"] = "duration" if has_unit else "rank"
+    return replace(clock, readings=readings, kind=kind, advice=advice, is_age=is_age)
 
 
 def _dates(clock: Clock) -> Clock:
@@ -243,7 +246,8 @@ def given_clock(times: Sequence[Any], visits: int) -> Clock:
     cells = [str(time) for time in times]
     if all(isinstance(time, Real) and math.isfinite(time) for time in times):
         years = dict(zip(cells, map(float, times), strict=True))
-        return Clock("the times given", cells, [years], "duration")
+        is_age = 0 < min(times) < OLDEST_YEARS  # A delay since the first visit starts at 0.
+        return Clock("the times given", cells, [years], "duration", is_age=is_age)
     if not (readings := read_dates(cells)):
         raise SettingsError(f"times must be all dates, or all numbers of years, and not {cells}.")
     return Clock("the times given", cells, readings)

@@ -94,7 +94,8 @@ def order_visits(
             flags.append(f"{clock.source} has no time for {', '.join(unknown)}. Check the order.")
     start, warnings = years[order[0]], tuple(filter(None, [*flags, guess]))
     since = [None if start is None or time is None else time - start for time in years]
-    return [(n, Timing(since[n], source, warnings)) for n in order]
+    ages = next((each.times for each in clocks if each.is_age), [None] * len(names))
+    return [(n, Timing(since[n], source, warnings, ages[n])) for n in order]
 
 
 def order_images(images: Sequence[Any], times: Sequence[Any] | None) -> list[tuple[int, Timing]]:

@@ -45,12 +45,12 @@ NO_SKULL = (
     "The visits do not both show a skull, so any drift of the scanner's scale counts as change."
 )
 GROWTH = (
-    "That was taken for growth, and counts as change. If this is an adult, give their age, so that "
-    "it is taken for the scanner's drift."
+    "That was taken for growth, and counts as change. If this is an adult, run again with their "
+    "age and --overwrite, so that it is taken for the scanner's drift."
 )
 DRIFT = (
-    "That was taken for the scanner's drift, and left out of the changes. If this is a child, give "
-    "their age, so that it counts as growth."
+    "That was taken for the scanner's drift, and left out of the changes. If this is a child, run "
+    "again with their age and --overwrite, so that it counts as growth."
 )
 MISMATCHES = {
     "different": "The visits look like different people: the folds of this brain are another "
