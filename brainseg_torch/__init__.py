@@ -7,7 +7,6 @@ first use, so that `brainseg --help` does not wait for torch.
 from importlib import import_module
 from typing import Any
 
-from brainseg_torch import _moved
 from brainseg_torch.core.lazy import load_name
 from brainseg_torch.core.names import VERSION
 
@@ -24,10 +23,9 @@ _HOMES = {
     "InputError": "core.errors",
 }
 __all__ = list(_HOMES)
-_moved.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _moved.HOMES or name in ("nn", "lightning"):
+    if name in ("nn", "lightning"):
         return import_module(f"{__name__}.{name}")
-    return load_name(__name__, _HOMES, _moved.TOP_LEVEL.get(name, name))
+    return load_name(__name__, _HOMES, name)

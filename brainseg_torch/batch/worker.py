@@ -30,7 +30,7 @@ from brainseg_torch.io.summaries import (
 )
 from brainseg_torch.measures.mni.atlas import load_atlas
 from brainseg_torch.measures.registry import resolve_measures
-from brainseg_torch.models.files import digest, load_model
+from brainseg_torch.models.files import load_model, model_hash
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.results.host import on_host
 from brainseg_torch.results.longitudinal import CHANGE
@@ -155,7 +155,7 @@ class Worker:
         return self._guarded(job.subject, lambda: self._write(job, result))
 
     def _digest_of(self, model: Segmenter) -> str:
-        described = [model.settings, self.plan.seed, digest(model.state_dict())]
+        described = [model.settings, self.plan.seed, model_hash(model)]
         described += [*self.measures, *([file_digest(self.plan.atlas)] if self.plan.atlas else [])]
         described += self.atlas.names if self.atlas and self.atlas.table else []
         described += [self.atlas.space] if self.atlas and self.atlas.space else []

@@ -10,7 +10,6 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor, nn
 
-from brainseg_torch._moved import as_spelled_in, with_current_names, with_stored_names
 from brainseg_torch.core.devices import to_host
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.names import METHODS
@@ -22,6 +21,12 @@ from brainseg_torch.io.tensors import BUNDLED
 from brainseg_torch.methods.hand_set_weight import as_released, hand_set_among
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder, checked
+from brainseg_torch.stored.names import (
+    as_spelled_in,
+    stored_tensors,
+    with_current_names,
+    with_stored_names,
+)
 
 FORMAT_VERSION = 1
 FIRST_MODEL = "dmc-em-1"  # The default of earlier releases, which still gives their results.
@@ -108,10 +113,20 @@ def digest(tensors: Mapping[str, Tensor]) -> str:
     return hasher.hexdigest()
 
 
+def model_hash(model: Segmenter) -> str:
+    """The `digest` that tells a model's results from another's."""
+    return digest(stored_tensors(model))
+
+
+def settings_of(summary: Mapping[str, Any]) -> Settings:
+    """The settings that a summary holds, in today's names."""
+    return with_current_names(summary.get("settings") or {})
+
+
 def save_model(model: Segmenter, path: str | Path) -> None:
     """Write a model. An existing file is replaced only once the new one is complete."""
     tensors = {}
-    for name, tensor in model.state_dict().items():
+    for name, tensor in stored_tensors(model).items():
         tensor = tensor.detach().cpu().contiguous().clone()
         fits_half = tensor.is_floating_point() and bool((tensor.half() == tensor).all())
         tensors[name] = tensor.half() if fits_half else tensor
@@ -167,7 +182,7 @@ def _restore(
     model: Segmenter, stored: Settings, tensors: dict[str, Tensor], given: Settings
 ) -> None:
     """Load the stored tensors of every part whose settings have not changed since training."""
-    state = model.state_dict()
+    state = stored_tensors(model)
     for name in state:
         steps = name.split(".")[:-1]
         paths = [".".join(steps[:depth]) for depth in range(1, len(steps) + 1)]
@@ -186,7 +201,7 @@ def _restore(
         if name not in tensors or tensors[name].shape != state[name].shape:
             raise InputError(f"The model's tensor {name} does not fit its settings.")
         state[name] = tensors[name]
-    model.load_state_dict(state)
+    model.load_state_dict(dict(zip(model.state_dict(), state.values(), strict=True)))
 
 
 def load_model(

@@ -9,10 +9,10 @@ from typing import Any, get_args, get_type_hints
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 from torch import nn
 
-from brainseg_torch._moved import current_name, with_current_names
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.nested import Settings, unknown
 from brainseg_torch.methods.hand_set_weight import HandSetWeight, hand_set_among
+from brainseg_torch.stored.names import current_class, current_name, with_current_names
 
 # The only classes that a model file may build without being trusted.
 TYPES = {
@@ -138,7 +138,7 @@ class Builder:
                 "If you trust its author, pass --trust (trust=True in Python)."
             )
         module, _, attribute = (
-            f"brainseg_torch.{TYPES[kind]}" if kind in TYPES else kind
+            f"brainseg_torch.{TYPES[kind]}" if kind in TYPES else current_class(kind)
         ).rpartition(".")
         try:
             return getattr(importlib.import_module(module), attribute)

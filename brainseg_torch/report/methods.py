@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from brainseg_torch._moved import with_current_names
+from brainseg_torch.models.files import settings_of
 from brainseg_torch.report.cohort_tables import Summaries, provenance
 
 METHODS_FILE, HEADING = "CITATION.md", "# Methods, as written by brainseg-torch"
@@ -80,7 +80,7 @@ def _in_which(count: int, total: int, things: str) -> str:
 def _tissues(summaries: Sequence[Summary]) -> Iterator[str]:
     summary, total = summaries[0], len(summaries)
     marks = provenance(summary)
-    settings = with_current_names(summary.get("settings") or {}).get("method") or {}
+    settings = settings_of(summary).get("method") or {}
     yield (
         f"{total} scan{' was' if total == 1 else 's were'} processed with brainseg-torch "
         f"{marks['version']} (method {marks['method']}, model {marks['model_hash']}, settings "

@@ -9,7 +9,7 @@ from brainseg_torch.io.folders import RESULT_FORMAT
 from brainseg_torch.io.inputs import Inputs
 from brainseg_torch.measures.contract import Finding
 from brainseg_torch.measures.registry import PATHOLOGY
-from brainseg_torch.models.files import digest
+from brainseg_torch.models.files import model_hash
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
 from brainseg_torch.qc.metrics import measure_quality
 from brainseg_torch.qc.warnings import refuse_unless_brain, warnings_from
@@ -41,7 +41,7 @@ def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) 
         "mask_given": inputs.mask is not None,
         "seed": seed,
         "version": VERSION,
-        "model_hash": digest(model.state_dict()),
+        "model_hash": model_hash(model),
     }
 
 

@@ -7,18 +7,18 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from brainseg_torch.methods.em import ExpectationMaximisation
-from brainseg_torch.nn.bias.basis import PolynomialBiasField, SmoothBiasField
+from brainseg_torch.nn.bias.basis import BiasField, PolynomialBiasField
 from brainseg_torch.nn.bias.lowpass import LowPassBiasField
 from brainseg_torch.nn.likelihoods.fractions import PartialVolume
-from brainseg_torch.nn.likelihoods.gaussian import GaussianLikelihood
+from brainseg_torch.nn.likelihoods.gaussian import GaussianMixture
 from brainseg_torch.nn.likelihoods.histogram import HistogramLikelihood
 from brainseg_torch.nn.likelihoods.mixels import MixelLikelihood
 from brainseg_torch.nn.priors.maps import AtlasPrior
 from brainseg_torch.nn.spatial.mrf import IteratedModes, MeanField
 
 PARTS = [
-    (MixelLikelihood, MeanField, SmoothBiasField),
-    (GaussianLikelihood, IteratedModes, LowPassBiasField),
+    (MixelLikelihood, MeanField, BiasField),
+    (GaussianMixture, IteratedModes, LowPassBiasField),
     (HistogramLikelihood, MeanField, PolynomialBiasField),
 ]
 

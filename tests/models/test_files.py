@@ -12,6 +12,7 @@ import brainseg_torch as bs
 from brainseg_torch.models.files import BUNDLED, digest, read_model
 from brainseg_torch.nn.features.bank import FeatureBank
 from brainseg_torch.nn.priors.networks import ResidualPrior, UNetPrior
+from brainseg_torch.stored.names import stored_tensors
 
 FILE = BUNDLED / "dmc-em.safetensors"
 
@@ -75,9 +76,9 @@ def test_a_file_from_before_a_setting_existed_loads(tmp_path):
 def test_format_1_keeps_its_features_and_tensors():
     """If this fails, stored models have changed their meaning. See docs/architecture.md."""
     sizes = {"intensity": [0, 3], "atlas": [5]}
-    options = {"stars": {"sketch": [[3, 2]]}, "random_boxes": 20, "random_sizes_mm": sizes}
+    options = {"stars": {"tissue_prior": [[3, 2]]}, "random_boxes": 20, "random_sizes_mm": sizes}
     bank = FeatureBank(n_classes=3, n_channels=2, haar_mm=[4], **options)
-    state = bs.load_model(config={"anatomist": None}).state_dict()
+    state = stored_tensors(bs.load_model(config={"anatomist": None}))
     shapes = {name: list(state[name].shape) for name in sorted(state) if "prior" not in name}
     assert zlib.crc32(json.dumps([bank.features, shapes]).encode()) == 1010087102
 

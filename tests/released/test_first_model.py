@@ -11,9 +11,8 @@ import pytest
 import safetensors.torch
 
 import brainseg_torch as bs
-from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.models.files import BUNDLED, digest
-from brainseg_torch.nn import GaussianMixture
+from brainseg_torch.stored.names import stored_tensors
 
 STORED = Path(__file__).parent / "measures"
 HEAD = STORED.parent / "format1/head.nii.gz"
@@ -29,7 +28,7 @@ def test_the_first_model_gives_its_released_results():
 
 
 def test_a_model_saved_by_that_release_gives_its_results(tmp_path):
-    tensors = bs.load_model(config="dmc-em-1").state_dict()
+    tensors = stored_tensors(bs.load_model(config="dmc-em-1"))
     about = {"format_version": 1, "settings": SUMMARY["settings"], "sha256": digest(tensors)}
     safetensors.torch.save_file(tensors, tmp_path / "m", {"brainseg": json.dumps(about)})
     found = bs.segment(HEAD, model=tmp_path / "m").volumes_ml
@@ -55,8 +54,6 @@ def test_the_default_model_has_no_hand_set_weight(model):
     assert [name for name in names if name in text] == []
 
 
-def test_em_still_takes_the_released_arguments():
-    em = ExpectationMaximisation(likelihood=GaussianMixture(), prior_contrast=2.1, most_need=2)
-    assert (em.local_weight.prior_contrast, em.local_weight.most_need) == (2.1, 2)
+def test_an_error_spells_a_setting_as_the_config_does():
     with pytest.raises(bs.InputError, match=r"'method.most_need' cannot be -1"):
         bs.load_model(config={"method": {"most_need": -1}})

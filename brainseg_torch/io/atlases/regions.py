@@ -139,8 +139,8 @@ def _read(image: SpatialImage, name: str, path: Path | None) -> Atlas:
     names, table, unnamed = name_regions(path, numbers, are_volumes=labels is None)
     if space := space_of(path, image):
         flags.append(
-            f"{name} lies in {space}, which is another template than ours. An affine has carried it "
-            "over, so a region's volume may be off by a few percent. Use its version for "
+            f"{name} lies in {space}, which is another template than ours. An affine has carried "
+            "it over, so a region's volume may be off by a few percent. Use its version for "
             "MNI152NLin2009cAsym if there is one."
         )
     grid = in_our_space(volume.with_data(torch.empty(0, *volume.shape)), space)

@@ -4,11 +4,11 @@ import sys
 import pytest
 import torch
 
-from brainseg_torch.nn.bias.basis import PolynomialBiasField, SmoothBiasField, fit_separable
+from brainseg_torch.nn.bias.basis import BiasField, PolynomialBiasField, fit_separable
 from brainseg_torch.nn.bias.lowpass import LowPassBiasField
 from brainseg_torch.nn.bias.reference import WhiteMatterReference
 
-MODELS = [SmoothBiasField(), PolynomialBiasField(), LowPassBiasField(fwhm_mm=20)]
+MODELS = [BiasField(), PolynomialBiasField(), LowPassBiasField(fwhm_mm=20)]
 
 
 def test_the_separable_fit_equals_ridge_regression_on_the_full_design():
@@ -51,11 +51,11 @@ def test_several_channels_are_fitted_right_after_the_threads_are_set():
     """In a process of its own, because the fault that this guards against can hang."""
     program = """
 import torch
-from brainseg_torch.nn.bias.basis import SmoothBiasField
+from brainseg_torch.nn.bias.basis import BiasField
 torch.set_num_threads(2)
 field = torch.linspace(-0.2, 0.2, 20).expand(3, 20, 20, 20)
 for _ in range(5):
-    fitted = SmoothBiasField()(field, torch.ones_like(field), (9, 9, 9))
+    fitted = BiasField()(field, torch.ones_like(field), (9, 9, 9))
     assert (fitted - field).abs().max() < 0.01
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=60, capture_output=True)

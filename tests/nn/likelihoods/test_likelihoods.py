@@ -5,13 +5,13 @@ import torch
 from helpers import LEVELS, toy_scan
 
 from brainseg_torch.nn.likelihoods.fractions import PartialVolume
-from brainseg_torch.nn.likelihoods.gaussian import GaussianLikelihood
+from brainseg_torch.nn.likelihoods.gaussian import GaussianMixture
 from brainseg_torch.nn.likelihoods.histogram import HistogramLikelihood
 from brainseg_torch.nn.likelihoods.mixels import MixelLikelihood
 from brainseg_torch.nn.likelihoods.moments import gaussian_coefficients, moments, monomials
 from brainseg_torch.nn.likelihoods.parzen import likeliest_width, parzen_density
 
-LIKELIHOODS = [GaussianLikelihood(components=2), MixelLikelihood(), HistogramLikelihood()]
+LIKELIHOODS = [GaussianMixture(components=2), MixelLikelihood(), HistogramLikelihood()]
 
 
 def test_gaussians_equal_torchs_own():
@@ -30,7 +30,7 @@ def test_each_density_integrates_to_one_and_peaks_at_its_tissue(likelihood):
     ramp = torch.linspace(0.1, 2, 16**3)
     tissues = likelihood(scan, truth, likelihood(scan, truth))
     density = tissues.log_density(replace(scan, image=ramp.view(1, 16, 16, 16))).flatten(1).exp()
-    axis = ramp.log() if isinstance(likelihood, GaussianLikelihood) else ramp
+    axis = ramp.log() if isinstance(likelihood, GaussianMixture) else ramp
     torch.testing.assert_close(torch.trapezoid(density, axis), torch.ones(3), atol=0.02, rtol=0)
     torch.testing.assert_close(ramp[density.argmax(1)], LEVELS, atol=0.02, rtol=0)
 

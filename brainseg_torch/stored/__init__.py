@@ -1,0 +1,1 @@
+"""What stored model files, configs and results need. Only the loader imports it."""
