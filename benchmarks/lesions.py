@@ -1,36 +1,30 @@
-"""The lesion detector on people that it never saw, on healthy heads, and on synthetic lesions."""
+"""The lesion detector on patients, on healthy heads, and on synthetic lesions."""
 
 import argparse
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
 import torch
-from cases import CORPUS, DATA, RESULTS, heading, overlap, phantom, remembered, row, text, voxels
+from cases import CORPUS, DATA, heading, overlap, phantom, remembered, row, text, voxels
 from scipy import ndimage
-from visits import synthetic_balls
+from visits import as_nifti, synthetic_balls
 
 import brainseg_torch as bs
 from brainseg_torch.evaluation.lesionwise import lesionwise_scores
-from brainseg_torch.io.configs import read_config
-from brainseg_torch.lightning.loop import Loop
-from brainseg_torch.recipes.corpus import Corpus
-from brainseg_torch.recipes.real_lesions import (
-    healthy_examples,
-    patient_visits,
-    train_default_detector,
-)
+from brainseg_torch.io.images import read_image
+from brainseg_torch.measures.contract import Head
+from brainseg_torch.simulation.healthy_flair import HealthyFlair
 
 FOLDER = DATA / "lesions"
-PEOPLE = "P18", "P14", "P39"
 
 
-def scored(name: str, contrasts: str, model: Any = None) -> list[float]:
+def scored(name: str, contrasts: str) -> list[float]:
     """Dice, lesion-wise F1, and the volumes found and true in ml."""
     scans = [FOLDER / f"{name}_{contrast}.nii.gz" for contrast in contrasts.split("+")]
     result, truth = (
-        bs.segment(scans, model=model, measure="lesions"),
+        bs.segment(scans, measure="lesions"),
         voxels(FOLDER / f"{name}_lesions.nii.gz") > 0,
     )
     found, voxel_ml = result.images["lesions"] > 0, abs(np.linalg.det(result.affine)) / 1000
@@ -43,29 +37,47 @@ def scored(name: str, contrasts: str, model: Any = None) -> list[float]:
     ]
 
 
-def show(name: str, contrasts: str, model: Any = None) -> None:
-    dice, f1, *volumes = remembered(
-        f"lesions {name} {contrasts}", lambda: scored(name, contrasts, model)
-    )
+def show(name: str, contrasts: str) -> None:
+    dice, f1, *volumes = remembered(f"lesions {name} {contrasts}", lambda: scored(name, contrasts))
     row(name, contrasts, text(dice), text(f1), "{:.1f} of {:.1f}".format(*volumes))
 
 
-def unseen() -> None:
-    """Train the bundled recipe's detector again without each person."""
-    heading("Each person left out", "Visit", "Scans", "Dice", "Lesion-wise F1", "ml")
-    model, corpus = bs.load_model(), Corpus(DATA, CORPUS / "train")
-    if not (path := RESULTS / "lesion_examples.pt").exists():
-        visits = {name: patient_visits(model, each) for name, each in corpus.patients().items()}
-        torch.save((visits, healthy_examples(model, corpus)), path)
-    visits, healthy = torch.load(path, weights_only=False)
-    steps = read_config("train_default_model")["bundled"]["default_model"]["lesion_steps"]
-    for person in PEOPLE:
-        others = {name: each for name, each in visits.items() if name[:3] != person}
-        loop = Loop(Path(RESULTS, "lesion_folds", person), progress=False)
-        model.lesions = train_default_detector(others, healthy, corpus.lesion_masks(), loop, steps)
-        for flair in sorted(FOLDER.glob(f"{person}_*_FLAIR.nii.gz")):
-            for contrasts in ("FLAIR+T1w", "FLAIR"):
-                show(flair.name.removesuffix("_FLAIR.nii.gz"), contrasts, model)
+def patients() -> None:
+    heading("People that it trained on", "Visit", "Scans", "Dice", "Lesion-wise F1", "ml")
+    for name in ("P14_visit1", "P18_visit1", "P39_visit1"):
+        show(name, "FLAIR+T1w")
+
+
+def _spared_side(mask: Path) -> list[float]:
+    """The lesions' count and ml in the other hemisphere, over 10 mm from the glioma."""
+    scans = [mask.with_name(mask.name.replace("mask", name)) for name in ("T1w", "FLAIR")]
+    result, tumour = bs.segment(scans, lesion=mask, measure="lesions"), voxels(mask) > 0
+    across = np.arange(len(tumour))[:, None, None] - ndimage.center_of_mass(result.mask.numpy())[0]
+    spared = (across * (across * tumour).sum() < 0) & ~ndimage.binary_dilation(
+        tumour, iterations=10
+    )
+    found = (result.images["lesions"].numpy() > 0) & spared
+    return [ndimage.label(found, np.ones((3, 3, 3)))[1], found.sum() / 1000]
+
+
+@torch.no_grad()
+def _with_healthy_flair(t1: Path) -> list[float]:
+    model, image = bs.load_model(), read_image(t1).volume
+    found = model([image])
+    head = Head(model, [image], found, found.prepared.lesion)
+    flair = HealthyFlair(1000)(head.corrected, head.fractions, head.anatomy) * (head.labels > 0)
+    scans = [t1, as_nifti(head.corrected.with_data(flair[None]))]
+    lesions = bs.segment(scans, model=model, measure="lesions").summary["lesions"]
+    return [lesions["count"], lesions["volume_ml"]]
+
+
+def flairs() -> None:
+    heading("T1 and FLAIR where there should be no lesion", "Scan", "Lesions", "ml")
+    for mask in sorted(CORPUS.glob("test/gliomas/*_mask.nii.gz")):
+        row(f"{mask.name}, the other side", *remembered(mask.name, partial(_spared_side, mask)))
+    for t1 in sorted(CORPUS.glob("test/ds000011/*_T1w.nii.gz"))[:2]:
+        found = remembered(f"flair {t1.name}", partial(_with_healthy_flair, t1))
+        row(f"{t1.name}, with a simulated FLAIR", *found)
 
 
 def healthy() -> None:
@@ -121,7 +133,7 @@ def simulated() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (clinic, healthy, simulated, unseen)}
+    parts = {part.__name__: part for part in (clinic, patients, healthy, flairs, simulated)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for part in parser.parse_args().only:

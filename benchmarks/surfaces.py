@@ -9,6 +9,7 @@ result is computed there, in about a minute. BRAINSEG_CORPUS names the corpus.
 
 import argparse
 import contextlib
+import json
 import os
 import re
 import subprocess
@@ -257,6 +258,24 @@ def resolution(study: Study) -> None:
         row(stem(scan), f"{_mean_mm(coarse) - _mean_mm(study.result('freesurfer6', scan)):+.3f}")
 
 
+def thinning(study: Study) -> None:
+    """It reads the scans that `disease.py --only known_loss` has written."""
+    heading("A known loss of cortex", "Head", "The share that the surfaces' volume shows")
+    for scan in study.scans("freesurfer6"):
+        folder = RESULTS / "known_loss" / stem(scan).partition("_")[0]
+        if (folder / "truth.json").exists():
+            results = (
+                study.result("freesurfer6", scan),
+                study.result(folder.name, folder / "cortex.nii.gz"),
+            )
+            before, after = (
+                sum(ml for name, ml in each.summary["cortex_ml"].items() if "-lh-" in name)
+                for each in results
+            )
+            true = json.loads((folder / "truth.json").read_text())["cortex"]
+            row(folder.name, f"{(before - after) / true:.2f}")
+
+
 def rescan(study: Study) -> None:
     heading("Rescans", "Person", "Change in mean thickness, mm")
     for pair in rescans()[: study.heads]:
@@ -309,7 +328,7 @@ def peer(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    usual = (meshes, freesurfer, mindboggle, ixi, age, resolution, rescan, speed)
+    usual = (meshes, freesurfer, mindboggle, ixi, age, resolution, thinning, rescan, speed)
     cases = {case.__name__: case for case in (*usual, peer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=cases, default=[c.__name__ for c in usual])

@@ -68,6 +68,7 @@ bundled:
             whole_t1: [0.065, 0.025]
             coarse_t1: [0.025, 0.005]
             label_maps: [0.025, 0]
+    context_steps: 8000
     weight_cases: 65
     weight_steps: 260
     lesion_steps: 1400

@@ -190,7 +190,7 @@ def build_parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="YAML",
-        help="a recipe, then changes (default: train_best, or train_bundled without a cohort)",
+        help="a recipe, then changes (default: train_best)",
     )
     add(
         "--cohort",
@@ -284,6 +284,8 @@ def parse(words: list[str]) -> argparse.Namespace:
             parser.error("--with must be given once for each SCAN, or not at all")
     if getattr(arguments, "covariates", None) and not arguments.cohort:
         parser.error("--covariates names columns of --cohort TABLE")
+    if arguments.command == "train" and not (arguments.cohort or arguments.config):
+        parser.error("train needs --cohort TABLE")
     if arguments.command == "train" and arguments.cohort and not (arguments.out or arguments.folds):
         parser.error("train needs -o MODEL.safetensors, or --folds N")
     return arguments

@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> int:
 
 def _train(arguments: Namespace) -> int:
     use_threads(arguments.threads)
-    sources = arguments.config or ["train_best" if arguments.cohort else "train_bundled"]
+    sources = arguments.config or ["train_best"]
     seed = [] if arguments.seed is None else [f"training.seed={arguments.seed}"]
     recipe = with_overrides(read_configs(sources), [*arguments.set, *seed])
     if ("bundled" in recipe) == bool(arguments.cohort):

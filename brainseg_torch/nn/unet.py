@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.backends import mkldnn
 from torch.nn import functional
 
-from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.threads import in_threads
 
@@ -30,7 +29,7 @@ def padded_to_multiple(data: Tensor, unit: int, fill: float = 0) -> Tensor:
     return functional.pad(data, (0, z, 0, y, 0, x), value=fill) if x or y or z else data
 
 
-class _Conv(nn.Conv3d):
+class QuickConv(nn.Conv3d):
     """For a batch of one with few channels or slices, torch picks a slow kernel on the CPU."""
 
     def forward(self, input: Tensor, padding: int | None = None) -> Tensor:
@@ -43,11 +42,13 @@ class _Conv(nn.Conv3d):
         return torch.mkldnn_convolution(input.to(dtype), self.weight.to(dtype), bias, *geometry)
 
 
-class _Residual(nn.Module):
+class Residual(nn.Module):
+    """Two convolutions, added to their input."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first = _Conv(width, width, 3, padding=1)
-        self.second = _Conv(width, width, 3, padding=1)
+        self.first = QuickConv(width, width, 3, padding=1)
+        self.second = QuickConv(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.first(x).relu_()).add_(x).relu_()
@@ -81,20 +82,20 @@ class ResidualUNet(nn.Module):
         super().__init__()
         self.fill = fill
         pairs = list(pairwise(widths))
-        self.stem = _Conv(inputs, widths[0], 3, padding=1)
-        self.down = nn.ModuleList(_Conv(a, b, 2, stride=2) for a, b in pairs)
-        self.encode = nn.ModuleList(_Residual(width) for width in widths[1:])
+        self.stem = QuickConv(inputs, widths[0], 3, padding=1)
+        self.down = nn.ModuleList(QuickConv(a, b, 2, stride=2) for a, b in pairs)
+        self.encode = nn.ModuleList(Residual(width) for width in widths[1:])
         self.up = nn.ModuleList(nn.ConvTranspose3d(b, a, 2, stride=2) for a, b in pairs)
         self.decode = nn.ModuleList(
-            [nn.Sequential(_Conv(widths[0], widths[0], 3, padding=1), nn.LeakyReLU(0.1, True))]
-            + [_Residual(width) for width in widths[1:-1]]
+            [nn.Sequential(QuickConv(widths[0], widths[0], 3, padding=1), nn.LeakyReLU(0.1, True))]
+            + [Residual(width) for width in widths[1:-1]]
         )
-        self.head = _Conv(widths[0], classes, 1)
+        self.head = QuickConv(widths[0], classes, 1)
 
     def forward(self, views: Tensor) -> Tensor:
         """Logits (B, K, X, Y, Z) from a batch of any size."""
         x, y, z = views.shape[-3:]
-        merged = self.merged(padded_to_multiple(views, 2 ** len(self.down), self.fill))
+        merged = self.decoded(padded_to_multiple(views, 2 ** len(self.down), self.fill))[0]
         if not views.is_cpu or torch.is_grad_enabled() or x * y * z < FEWEST_SLABBED_VOXELS:
             return self.read_out(self.decode[0](merged))[..., :x, :y, :z]
         slabs = slabs_of((x, y, z))
@@ -110,12 +111,11 @@ class ResidualUNet(nn.Module):
         )
         return logits.unflatten(2, features.shape[2:])
 
-    def merged(self, views: Tensor) -> Tensor:
-        """What the last layer reads, from a batch whose sides halve evenly at every level."""
-        return self.decoded(views)[0]
-
     def decoded(self, views: Tensor) -> list[Tensor]:
-        """`merged`, and then the features of each coarser level on the way up."""
+        """What the last layer reads, and then the features of each coarser level on the way up.
+
+        The batch's sides must halve evenly at every level.
+        """
         views = views.contiguous(memory_format=torch.channels_last_3d)
         levels = [functional.leaky_relu_(self.stem(views), 0.1)]
         for down, encode in zip(self.down, self.encode, strict=True):
@@ -135,24 +135,3 @@ class ResidualUNet(nn.Module):
         read = functional.pad(merged[..., x, y, z], ends) if any(ends) else merged[..., x, y, z]
         convolution, activation = cast(nn.Sequential, self.decode[0])
         return activation(convolution(read.contiguous(memory_format=torch.channels_last_3d), 0))
-
-
-class CoarseHead(nn.Module):
-    """Logits from a U-Net's second and third levels, for classes that only context can tell.
-
-    It starts at zero.
-    """
-
-    def __init__(self, *, widths: Sequence[int], classes: int, hidden: int = 32) -> None:
-        super().__init__()
-        self.far, self.near = _Conv(widths[2], hidden, 3, padding=1), _Conv(widths[1], hidden, 1)
-        self.logits = _Conv(hidden, classes, 3, padding=1)
-        for parameter in self.logits.parameters():
-            nn.init.zeros_(parameter)
-
-    def forward(self, levels: Sequence[Tensor]) -> Tensor:
-        """(B, K, ...) on the grid of the first of `ResidualUNet.decoded`."""
-        near = self.near(levels[1])
-        far = resize(functional.leaky_relu(self.far(levels[2]), 0.1), near.shape[2:])
-        logits = self.logits(functional.leaky_relu(near + far, 0.1))
-        return resize(logits.contiguous(), [2 * size for size in near.shape[2:]])

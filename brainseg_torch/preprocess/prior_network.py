@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -14,11 +13,12 @@ from brainseg_torch.core.anatomy import LEFT
 from brainseg_torch.core.filters import Spacing, coarser, resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.pathology import PATHOLOGIES
-from brainseg_torch.core.precision import fast_convolutions, quick_tanh
+from brainseg_torch.core.precision import quick_tanh
 from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.nn.unet import CoarseHead, ResidualUNet, slabs_of
+from brainseg_torch.nn.context import ContextHead, coarse_features
+from brainseg_torch.nn.unet import ResidualUNet, slabs_of
 from brainseg_torch.preprocess.brain import check_extent
 from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.preprocess.registration import centroid
@@ -31,7 +31,6 @@ POSITION_UNIT_MM = 50
 # size, and how each of its voxels differs from it.
 POSITION, DETAIL = slice(2, 5), slice(8, 8 + SUBVOXELS)
 # The rows of the output: structures, the side, each class's slope in the detail, and offsets.
-# Those of `PATHOLOGIES` follow.
 OUTPUTS = LEFT, 1, CLASSES, CLASSES * SUBVOXELS
 
 
@@ -78,20 +77,18 @@ def prior_input(
 
 
 class Logits(NamedTuple):
-    """Of structures (B, P, ...), the left side (B, ...), tissues (B, 4, 8, ...) and pathology."""
+    """Of the structures (B, P, ...), the left side (B, ...) and the tissues (B, 4, 8, ...)."""
 
     structures: Tensor
     left: Tensor
     tissues: Tensor
-    pathology: Tensor
 
 
-def _as_logits(outputs: Tensor, inputs: Tensor) -> Logits:
-    rows = *OUTPUTS, outputs.shape[1] - sum(OUTPUTS)
-    structures, left, slope, offset, pathology = outputs.split(rows, 1)
+def as_logits(outputs: Tensor, inputs: Tensor) -> Logits:
+    structures, left, slope, offset = outputs.split(OUTPUTS, 1)
     offset = offset.unflatten(1, (CLASSES, SUBVOXELS))
     tissues = torch.addcmul(offset, slope[:, :, None], inputs[:, None, DETAIL])
-    return Logits(structures, left[:, 0], tissues, pathology)
+    return Logits(structures, left[:, 0], tissues)
 
 
 class Prediction(NamedTuple):
@@ -139,25 +136,19 @@ class PriorNetwork(nn.Module):
 
     A sulcus is thinner than a cell. So a tissue's logit in a voxel is an offset plus a slope times
     the voxel's intensity, and the U-Net predicts both. The slope's sign adapts to the contrast.
-    Pathology is rare and large, so its logits also read the coarser levels, by `context`.
+    Pathology is rare and large, so its logits come from the coarser levels, by `context`.
     """
 
     def __init__(
         self, *, widths: Sequence[PositiveInt] = (32, 32, 48, 80), pathology: bool = False
     ) -> None:
         super().__init__()
-        classes = sum(OUTPUTS) + len(PATHOLOGIES) * pathology
-        self.unet = ResidualUNet(inputs=DETAIL.stop, widths=widths, classes=classes)
-        self.context = CoarseHead(widths=widths, classes=len(PATHOLOGIES)) if pathology else None
+        self.unet = ResidualUNet(inputs=DETAIL.stop, widths=widths, classes=sum(OUTPUTS))
+        self.context = ContextHead(widths=widths, classes=len(PATHOLOGIES)) if pathology else None
 
-    def logits(self, inputs: Tensor, *, fast: bool = False) -> Logits:
-        """From a batch of `prior_input`. Training may be `fast`, with convolutions in 16 bits."""
-        with fast_convolutions(inputs) if fast else nullcontext():
-            levels = self.unet.decoded(inputs)
-            outputs = self.unet.read_out(self.unet.decode[0](levels[0]))
-            context = 0 if self.context is None else self.context(levels).to(inputs.dtype)
-        logits = _as_logits(outputs.to(inputs.dtype), inputs)
-        return logits._replace(pathology=logits.pathology + context)
+    def logits(self, inputs: Tensor) -> Logits:
+        """From a batch of `prior_input`."""
+        return as_logits(self.unet(inputs), inputs)
 
     def forward(self, image: Volume, brain: Volume, voxel_mm: Spacing | None = None) -> Prediction:
         """Predict over the image's field of view, given roughly where the `brain` is.
@@ -188,27 +179,29 @@ class PriorNetwork(nn.Module):
         )
         x, y, z = fine.shape
         box = slice(0, (x + 1) // 2), slice(0, (y + 1) // 2), slice(0, (z + 1) // 2)
-        fractions, coarse = self._probabilities(inputs[None], box)
-        anatomy, pathology = map(cells.crop(box).with_data, coarse.tensor_split([LEFT + 1]))
-        return Prediction(fine.with_data(fractions[:, :x, :y, :z]), anatomy, pathology)
+        levels = self.unet.decoded(inputs[None])
+        fractions, anatomy = self._probabilities(inputs[None], levels[0], box)
+        pathology = inputs[:0, *box]
+        if self.context is not None:
+            coarse = self.context(coarse_features(levels, inputs[None]))[0].contiguous()
+            pathology = resize(coarse, cells.shape, box)
+        maps = map(cells.crop(box).with_data, (anatomy, pathology))
+        return Prediction(fine.with_data(fractions[:, :x, :y, :z]), *maps)
 
-    def _probabilities(self, inputs: Tensor, box: Box) -> tuple[Tensor, Tensor]:
-        """The fractions, and the anatomy above the pathology, in a box from the first cell."""
-        levels = self.unet.decoded(inputs)
-        context = inputs[0, :0] if self.context is None else self.context(levels)[0]
+    def _probabilities(self, inputs: Tensor, merged: Tensor, box: Box) -> tuple[Tensor, Tensor]:
+        """The fractions and the anatomy in a box of cells, which starts at the first."""
 
         def within(part: Box) -> tuple[Tensor, Tensor]:
-            outputs = self.unet.read_out(self.unet.features_in(levels[0], part))
-            structures, left, tissues, pathology = _as_logits(outputs, inputs[..., *part])
-            coarse = torch.cat([structures[0].softmax(0), left, pathology[0] + context[..., *part]])
-            return to_voxels(tissues[0].softmax(0)), coarse
+            outputs = self.unet.read_out(self.unet.features_in(merged, part))
+            structures, left, tissues = as_logits(outputs, inputs[..., *part])
+            return to_voxels(tissues[0].softmax(0)), torch.cat([structures[0].softmax(0), left])
 
         if not inputs.is_cpu or torch.is_grad_enabled():
             return within(box)
         x, y, z = (part.stop for part in box)
         fractions, anatomy = (
             inputs.new_empty(CLASSES, 2 * x, 2 * y, 2 * z),
-            inputs.new_empty(LEFT + 1 + len(context), x, y, z),
+            inputs.new_empty(LEFT + 1, x, y, z),
         )
         slabs = slabs_of((x, y, z))
         for (planes, _, _), found in zip(slabs, in_threads(within, slabs, inputs), strict=True):

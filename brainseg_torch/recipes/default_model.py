@@ -1,6 +1,5 @@
 """The recipe of the default model. Each stage resumes from what it has left in the run's folder."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,10 @@ from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder
 from brainseg_torch.recipes.corpus import Corpus
 from brainseg_torch.recipes.heads import GROUPS, Groups, labelled_groups
+from brainseg_torch.recipes.learner import Learner
 from brainseg_torch.recipes.pairs import Pairs
-from brainseg_torch.recipes.prior import Round, start_from, train_prior
+from brainseg_torch.recipes.pathology import patches_of, train_context
+from brainseg_torch.recipes.prior import Round, train_prior
 from brainseg_torch.recipes.prior_weight import train_prior_weights
 from brainseg_torch.recipes.real_lesions import train_default_detector
 from brainseg_torch.recipes.start import released_model
@@ -32,6 +33,7 @@ class DefaultModelOptions:
     start: str
     people: dict[str, PositiveInt]
     rounds: dict[str, dict[str, Any]]
+    context_steps: PositiveInt
     weight_cases: PositiveInt
     weight_steps: PositiveInt
     lesion_steps: PositiveInt
@@ -46,25 +48,38 @@ class DefaultModelOptions:
 
 
 def started_from(released: Segmenter) -> Segmenter:
-    """The default model's parts, with the weights of a released one where that has them."""
+    """The default model's parts, with the weights of a released one in all but the network."""
     torch.manual_seed(0)
     model = build_model(method_settings("dmc-em")).to(released.device)
-    assert model.prior_network is not None and released.prior_network is not None
-    start_from(model.prior_network, released.prior_network)
     state = {n: t for n, t in released.state_dict().items() if not n.startswith("prior_network.")}
     model.load_state_dict(state, strict=False)
     return model
 
 
 def train_network(
-    model: Segmenter, groups: Groups, corpus: Corpus, rounds: Mapping[str, Round], loop: Loop
+    model: Segmenter,
+    released: Segmenter,
+    groups: Groups,
+    corpus: Corpus,
+    sizes: DefaultModelOptions,
+    loop: Loop,
 ) -> None:
-    assert model.prior_network is not None
+    """The U-Net in its rounds, and then its head for pathology on the last round's pairs."""
+    network = model.prior_network
+    assert network is not None and released.prior_network is not None
     gliomas = {id(each.head): each.head for each in groups["gliomas"]}.values()
     donors = Donors(list(map(glioma_of, gliomas)), infarcts_in(corpus.stroke_masks()))
-    for seed, (name, plan) in enumerate(rounds.items()):
-        train_prior(model.prior_network, Pairs(groups, plan.pairs, donors, seed), plan, loop, name)
-    model.prior_network.half().float()
+    torch.manual_seed(0)
+    learner = Learner(model.settings["prior_network"]["widths"]).to(model.device)
+    learner.start_from(released.prior_network.unet)
+    for seed, name in enumerate(sizes.rounds):
+        plan = sizes.round(name)
+        pairs = Pairs(groups, plan.pairs, donors, seed)
+        train_prior(learner, pairs, plan, loop, name)
+    learner.hand_to(network.unet)
+    patches = patches_of(network, pairs, plan.steps, loop.folder / "features")
+    train_context(network, patches, sizes.context_steps, loop)
+    network.half().float()
 
 
 def train_default_model(
@@ -74,7 +89,8 @@ def train_default_model(
     options, where = read_recipe(recipe).options, find_device(device)
     given = recipe["bundled"]["default_model"]
     sizes = Builder().build(DefaultModelOptions, given, "bundled.default_model.")[0]
-    rounds = {name: sizes.round(name) for name in sizes.rounds}
+    for name in sizes.rounds:  # A wrong setting is named before anything is trained.
+        sizes.round(name)
     corpus.check()
     loop = loop_for(out, options, recipe, corpus.label_maps(), where, progress)
     released = released_model(sizes.start, loop.folder).to(where)
@@ -82,7 +98,7 @@ def train_default_model(
     groups = labelled_groups(
         released, corpus, sizes.people, loop.folder / "heads", progress=progress
     )
-    train_network(model, groups, corpus, rounds, loop)
+    train_network(model, released, groups, corpus, sizes, loop)
     train_prior_weights(model, groups, sizes.weight_cases, sizes.weight_steps, loop)
     model.lesions = train_default_detector(
         released, corpus, corpus.patients(), loop, sizes.lesion_steps

@@ -11,10 +11,11 @@ from torch.nn.functional import avg_pool3d, logsigmoid, pad, smooth_l1_loss
 
 from brainseg_torch.core.anatomy import PARTS, ROW
 from brainseg_torch.core.filters import neighbour_mean
-from brainseg_torch.core.pathology import HEALTHY, PATHOLOGIES
+from brainseg_torch.core.pathology import HEALTHY
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
-from brainseg_torch.preprocess.prior_network import CLASSES, Logits, PriorNetwork
+from brainseg_torch.preprocess.prior_network import CLASSES, Logits
+from brainseg_torch.recipes.learner import Learner
 from brainseg_torch.recipes.pairs import Example, Kind, Pairs
 
 STEPS_PER_EPOCH = 50
@@ -32,7 +33,7 @@ class Round:
 
     Attributes:
         decay_steps: The learning rate decays to reach zero there, which may be after `steps`.
-        context: Whether the head that reads pathology from the coarse levels learns.
+        context: Whether the `Learner`'s head on the coarse levels learns.
         outline_weight: That of the soft Dice of each kind of pathology.
         pairs: The `shares` of `Pairs`.
     """
@@ -72,7 +73,7 @@ def with_own_outline(labels: Tensor, found: Tensor, is_free: Tensor) -> Tensor:
     return torch.cat([torch.stack([outside - csf, csf], 1), labels[:, 2:]], 1)
 
 
-def _misses(found: Tensor, true: Tensor, smoothing: float) -> Tensor:
+def misses(found: Tensor, true: Tensor, smoothing: float) -> Tensor:
     """One minus the soft Dice of each row of (B, K, ...)."""
     return (found - true).square().sum(VOXELS) / ((found**2 + true**2).sum(VOXELS) + smoothing)
 
@@ -85,7 +86,7 @@ class PriorTraining(pl.LightningModule):
     FreeSurfer, so those are predicted with learned offsets, which the network does not keep.
     """
 
-    def __init__(self, network: PriorNetwork, plan: Round) -> None:
+    def __init__(self, network: Learner, plan: Round) -> None:
         super().__init__()
         self.network, self.plan = network, plan
         nuclei = NUCLEI.stop - NUCLEI.start
@@ -94,8 +95,9 @@ class PriorTraining(pl.LightningModule):
 
     def training_step(self, batch: tuple[Example, str]) -> Tensor:
         pair, kind = batch
-        logits = self._with_offsets(self.network.logits(pair.inputs, fast=True), pair.by_synthseg)
-        losses = self._healthy(logits, pair, kind) | self._pathology(logits, pair)
+        logits, pathology = self.network(pair.inputs)
+        logits = self._with_offsets(logits, pair.by_synthseg)
+        losses = self._healthy(logits, pair, kind) | self._pathology(pathology, pair)
         self.log_dict(losses, prog_bar=True)
         return torch.stack(list(losses.values())).sum()
 
@@ -113,7 +115,7 @@ class PriorTraining(pl.LightningModule):
         losses = {
             "tissues": -1.5 * ((tissues * log_tissues).sum(1).mean(1) * counts).mean(),
             "structures": -0.7 * ((structures * log_parts).sum(1) * trust).mean(),
-            "overlap": 0.6 * _misses(next(small), next(small), 30).mean(),
+            "overlap": 0.6 * misses(next(small), next(small), 30).mean(),
             "side": -0.3 * side.mean(),
         }
         errors = (found - tissues)[:, 1:].mean(2)
@@ -125,12 +127,12 @@ class PriorTraining(pl.LightningModule):
             losses["nuclei"] = 0.5 * nuclei_disagreement(parts, structures)
         return losses
 
-    def _pathology(self, logits: Logits, pair: Example) -> dict[str, Tensor]:
-        log_p = logits.pathology.log_softmax(1)
+    def _pathology(self, logits: Tensor, pair: Example) -> dict[str, Tensor]:
+        log_p = logits.log_softmax(1)
         found, true = log_p[:, HEALTHY + 1 :].exp(), pair.pathology[:, HEALTHY + 1 :]
         return {
             "pathology": -1.5 * (pair.pathology * log_p).sum(1).mean(),
-            "outline": self.plan.outline_weight * _misses(found, true, 200).sum(),
+            "outline": self.plan.outline_weight * misses(found, true, 200).sum(),
         }
 
     def _with_offsets(self, logits: Logits, by_synthseg: Tensor) -> Logits:
@@ -149,22 +151,7 @@ class PriorTraining(pl.LightningModule):
         return scheduled_muon(self.parameters(), self.plan.learning_rate, self.plan.decay_steps)
 
 
-@torch.no_grad()
-def start_from(network: PriorNetwork, narrow: PriorNetwork) -> None:
-    """Give a network the weights of a narrower one. It then predicts the same, and no pathology."""
-    state = network.unet.state_dict()
-    for name, tensor in narrow.unet.state_dict().items():
-        # The old channels read nothing from the new ones yet. A transposed kernel has them first.
-        old = tuple(map(slice, tensor.shape))
-        state[name][(slice(None), old[1]) if name.startswith("up") and old[1:] else old[0]] = 0
-        state[name][old] = tensor
-    state["head.weight"][-len(PATHOLOGIES) :] *= 0.1
-    state["head.bias"][HEALTHY - len(PATHOLOGIES)] = 6
-
-
-def train_prior(network: PriorNetwork, pairs: Pairs, plan: Round, loop: Loop, name: str) -> None:
-    assert network.context is not None
+def train_prior(network: Learner, pairs: Pairs, plan: Round, loop: Loop, name: str) -> None:
     network.context.requires_grad_(plan.context)
     module = PriorTraining(network, plan)
     loop.descend(name, module, plan.steps, STEPS_PER_EPOCH, data=pairs, batch=None, workers=1)
-    network.context.requires_grad_(True)

@@ -154,6 +154,7 @@ def train_prior_weights(
 ) -> None:
     folder = loop.folder / "cubes"
     folder.mkdir(exist_ok=True)
+    finder, model.pathology = model.pathology, None  # Every voxel of a cube has its truth.
     twins = [_twins(model, groups, serial, folder) for serial in range(cases)]
     method: Any = model.method
     model.requires_grad_(False)
@@ -161,3 +162,4 @@ def train_prior_weights(
         part.requires_grad_(True)
     loop.descend("prior_weights", WeightTraining(model, twins, steps), steps, STEPS_PER_EPOCH)
     model.requires_grad_(True)
+    model.pathology = finder

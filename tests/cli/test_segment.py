@@ -141,3 +141,9 @@ def test_the_demo_prints_good_scores(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path)]) == 0
     scores = capsys.readouterr().out.splitlines()[1].split()[1:]
     assert min(map(float, scores)) > 0.8
+
+
+def test_train_without_arguments_prints_its_usage(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["train"])
+    assert stop.value.code == 2 and "train needs --cohort" in capsys.readouterr().err

@@ -44,7 +44,6 @@ def test_the_network_is_told_the_voxel_size_and_not_the_intensities_unit():
 
 def test_slab_by_slab_the_network_predicts_what_it_does_in_training():
     image, network = cube((32, 30, 16), (1, 1, 1)), PriorNetwork(pathology=True)
-    torch.nn.init.normal_(network.context.logits.weight)
     seen = []
     network.unet.stem.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
     whole = network(image, image)
@@ -54,7 +53,8 @@ def test_slab_by_slab_the_network_predicts_what_it_does_in_training():
     expected = to_voxels(logits.tissues[0].softmax(0))[:, :, :30]
     for found in (whole, slabs):
         torch.testing.assert_close(found.fractions.data, expected)
-        torch.testing.assert_close(found.pathology.data, logits.pathology[0, :, :, :15])
+    torch.testing.assert_close(slabs.pathology.data, whole.pathology.data)
+    assert slabs.pathology.same_grid(slabs.anatomy)
     torch.testing.assert_close(slabs.anatomy.data, whole.anatomy.data)
 
 

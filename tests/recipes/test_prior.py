@@ -10,16 +10,19 @@ from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.models.settings import Builder
 from brainseg_torch.preprocess.prior_network import PriorNetwork
 from brainseg_torch.recipes.default_model import DefaultModelOptions
+from brainseg_torch.recipes.learner import Learner
 from brainseg_torch.recipes.pairs import Pairs, Source
+from brainseg_torch.recipes.pathology import patches_of, train_context
 from brainseg_torch.recipes.prior import (
     nuclei_disagreement,
-    start_from,
     train_prior,
     volume_disagreement,
     with_own_outline,
 )
 from brainseg_torch.simulation.donors import Donors
 from brainseg_torch.simulation.labelled_heads import Landmarks
+
+WIDE = 32, 32, 64, 112
 
 
 def pairs_of(ball, kind, scan=0):
@@ -71,20 +74,33 @@ def test_a_constant_is_punished_for_a_loss_and_an_offset_is_not():
 
 
 def test_a_wider_network_starts_as_the_narrow_one_and_finds_no_pathology():
-    narrow, wide = PriorNetwork(), PriorNetwork(widths=(32, 32, 64, 112), pathology=True)
-    start_from(wide, narrow)
+    narrow, wide = PriorNetwork(), Learner(WIDE)
+    wide.start_from(narrow.unet)
     inputs = torch.randn(1, 16, 8, 8, 8)
-    before, after = narrow.logits(inputs), wide.logits(inputs)
-    torch.testing.assert_close(after[:3], before[:3])
-    assert after.pathology.softmax(1)[:, 0].min() > 0.95
+    logits, pathology = wide(inputs)
+    tolerance = {"atol": 0.02, "rtol": 0}  # It computes in 16 bits where the CPU can.
+    torch.testing.assert_close(logits, narrow.logits(inputs), **tolerance)
+    assert pathology.softmax(1)[:, 0].min() > 0.95
+    wide.hand_to((kept := PriorNetwork(widths=WIDE)).unet)
+    torch.testing.assert_close(kept.logits(inputs), logits, **tolerance)
+
+
+def test_the_head_learns_a_finding_from_stored_features(ball, tmp_path):
+    network = PriorNetwork(pathology=True)
+    (*features, truth), *_ = patches_of(network, pairs_of(ball, "anatomies"), 1, tmp_path)
+    truth = torch.zeros_like(truth)
+    truth[..., 2] = 1
+    train_context(network, [(*features, truth)], 12, Loop(tmp_path, progress=False))
+    found = network.context([each[None].movedim(4, 1).float() for each in features])
+    assert found.softmax(1)[:, 2].mean() > 0.8
 
 
 @pytest.mark.parametrize("name", ["tissues", "pathology"])
 def test_a_round_of_the_recipe_resumes_to_the_same_weights(name, ball, tmp_path):
     given = read_config("train_default_model")["bundled"]["default_model"]
     plan = replace(Builder().build(DefaultModelOptions, given)[0].round(name), steps=1)
-    start, loop = PriorNetwork(pathology=True), Loop(tmp_path, progress=False)
-    first, second = copy.deepcopy(start), PriorNetwork(pathology=True)
+    start, loop = Learner(WIDE), Loop(tmp_path, progress=False)
+    first, second = copy.deepcopy(start), Learner(WIDE)
     for network in (first, second):
         train_prior(network, pairs_of(ball, "anatomies", None), plan, loop, name)
     assert not torch.equal(first.unet.stem.weight, start.unet.stem.weight)
