@@ -90,7 +90,7 @@ def test_the_head_learns_a_finding_from_stored_features(ball, tmp_path):
     (*features, truth), *_ = patches_of(network, pairs_of(ball, "anatomies"), 1, tmp_path)
     truth = torch.zeros_like(truth)
     truth[..., 2] = 1
-    train_context(network, [(*features, truth)], 12, Loop(tmp_path, progress=False))
+    train_context(network, [(*features, truth)], 20, Loop(tmp_path, progress=False))
     found = network.context([each[None].movedim(4, 1).float() for each in features])
     assert found.softmax(1)[:, 2].mean() > 0.8
 

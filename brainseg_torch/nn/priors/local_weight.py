@@ -73,9 +73,11 @@ class WeightNetwork(nn.Module):
 class LearnedWeight(WeightNetwork):
     """The weight in EM. Without an `unmixing`, it also blends the prior into the fractions."""
 
+    sharing: Tensor
+
     def __init__(self) -> None:
         super().__init__()
-        self.sharing = nn.Parameter(torch.tensor([1.5, -1.0]))
+        self.register_buffer("sharing", torch.tensor([1.5, -1.0]))
 
     def blend_weight(self, weight: Tensor) -> Tensor:
         """The weight of the prior's partial volume fractions against those from the intensities."""
