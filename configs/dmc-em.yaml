@@ -1,8 +1,8 @@
 # The default method (Wels 2011), with the prior network as its discriminative prior.
 name: dmc-em
-prior_network: {type: prior_network}
+prior_network: {type: prior_network, widths: [32, 32, 64, 112], pathology: true}
+pathology: {type: pathology_finder}
 lesions: {type: lesion_detector}
-strong_bias: 1.7
 initial_fit:
   likelihood: {unmixing: 1.0}
   bias: {stiffness_mm: 15}
@@ -10,6 +10,8 @@ method:
   type: em
   prior: {type: fractions}
   local_weight: {type: learned_weight}
+  # Half the learned weight shows more of real ageing, which no training pair holds.
+  unmixing: {type: prior_unmixing, prior_weight: 0.5}
   likelihood: {type: mixels, mixed_odds: 1.5}
   spatial: {type: mean_field, beta: 1.1, edge_width: 8.0, iterations: 1}
   bias: {type: cosine, stiffness_mm: 15}

@@ -70,5 +70,5 @@ bundled:
             label_maps: [0.025, 0]
     context_steps: 8000
     weight_cases: 65
-    weight_steps: 260
+    weight_steps: [260, 500]  # Of the labels, and of the unmixing.
     lesion_steps: 1400

@@ -13,7 +13,7 @@ from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.morphology import bounding_box, dilate
 from brainseg_torch.core.precision import recomputed_network
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import DARKEST, TISSUES
+from brainseg_torch.core.tissues import CSF, DARKEST, TISSUES, prior_tissues
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.models.prepared import Prepared
 from brainseg_torch.preprocess.atlas import Atlas
@@ -83,7 +83,8 @@ def prepare_scan(
     if model.pathology is not None and model.prior_network is not None and prediction is not None:
         sizes = [other.spacing_mm for other in images[1:]]
         logits = pooled_pathology(model.prior_network, prediction, first, brain, others, sizes)
-        if (pathology := model.pathology(logits, brain, lesion)) is not None:
+        csf = prior_tissues(tissue_prior.data)[CSF]
+        if (pathology := model.pathology(logits, csf, brain, lesion)) is not None:
             lesion = lesion | pathology.hiding()
             healthy = _healthy(brain, lesion)
     mean = image.flatten(1) @ healthy.flatten().to(image.dtype) / healthy.sum()
@@ -114,10 +115,10 @@ def prepare_scan(
     if prediction is None:
         return with_updated_prior(model, prepared, first.with_data(image))
     prepared = prepared.with_prediction(prediction)
-    if len(prediction.pathology.data) or not is_lopsided(scan):
+    if not is_lopsided(scan):
         return prepared
-    # Where a hemisphere is missing, a network that knows no pathology would predict one in the CSF.
-    # The brain extractor's network does not.
+    # Where a hemisphere is missing, the prior network would predict one in the CSF. The brain
+    # extractor's network does not.
     tissue_prior = model.extractor(first, first.with_data(healthy[None].to(first.data.dtype)))
     return replace(prepared, scan=replace(scan, tissue_prior=tissue_prior.data))
 

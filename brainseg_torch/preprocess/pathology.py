@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.filters import pick, resize
 from brainseg_torch.core.morphology import components, dilate
-from brainseg_torch.core.pathology import CAVITY, HEALTHY
+from brainseg_torch.core.pathology import CAVITY, HEALTHY, LESION
 from brainseg_torch.core.volume import Volume
 
 MOST_FINDINGS = 255
@@ -33,20 +33,23 @@ class Pathology:
 class PathologyFinder(nn.Module):
     """A finding is a connected region that is more likely abnormal than healthy.
 
-    It must have a core of `smallest_ml`, in which the probability is over `core_probability`.
+    It must have a core of `smallest_ml`, in which the probability is over `core_probability`. A
+    lesion that is mostly CSF is a cavity.
     """
 
     def __init__(
         self,
         *,
-        core_probability: Annotated[float, Field(ge=0.5, lt=1)] = 0.9,
-        smallest_ml: PositiveFloat = 3.0,
+        core_probability: Annotated[float, Field(ge=0.5, lt=1)] = 0.8,
+        smallest_ml: PositiveFloat = 2.0,
     ) -> None:
         super().__init__()
         self.core_probability, self.smallest_ml = core_probability, smallest_ml
 
-    def forward(self, logits: Volume, brain: Tensor, drawn: Tensor) -> Pathology | None:
-        """From logits at 2 mm, onto the grid of the `brain`'s mask. None in a healthy head.
+    def forward(
+        self, logits: Volume, csf: Tensor, brain: Tensor, drawn: Tensor
+    ) -> Pathology | None:
+        """From logits and the prior's `csf` at 2 mm, onto the `brain`'s grid. None if healthy.
 
         A finding that touches the lesion which the user has `drawn` is left to that outline.
         """
@@ -66,5 +69,6 @@ class PathologyFinder(nn.Module):
             inside = pieces == piece
             outline = resize(abnormal * dilate(inside), brain.shape) > 0.5
             numbers.masked_fill_(outline & brain & ~drawn & (numbers == 0), number)
-            kinds.append(HEALTHY + 1 + int(probabilities[HEALTHY + 1 :, inside].sum(1).argmax()))
+            kind = HEALTHY + 1 + int(probabilities[HEALTHY + 1 :, inside].sum(1).argmax())
+            kinds.append(CAVITY if kind == LESION and csf[inside].mean() > 0.5 else kind)
         return Pathology(numbers, kinds) if kinds else None

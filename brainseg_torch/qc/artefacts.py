@@ -13,7 +13,7 @@ from torch.nn import functional
 from brainseg_torch.core.filters import coarser, gaussian_blur, neighbour_mean, pick, resize
 from brainseg_torch.core.morphology import bounding_box, dilate, erode
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import CORTEX, CSF, GM, PRIOR_WM, VENTRICLE, WM
+from brainseg_torch.core.tissues import CORTEX, CSF, GM, OUTER_CSF, PRIOR_WM, VENTRICLE, WM
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.models.segmenter import Prepared
 from brainseg_torch.preprocess.intensity import standardise
@@ -136,9 +136,10 @@ def bright_vessel_fraction(sample: Scan) -> Tensor:
 
 
 def ventricle_fraction(sample: Scan) -> Tensor:
-    """The fraction of the brain that is ventricle, with any deep CSF that the prior has missed."""
+    """The fraction of the brain that is ventricle, with any other wide and deep pool of CSF."""
     csf, grey = sample.levels[[CSF, GM], 0]
     is_csf = (neighbour_mean(sample.corrected().image[0]) - grey) / (csf - grey) > 0.6
+    is_csf |= sample.tissue_prior[OUTER_CSF] + sample.tissue_prior[VENTRICLE] > 0.5
     pools = dilate(erode(is_csf & sample.mask)) & erode(sample.mask, 4)
     pools &= (csf / grey - 1).abs() > 0.25
     return sample.tissue_prior[VENTRICLE].maximum(pools)[sample.mask].mean()

@@ -8,7 +8,7 @@ from brainseg_torch.qc.limits import COVERAGE, excesses
 
 Quality = Mapping[str, Any]
 THICKEST_MM, SMALLEST_BRAIN_ML, FORMLESS = 5.5, 250, 0.48
-SIGNS_OF_PATHOLOGY = "lesion", "wm_lesions", "ventricles"
+SIGNS_OF_PATHOLOGY = "lesion", "wm_lesions"
 MISMATCHES = {
     "mirrored": "one of the two is mirrored, with left and right swapped",
     "different": "it seems to show another person, or could not be aligned",
@@ -222,7 +222,8 @@ def _about_channels(quality: Quality) -> list[str]:
 def refuse_unless_brain(quality: Quality) -> None:
     """Refuse an image that is no brain MRI. Two signs must agree, and one alone is a warning."""
     odd = _beyond(quality)
-    if {"skull_brightness", "contrast_to_noise"} <= odd and quality["csf_over_white"] < 1.5:
+    is_bony = "skull_brightness" in odd and quality["csf_over_white"] < 1.5
+    if is_bony and odd & {"contrast_to_noise", "atlas_fit"}:
         raise InputError("looks like a CT, not MRI: its skull is brighter than its brain.")
     is_formless = quality["sketch_certainty"] < FORMLESS and "contrast_to_noise" in odd
     if "atlas_fit" in odd and (is_formless or quality["brain_ml"] < SMALLEST_BRAIN_ML):

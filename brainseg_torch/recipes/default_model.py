@@ -35,7 +35,7 @@ class DefaultModelOptions:
     rounds: dict[str, dict[str, Any]]
     context_steps: PositiveInt
     weight_cases: PositiveInt
-    weight_steps: PositiveInt
+    weight_steps: tuple[PositiveInt, PositiveInt]
     lesion_steps: PositiveInt
 
     def round(self, name: str) -> Round:

@@ -1,6 +1,6 @@
 """Learn the prior's weights: that of the labels, through EM, and that of the unmixing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
@@ -9,7 +9,7 @@ from typing import Any
 import pytorch_lightning as pl
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from brainseg_torch.core.filters import pick
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
@@ -85,23 +85,38 @@ def _counts(scan: Scan) -> Tensor:
 
 
 class WeightTraining(pl.LightningModule):
-    """The errors of the labels, of the fractions, of the volumes, and of a pair's difference."""
+    """Adam on one of a method's weights, under a loss that is given each step's serial number."""
 
-    def __init__(self, model: Segmenter, cases: Sequence[Sequence[Case]], steps: int) -> None:
+    def __init__(self, weight: nn.Module, loss: Callable[[int], Tensor], steps: int) -> None:
         super().__init__()
-        self.method: Any = model.method
-        self.cases, self.steps = cases, steps
+        self.weight, self.loss, self.steps = weight, loss, steps
 
     def training_step(self, batch: Tensor) -> Tensor:
-        serial, count = int(batch), len(self.cases)
-        twins = self.cases[serial % count]
-        some = (self.cases[(serial * len(TURNS) + turn) % count] for turn in range(len(TURNS)))
-        losses = {
-            "labels": self._labels(twins[serial // count % len(twins)], serial),
-            "fractions": torch.stack(list(map(self._fractions, some))).mean(),
-        }
-        self.log_dict(losses, prog_bar=True)
-        return losses["labels"] + losses["fractions"]
+        self.log("loss", loss := self.loss(int(batch)), prog_bar=True)
+        return loss
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), LEARNING_RATE)
+        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, self.steps)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+@dataclass(frozen=True)
+class Losses:
+    """Of an EM `method` on the cases, each of which is one cube or a pair of twins."""
+
+    method: Any
+    cases: Sequence[Sequence[Case]]
+
+    def of_labels(self, serial: int) -> Tensor:
+        twins = self.cases[serial % len(self.cases)]
+        return self._labels(twins[serial // len(self.cases) % len(twins)], serial)
+
+    def of_fractions(self, serial: int) -> Tensor:
+        """The errors of the voxels, of the volumes and of twins' difference, over all `TURNS`."""
+        first = serial * len(TURNS)
+        some = (self.cases[(first + turn) % len(self.cases)] for turn in range(len(TURNS)))
+        return torch.stack(list(map(self._fractions, some))).mean()
 
     def _labels(self, case: Case, serial: int) -> Tensor:
         scan = case.scan
@@ -130,13 +145,7 @@ class WeightTraining(pl.LightningModule):
             voxelwise.append((counts * errors.square().sum(0)).sum() / (counts.sum() + 1))
             volumes.append(errors.sum((1, 2, 3)) / (sample.mask.sum() + 1))
         missed = (volumes[0] - volumes[-1]).abs().sum()
-        return (torch.stack(voxelwise) + 0.5 * torch.stack(volumes).abs().sum(1)).mean() + missed
-
-    def configure_optimizers(self) -> Any:
-        learned = (each for each in self.parameters() if each.requires_grad)
-        optimizer = torch.optim.Adam(learned, LEARNING_RATE)
-        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, self.steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return (torch.stack(voxelwise) + torch.stack(volumes).abs().sum(1)).mean() + 3 * missed
 
 
 def _twins(model: Segmenter, groups: Groups, serial: int, folder: Path) -> list[Case]:
@@ -150,16 +159,19 @@ def _twins(model: Segmenter, groups: Groups, serial: int, folder: Path) -> list[
 
 
 def train_prior_weights(
-    model: Segmenter, groups: Groups, cases: int, steps: int, loop: Loop
+    model: Segmenter, groups: Groups, cases: int, steps: tuple[int, int], loop: Loop
 ) -> None:
+    """`steps` are those of the labels' weight, and of the unmixing's."""
     folder = loop.folder / "cubes"
     folder.mkdir(exist_ok=True)
     finder, model.pathology = model.pathology, None  # Every voxel of a cube has its truth.
     twins = [_twins(model, groups, serial, folder) for serial in range(cases)]
     method: Any = model.method
-    model.requires_grad_(False)
-    for part in (method.local_weight, method.unmixing):
-        part.requires_grad_(True)
-    loop.descend("prior_weights", WeightTraining(model, twins, steps), steps, STEPS_PER_EPOCH)
+    losses = Losses(method, twins)
+    parts = {"local_weight": losses.of_labels, "unmixing": losses.of_fractions}
+    for (name, loss), count in zip(parts.items(), steps, strict=True):
+        model.requires_grad_(False)
+        weight = getattr(method, name).requires_grad_(True)
+        loop.descend(name, WeightTraining(weight, loss, count), count, STEPS_PER_EPOCH)
     model.requires_grad_(True)
     model.pathology = finder

@@ -1,16 +1,19 @@
 """Partial volume fractions: the prior says which tissues may mix, and the intensities how much."""
 
 import torch
+from pydantic import PositiveFloat
 from torch import Tensor, nn
 
+from brainseg_torch.core.anatomy import ROW, rows_of
 from brainseg_torch.core.filters import neighbour_mean, pick
 from brainseg_torch.core.precision import must_be_smooth
 from brainseg_torch.core.regression import regress
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
-from brainseg_torch.core.tissues import CSF, GM, VENTRICLE, WM
+from brainseg_torch.core.tissues import CSF, GM, VENTRICLE, WM, deep_gm_fraction
 from brainseg_torch.nn.priors.local_weight import WeightNetwork
 
 SAMPLE_MM, DESCRIBED_MM = 2.0, 4.0
+THIN_MM = 2.0
 PURITY = 8  # The power of its neighbourhood's fraction by which a voxel counts as pure.
 ROUNDS, OUTLIER_SPREADS = 3, 2
 LEAST_VARIANCE = 1e-4
@@ -63,10 +66,19 @@ def with_whole_nuclei(fractions: Tensor, posterior: Tensor, deep: Tensor) -> Ten
     A nucleus is a region, and no mixture: the thalamus is no smaller for the myelin in it.
     """
     solid = fractions[GM] + fractions[WM]
-    grey = solid * posterior[GM] / (posterior[GM] + posterior[WM] + 1e-6)
+    sure = posterior[GM:].square()
+    grey = solid * sure[0] / (sure.sum(0) + 1e-9)
     # Next to CSF the posterior says little about the other two.
     grey = fractions[GM].lerp(grey, deep * (1 - posterior[CSF]))
     return torch.stack([fractions[CSF], grey, (solid - grey).clamp_min(0)])
+
+
+def _among_nuclei(scan: Scan) -> Tensor:
+    """The share (...) of the expected GM that is a nucleus, the hippocampus or the amygdala."""
+    if scan.anatomy is None:
+        return deep_gm_fraction(scan.tissue_prior)
+    nuclei = scan.anatomy[ROW["hippocampus"] : rows_of("deep_gm").stop].sum(0)
+    return nuclei / (scan.anatomy[rows_of("cortex", "deep_gm")].sum(0) + 0.01)
 
 
 def led_by_label(fractions: Tensor, posterior: Tensor) -> Tensor:
@@ -81,24 +93,24 @@ def led_by_label(fractions: Tensor, posterior: Tensor) -> Tensor:
 def unmixed_part(part: Scan, prior: Tensor, weight: Tensor, pure: tuple[Tensor, Tensor]) -> Tensor:
     """Fractions (3, ...) in part of a corrected scan, by each of its channels in turn.
 
-    The prior's `weight` (...) multiplies the variance that the scan's `pure_levels` have.
+    The prior's `weight` (...) multiplies the spread around the scan's `pure_levels`.
     """
     fractions, deep, local = part.on_grid(prior), part.deep_gm_fraction(), part.on_grid(weight)
     for image, (csf, cortex, white, nuclei), variance in zip(part.image, *pure, strict=True):
         levels = torch.stack(torch.broadcast_tensors(csf, cortex.lerp(nuclei, deep), white))
-        fractions = unmixed(fractions, image, levels, local * variance)
+        fractions = unmixed(fractions, image, levels, local.square() * variance)
     return fractions
 
 
 def unmix_scan(scan: Scan, prior: Tensor, weight: Tensor, posterior: Tensor | None) -> Tensor:
     """Fractions (3, X, Y, Z). With a `posterior`, the labelled tissue has the largest."""
-    pure = pure_levels(scan, prior)
+    pure, nuclei = pure_levels(scan, prior), _among_nuclei(scan)
 
     def unmix(part: Scan) -> Tensor:
         fractions = unmixed_part(part, prior, weight, pure)
         if posterior is not None:
             labels = part.on_grid(posterior)
-            fractions = with_whole_nuclei(fractions, labels, part.deep_gm_fraction())
+            fractions = with_whole_nuclei(fractions, labels, part.on_grid(nuclei))
             fractions = led_by_label(fractions, labels)
         return fractions * part.mask
 
@@ -106,13 +118,18 @@ def unmix_scan(scan: Scan, prior: Tensor, weight: Tensor, posterior: Tensor | No
 
 
 class PriorUnmixing(nn.Module):
-    """`unmix_scan` under a learned weight, which is high where intensities mislead."""
+    """`unmix_scan` under a learned weight, which is high where intensities mislead.
 
-    def __init__(self) -> None:
+    `prior_weight` multiplies it. Under 1, volumes are more sensitive and less steady.
+    """
+
+    def __init__(self, *, prior_weight: PositiveFloat = 1.0) -> None:
         super().__init__()
-        self.weight = WeightNetwork()
+        self.weight, self.prior_weight = WeightNetwork(), prior_weight
 
     def forward(self, scan: Scan, log_bias: Tensor, prior: Tensor, posterior: Tensor) -> Tensor:
         """Fractions (3, X, Y, Z) from EM's bias field, its prior (3, ...) and its posterior."""
-        weight = self.weight(scan, scan.subsampled(DESCRIBED_MM))
+        # In a thick slice three tissues share most voxels, and one intensity cannot tell them.
+        thickness = max(*scan.spacing_mm, THIN_MM) / THIN_MM
+        weight = self.weight(scan, scan.subsampled(DESCRIBED_MM)) * self.prior_weight * thickness**2
         return unmix_scan(scan.corrected(log_bias), prior, weight, posterior)
