@@ -5,7 +5,7 @@ pathology: {type: pathology_finder}
 lesions: {type: lesion_detector}
 initial_fit:
   likelihood: {unmixing: 1.0}
-  bias: {stiffness_mm: 15}
+  bias: {stiffness_mm: 8}  # Soft, since nothing removes a strong field beforehand.
 method:
   type: em
   prior: {type: fractions}

@@ -71,4 +71,4 @@ bundled:
     context_steps: 8000
     weight_cases: 65
     weight_steps: [260, 500]  # Of the labels, and of the unmixing.
-    lesion_steps: 1400
+    lesion_steps: 600

@@ -87,6 +87,7 @@ def prepare_scan(
         if (pathology := model.pathology(logits, csf, brain, lesion)) is not None:
             lesion = lesion | pathology.hiding()
             healthy = _healthy(brain, lesion)
+            prediction = prediction._replace(fractions=pathology.emptied(prediction.fractions))
     mean = image.flatten(1) @ healthy.flatten().to(image.dtype) / healthy.sum()
     image = (image / mean.clamp_min(1e-6)[:, None, None, None]).clamp_min(DARKEST)
     alignment = model.atlas(tissue_prior, model.registration)

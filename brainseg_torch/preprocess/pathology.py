@@ -9,12 +9,13 @@ import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 
-from brainseg_torch.core.filters import pick, resize
+from brainseg_torch.core.filters import gaussian_blur, pick, resize
 from brainseg_torch.core.morphology import components, dilate
 from brainseg_torch.core.pathology import CAVITY, HEALTHY, LESION
 from brainseg_torch.core.volume import Volume
 
 MOST_FINDINGS = 255
+OUTLINE_MM = 2.0  # How sure an outline is.
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,15 @@ class Pathology:
         """(X, Y, Z) where the tissue is unknown. That is all but the cavities, which are CSF."""
         hides = torch.tensor([False, *(kind != CAVITY for kind in self.kinds)])
         return hides.to(self.numbers.device)[self.numbers.int()]
+
+    def emptied(self, fractions: Volume) -> Volume:
+        """The prior's `fractions` (4, ...), with pure CSF well inside each cavity."""
+        if CAVITY not in self.kinds:
+            return fractions
+        cavity = resize(((self.numbers > 0) & ~self.hiding()).to(fractions.data), fractions.shape)
+        inside = gaussian_blur(cavity, [OUTLINE_MM / mm for mm in fractions.spacing_mm])
+        csf = fractions.data.new_tensor([0, 1, 0, 0])[:, None, None, None]
+        return fractions.with_data(fractions.data.lerp(csf, (4 * inside - 2.4).clamp(0, 1)))
 
 
 class PathologyFinder(nn.Module):

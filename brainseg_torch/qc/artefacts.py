@@ -5,6 +5,7 @@ method.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -138,11 +139,20 @@ def bright_vessel_fraction(sample: Scan) -> Tensor:
 def ventricle_fraction(sample: Scan) -> Tensor:
     """The fraction of the brain that is ventricle, with any other wide and deep pool of CSF."""
     csf, grey = sample.levels[[CSF, GM], 0]
-    is_csf = (neighbour_mean(sample.corrected().image[0]) - grey) / (csf - grey) > 0.6
+    is_csf = (neighbour_mean(sample.corrected().image[0]) - grey) / (csf - grey) > 0.5
     is_csf |= sample.tissue_prior[OUTER_CSF] + sample.tissue_prior[VENTRICLE] > 0.5
     pools = dilate(erode(is_csf & sample.mask)) & erode(sample.mask, 4)
     pools &= (csf / grey - 1).abs() > 0.25
     return sample.tissue_prior[VENTRICLE].maximum(pools)[sample.mask].mean()
+
+
+def _with_findings(sample: Scan, prepared: Prepared) -> Scan:
+    """Very large ventricles may have been taken for pathology."""
+    if prepared.pathology is None:
+        return sample
+    return replace(
+        sample, mask=sample.mask | (pick(prepared.pathology.numbers, sample.mask.shape) > 0)
+    )
 
 
 def measure_artefacts(raw: Volume, prepared: Prepared, sample: Scan) -> dict[str, Tensor | float]:
@@ -166,6 +176,6 @@ def measure_artefacts(raw: Volume, prepared: Prepared, sample: Scan) -> dict[str
         "side_brightness": side_brightness(sample),
         "bright_vessel_share": bright_vessel_fraction(sample),
         "skull_brightness": around.quantile(0.7) if len(around) else 0.0,
-        "ventricle_share": ventricle_fraction(sample),
+        "ventricle_share": ventricle_fraction(_with_findings(sample, prepared)),
         "atlas_scale": 1 / matrix.cpu().det(),
     }

@@ -32,7 +32,7 @@ class Limit:
 
 
 LIMITS = {
-    "contrast_to_noise": Limit("Contrast-to-noise ratio, GM to WM", "{:.1f}", low=1.7),
+    "contrast_to_noise": Limit("Contrast-to-noise ratio, GM to WM", "{:.1f}", low=1.8),
     "csf_contrast_to_noise": Limit("Contrast-to-noise ratio, CSF to GM", "{:.1f}", 1.2),
     "sharpness": Limit("Sharpness (fine over coarse detail)", "{:.0%}", low=0.24),
     "bias_range": Limit("Range of the bias field", "{:.1f}-fold", high=3),

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -10,9 +10,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.anatomy import LEFT
-from brainseg_torch.core.filters import gaussian_blur, resize
-from brainseg_torch.core.morphology import Box, components, dilate
+from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.morphology import Box, components
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.images import read_image
 from brainseg_torch.lightning.loop import Loop
@@ -65,9 +64,9 @@ def _kept(path: Path, make: Callable[[], Visit]) -> Visit:
     return Visit(as_example(maps[:-1], tuple(tensors["axes"].tolist()), maps[-1]), (x, y, z))
 
 
-def _head(model: Segmenter, *paths: Path, lesion: Tensor | None = None) -> Head:
+def _head(model: Segmenter, *paths: Path) -> Head:
     images = [read_image(path).volume.to(model.device) for path in paths]
-    found = model(images, lesion=lesion, aligned=True)
+    found = model(images, aligned=True)
     return Head(model, images, found, found.prepared.lesion)
 
 
@@ -76,16 +75,6 @@ def _patient(model: Segmenter, person: Person, order: int) -> Visit:
     assert person.lesions is not None
     head = _head(model, *(person.t1, person.others[0])[::order])
     return Visit.of(head, read_image(person.lesions).volume.data[0] > 0)
-
-
-def _healthy_hemisphere(model: Segmenter, person: Person) -> Visit:
-    """The side that a glioma has spared, and nothing within 10 mm of it."""
-    assert person.tumour is not None
-    tumour = read_image(person.tumour).volume.data[0].to(model.device) > 0
-    head = _head(model, person.t1, person.others[0], lesion=tumour)
-    left = resize(head.anatomy[LEFT], head.excluded.shape) > 0.5
-    ill = left == (left[head.excluded].float().mean() > 0.5)
-    return Visit.of(replace(head, excluded=ill | dilate(head.excluded, 10)))
 
 
 def _young(model: Segmenter, t1: Path, seed: int) -> Visit:
@@ -122,8 +111,9 @@ def train_default_detector(
 ) -> LesionDetector:
     """Fine-tune a released model's detector, on the anatomy as that model finds it.
 
-    Half of the slices are the patients' as they are, a quarter have lesions transplanted, and a
-    quarter are healthy.
+    Half of the slices are the patients' as they are, and most others have lesions transplanted.
+    The rest are young people. The spared sides of patients with gliomas would not do for those:
+    they have lesions that nobody has marked.
     """
 
     def kept(name: str, make: Callable[..., Visit], *arguments: object) -> Visit:
@@ -137,7 +127,6 @@ def train_default_detector(
     ]
     young = [path for name, step in YOUNG_PEOPLE.items() for path in corpus.t1_scans(name, step)]
     healthy = [kept(f"young{seed}", _young, path, seed) for seed, path in enumerate(young)]
-    healthy += [kept(name, _healthy_hemisphere, each) for name, each in corpus.gliomas().items()]
     # Light loads leave the most room for more lesions.
     hosts = sorted(real, key=lambda visit: float(visit.example.maps[..., -1].float().sum()))[:4]
     masks = corpus.lesion_masks()

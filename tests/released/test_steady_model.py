@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import brainseg_torch as bs
+from brainseg_torch.core.nested import merged
 from brainseg_torch.recipes.start import released_model
 
 STORED = Path(__file__).parent / "steady"
@@ -32,4 +33,5 @@ def test_a_saved_copy_gives_its_released_results(tmp_path):
 
 def test_its_config_sets_todays_model(model):
     settings = bs.load_model(config=STORED / "dmc-em.yaml").settings
-    assert settings == model.settings | {"strong_bias": 1.7}
+    own = {"strong_bias": 1.7, "first_pass": {"bias": {"stiffness_mm": 15}}}
+    assert settings == merged(model.settings, own)

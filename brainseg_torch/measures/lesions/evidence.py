@@ -11,7 +11,7 @@ from brainseg_torch.core.morphology import dilate, erode, seeded_pieces
 from brainseg_torch.nn import lesions as rows
 
 LOWER_PARTS = [ROW[key] for key in ("cerebellum", "cerebellar_wm", "stem", "fourth_ventricle")]
-SURE = 0.7
+SURE, MOST_CSF = 0.7, 0.2
 MIDLINE_UNCERTAINTY = 0.04  # The chance of the other side, about 6 mm from the midline.
 REACH_VOXELS, FEWEST_WHITE_VOXELS = 2, 250  # Of the anatomy: 4 mm, and 2 ml.
 
@@ -50,7 +50,8 @@ def by_white_matter(anatomy: Tensor) -> Tensor:
     """Where a lesion can lie: in or near WM. Fat or a vein inside the mask is as bright as one."""
     inner = anatomy[rows_of("deep_gm", "wm")].sum(0) > 0.5
     near = dilate(seeded_pieces(inner, inner, FEWEST_WHITE_VOXELS), REACH_VOXELS)
-    return near & erode(anatomy[ROW["background"]] < 0.5, REACH_VOXELS)
+    is_brain = anatomy[ROW["outer_csf"]] < MOST_CSF  # A venous sinus counts as CSF.
+    return near & is_brain & erode(anatomy[ROW["background"]] < 0.5, REACH_VOXELS)
 
 
 def image_rows(flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: Tensor) -> Tensor:
