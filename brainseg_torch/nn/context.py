@@ -13,7 +13,7 @@ VIEWS = 2  # The first rows of the U-Net's input, which it reads too.
 FEATURE_UNIT, LOGIT_GAIN = 3, 4  # They bring its weights to the size of an optimiser's steps.
 
 
-def _each_voxel(layer: nn.Linear, maps: Tensor) -> Tensor:
+def _each_voxel(layer: nn.Module, maps: Tensor) -> Tensor:
     return layer(maps.movedim(1, 4)).movedim(4, 1)
 
 
@@ -37,7 +37,7 @@ class ContextHead(nn.Module):
         """Logits (B, K, ...) on the grid of the first of `coarse_features`."""
         near, far, farthest = (
             _each_voxel(layer, each / FEATURE_UNIT)
-            for layer, each in zip(self.read, features, strict=True)  # type: ignore[arg-type]
+            for layer, each in zip(self.read, features, strict=True)
         )
         far = far + functional.interpolate(farthest, scale_factor=2)
         far = self.around(

@@ -91,7 +91,7 @@ class Pairs(Dataset[tuple[Example, str]]):
     def __init__(
         self, groups: Mapping[str, Sequence[Source]], shares: Shares, donors: Donors, seed: int
     ) -> None:
-        self.choices, weights = [], []
+        self.choices, weights = [], list[float]()
         for kind, by_group in shares.items():
             for name, pair in by_group.items():
                 self.choices += [(kind, groups[name], deep) for deep in (False, True)]
@@ -110,7 +110,7 @@ class Pairs(Dataset[tuple[Example, str]]):
         self, rng: np.random.Generator, sources: Sequence[Source], deep: bool
     ) -> tuple[Source, Any, bool]:
         """A source, a pose in it, and whether it is to be a phantom."""
-        source = sources[rng.integers(len(sources))]
+        source = sources[int(rng.integers(len(sources)))]
         pose = WorseViews(_seed(rng)).pose(
             source.head, source.landmarks, SIDE_MM, deep=deep, scan=source.scan
         )

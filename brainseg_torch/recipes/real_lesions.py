@@ -137,4 +137,7 @@ def train_default_detector(
     assert released.lesions is not None
     detector, slices = copy.deepcopy(released.lesions), Slices([examples[n] for n in order], 0.2, 0)
     train_detector(detector, slices, loop, steps, LEARNING_RATE)
+    # Halfway back to where it started, it misses fewer faint lesions.
+    start = released.lesions.state_dict()
+    detector.load_state_dict({n: (t + start[n]) / 2 for n, t in detector.state_dict().items()})
     return detector.half().float()

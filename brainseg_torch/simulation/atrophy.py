@@ -85,7 +85,7 @@ class Atrophy(Draws):
             facing = resize(-torch.tensordot(towards, slope_of(inner), 1), shape)
             terms = torch.stack([each[side] for each in (by_fluid, facing, rough)])
             weights = torch.tensor([rng.uniform(0, 1), rng.uniform(0, 1), rng.uniform(0.05, 0.3)])
-            score = (weights / (terms.std(1) + 1e-6)) @ terms
+            score: Tensor = (weights / (terms.std(1) + 1e-6)) @ terms
             lost[side] = (score > score.quantile(1 - rng.uniform(0.08, 0.6))).float()
         share = gaussian_blur(lost, (rng.uniform(0.4, 0.6),) * 3)
         return self._flooded(specimen, share, ROW[fluid])

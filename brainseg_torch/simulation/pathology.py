@@ -58,7 +58,7 @@ class Pathology(Atrophy):
     def glioma(self, specimen: Specimen) -> Specimen:
         """A real one, in the contrast that is most like the specimen's, at another size."""
         rng = self.rng
-        glioma = self.donors.gliomas[rng.integers(len(self.donors.gliomas))]
+        glioma = self.donors.gliomas[int(rng.integers(len(self.donors.gliomas)))]
         others = (donors.T1, donors.GADOLINIUM, donors.T2)
         odds = (0.62, 0.16, 0.22) if specimen.contrast == "T1" else (0.25, 0, 0.75)
         row = donors.FLAIR if specimen.contrast == "FLAIR" else rng.choice(others, p=odds)
@@ -89,7 +89,9 @@ class Pathology(Atrophy):
         """Swollen, with its gyri still faintly there, or old and partly liquid."""
         rng, shape = self.rng, specimen.image.shape
         shapes = self.donors.infarcts
-        (mask,) = self._placed(specimen, shapes[rng.integers(len(shapes))], rng.uniform(1.6, 2.3))
+        (mask,) = self._placed(
+            specimen, shapes[int(rng.integers(len(shapes)))], rng.uniform(1.6, 2.3)
+        )
         share = self._within_brain(specimen, mask, rng.uniform(0.6, 1.5))
         share *= 1 - specimen.fractions[FLUID] * rng.uniform(0.3, 1)
         depth = resize(gaussian_blur(mask, (rng.uniform(1, 2.5),) * 3), shape)

@@ -114,7 +114,7 @@ class Specimen:
         names = "structures", "sides", "depth", "pathology", "known"
         maps = {n: getattr(self, n).flatten().index_select(0, nearest).view_as(i) for n in names}
         fractions = torch.cat([(1 - values[1:].sum(0, keepdim=True)).clamp_min_(0), values[1:]])
-        return replace(self, image=values[0], fractions=fractions, **maps)  # type: ignore[arg-type]
+        return replace(self, image=values[0], fractions=fractions, **maps)
 
     def around(self, inner: "Specimen", inside: Tensor) -> "Specimen":
         """`inner` where `inside` is true, and this elsewhere."""
