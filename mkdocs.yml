@@ -23,6 +23,7 @@ nav:
       - Segmenting: segmenting.md
       - Outputs and quality control: outputs.md
       - Structures, VBM and lesions: measures.md
+      - Pathology: pathology.md
       - Cortical surfaces: surfaces.md
       - Longitudinal change: longitudinal.md
       - Atlases: atlases.md

@@ -85,7 +85,7 @@ class Atrophy(Draws):
             facing = resize(-torch.tensordot(towards, slope_of(inner), 1), shape)
             terms = torch.stack([each[side] for each in (by_fluid, facing, rough)])
             weights = torch.tensor([rng.uniform(0, 1), rng.uniform(0, 1), rng.uniform(0.05, 0.3)])
-            score: Tensor = (weights / (terms.std(1) + 1e-6)) @ terms
+            score = (weights / (terms.std(1) + 1e-6)) @ terms
             lost[side] = (score > score.quantile(1 - rng.uniform(0.08, 0.6))).float()
         share = gaussian_blur(lost, (rng.uniform(0.4, 0.6),) * 3)
         return self._flooded(specimen, share, ROW[fluid])
@@ -108,7 +108,7 @@ class Atrophy(Draws):
         slope = slope_of(smoothed(cranium, self.rng.uniform(10, 16)))
         outwards = -slope / (slope.norm(dim=0) + 0.008) * 1.25
         moved = specimen.moved(width_mm * outwards)
-        kept = (moved.depth <= self.rng.integers(1, 4)) & (moved.structures > 0)
+        kept = (moved.depth <= int(self.rng.integers(1, 4))) & (moved.structures > 0)
         is_wide = resize(width_mm, cranium.shape).clamp(0, 1)
         gap = gaussian_blur((~kept).float(), (0.5,) * 3) * is_wide * cranium
         gap *= 1 - moved.fractions[SOLID].sum(0)
