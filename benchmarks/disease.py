@@ -93,6 +93,7 @@ def ageing() -> None:
     heading("GM + WM against age at equal eTIV", "People", "Ours, % a decade", "FreeSurfer's")
     theirs = {entry["subject"]: entry for entry in table(DATA / "ixi_freesurfer.csv")}
     people = [(measured(scan)["volumes_ml"], theirs[scan.name[:6]]) for scan in _scans("ixi_2mm")]
+    people = [(ml, each) for ml, each in people if each["age"]]
     design = np.array([[float(each["age"]), float(each["etiv_ml"]), 1] for _, each in people])
     brains = np.array([[ml["gm"] + ml["wm"], float(each["brain_ml"])] for ml, each in people])
     slopes = 1000 * np.linalg.lstsq(design, brains, rcond=None)[0][0] / brains.mean(0)

@@ -80,8 +80,11 @@ def measure_quality(
     gain = sample.on_grid(log_bias)[0][sample.mask].exp().sort().values
     degrees, stretch = rotation_and_stretch(prepared.alignment)
     levels = prepared.scan.levels[:, 0]
+    # The initial fit's field is soft under the prior network, and takes part of a lesion for bias.
+    is_soft = scan.anatomy is not None and log_bias.any()
+    stiffer = replace(prepared.scan, log_bias=estimate.log_bias.cpu()) if is_soft else prepared.scan
     slowest: list[Callable[[], Mapping[str, Tensor | float]]] = [
-        lambda: {"abnormal_ml": abnormal_ml(prepared.scan), "wm_lesion_ml": wm_lesion_ml(prepared)},
+        lambda: {"abnormal_ml": abnormal_ml(stiffer), "wm_lesion_ml": wm_lesion_ml(prepared)},
         lambda: measure_artefacts(raw, prepared, sample),
     ]
     lesions, artefacts = in_threads(lambda measure: measure(), slowest, raw.data)

@@ -156,7 +156,8 @@ def test_the_page_draws_the_surfaces_and_bids_names_them(folder, tmp_path):
     assert 'id="surfaces"' in page and 'alt="Right, medial"' in page and "Topological" in page
     export_derivatives(folder, tmp_path, overwrite=False)
     names = {path.name for path in tmp_path.glob("sub-01/anat/*.gii")}
-    assert len(names) == 18
+    assert len(names) == 22
+    assert {f"sub-01_hemi-L_{each}.surf.gii" for each in ("midthickness", "sphere")} <= names
     assert "sub-01_hemi-R_space-fsaverage_desc-reg_sphere.surf.gii" in names
 
 
