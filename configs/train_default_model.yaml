@@ -68,6 +68,67 @@ bundled:
             whole_t1: [0.065, 0.025]
             coarse_t1: [0.025, 0.005]
             label_maps: [0.025, 0]
+      single_changes:
+        steps: 5500
+        decay_steps: 5500
+        learning_rate: 0.004
+        fresh: true
+        context: true
+        outline_weight: 0.4
+        pairs:
+          protocols:
+            freesurfer: [0.015, 0.025]
+            fine_t1: [0.025, 0.025]
+            coarse_t1: [0.02, 0.005]
+            fine_others: [0.005, 0.005]
+            coarse_others: [0.03, 0.005]
+            label_maps: [0.025, 0]
+          stripping:
+            freesurfer: [0.02, 0.005]
+            whole_t1: [0.035, 0.005]
+            coarse_t1: [0.015, 0]
+          contrasts:
+            freesurfer: [0.025, 0.01]
+            whole_t1: [0.04, 0.01]
+          shading:
+            freesurfer: [0.005, 0.005]
+            fine_t1: [0.01, 0.005]
+            coarse_t1: [0.01, 0]
+          voxels:
+            freesurfer: [0.005, 0.02]
+            fine_t1: [0.015, 0.035]
+          anatomies:
+            freesurfer: [0.015, 0.035]
+            fine_t1: [0.03, 0.055]
+            coarse_t1: [0.01, 0.005]
+            label_maps: [0.01, 0]
+          gaps:
+            freesurfer: [0.02, 0]
+            whole_t1: [0.03, 0]
+            coarse_t1: [0.01, 0]
+          vessels:
+            freesurfer: [0, 0.015]
+            fine_t1: [0, 0.015]
+          marrow:
+            freesurfer: [0.005, 0]
+            whole_t1: [0.015, 0]
+          pathologies:
+            gliomas: [0.015, 0.055]
+            freesurfer: [0.01, 0.005]
+            fine_t1: [0.04, 0.015]
+            coarse_t1: [0.015, 0]
+            coarse_others: [0.02, 0]
+            label_maps: [0.005, 0]
+          scars:
+            fine_t1: [0.03, 0]
+            fine_others: [0.01, 0]
+            coarse_others: [0.005, 0]
+          skulls:
+            freesurfer: [0.015, 0.01]
+            whole_t1: [0.025, 0.02]
+            coarse_t1: [0.01, 0]
+            label_maps: [0.005, 0]
+    context_pairs: 3000
     context_steps: 8000
     weight_cases: 65
     weight_steps: [260, 500]  # Of the labels, and of the unmixing.

@@ -14,6 +14,7 @@ from brainseg_torch.lightning.recipe import loop_for, read_recipe
 from brainseg_torch.models.files import build_model, method_settings, save_model
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder
+from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.recipes.corpus import Corpus
 from brainseg_torch.recipes.heads import GROUPS, Groups, labelled_groups
 from brainseg_torch.recipes.learner import Learner
@@ -33,6 +34,7 @@ class DefaultModelOptions:
     start: str
     people: dict[str, PositiveInt]
     rounds: dict[str, dict[str, Any]]
+    context_pairs: PositiveInt
     context_steps: PositiveInt
     weight_cases: PositiveInt
     weight_steps: tuple[PositiveInt, PositiveInt]
@@ -69,15 +71,21 @@ def train_network(
     assert network is not None and released.prior_network is not None
     gliomas = {id(each.head): each.head for each in groups["gliomas"]}.values()
     donors = Donors(list(map(glioma_of, gliomas)), infarcts_in(corpus.stroke_masks()))
-    torch.manual_seed(0)
-    learner = Learner(model.settings["prior_network"]["widths"]).to(model.device)
-    learner.start_from(released.prior_network.unet)
+
+    def learner_from(unet: ResidualUNet) -> Learner:
+        torch.manual_seed(0)
+        learner = Learner(model.settings["prior_network"]["widths"]).to(model.device)
+        learner.start_from(unet)
+        return learner
+
+    learner = learner_from(released.prior_network.unet)
     for seed, name in enumerate(sizes.rounds):
         plan = sizes.round(name)
         pairs = Pairs(groups, plan.pairs, donors, seed)
+        learner = learner_from(network.unet) if plan.fresh else learner
         train_prior(learner, pairs, plan, loop, name)
-    learner.hand_to(network.unet)
-    patches = patches_of(network, pairs, plan.steps, loop.folder / "features")
+        learner.hand_to(network.unet)
+    patches = patches_of(network, pairs, sizes.context_pairs, loop.folder / "features")
     train_context(network, patches, sizes.context_steps, loop)
     network.half().float()
 

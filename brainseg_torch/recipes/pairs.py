@@ -21,13 +21,27 @@ from brainseg_torch.simulation.donors import Donors
 from brainseg_torch.simulation.head_patches import HeadPatch, HeadPatches
 from brainseg_torch.simulation.labelled_heads import LabelledHead, Landmarks
 from brainseg_torch.simulation.pathology import Pathology
-from brainseg_torch.simulation.protocol_pairs import BestViews, UsualViews, WholeViews, WorseViews
+from brainseg_torch.simulation.protocol_pairs import (
+    ONE_CHANGE,
+    BestViews,
+    FlairViews,
+    PlainViews,
+    UsualViews,
+    WholeViews,
+    WorseViews,
+)
 from brainseg_torch.simulation.specimen import Specimen
 
 SIDE_MM = 80
 PHANTOMS = 0.35  # The share of SynthSeg's heads in which each tissue has one intensity.
 HIDDEN_TRUST = 0.1  # How much the tissues count under a lesion or a void, which hides them.
-Kind = Literal["protocols", "anatomies", "pathologies", "skulls"]
+# The one change of anatomy in each of these kinds of pair.
+ONE_DISEASE = {"gaps": "with_gap", "vessels": "small_vessel_disease", "marrow": "marrow"}
+Kind = Literal[
+    "protocols", "anatomies", "pathologies", "skulls", "scars",
+    "stripping", "contrasts", "shading", "voxels", "gaps", "vessels", "marrow",
+]  # fmt: skip
+UNRELATED = "pathologies", "skulls", "scars"  # Their two patches show different places.
 Shares = Mapping[Kind, Mapping[str, tuple[float, float]]]
 
 
@@ -103,7 +117,12 @@ class Pairs(Dataset[tuple[Example, str]]):
         # The golden ratio spreads the choices evenly.
         kind, sources, deep = self.choices[(self.cumulative < index * 0.6180339887 % 1).sum()]
         rng = np.random.default_rng([self.seed, index])
-        first, second = getattr(self, f"_{kind}")(rng, sources, deep)
+        if kind in ONE_CHANGE:
+            first, second = self._one_change(rng, sources, deep, ONE_CHANGE[kind])
+        elif kind in ONE_DISEASE:
+            first, second = self._one_disease(rng, sources, deep, ONE_DISEASE[kind])
+        else:
+            first, second = getattr(self, f"_{kind}")(rng, sources, deep)
         return Example(*map(torch.stack, zip(first, second, strict=True))), kind
 
     def _start(
@@ -136,6 +155,35 @@ class Pairs(Dataset[tuple[Example, str]]):
             examples.append(as_example(views.scanned(cube, pose), source, scan))
         return examples
 
+    def _one_change(
+        self,
+        rng: np.random.Generator,
+        sources: Sequence[Source],
+        deep: bool,
+        changed: type[HeadPatches],
+    ) -> list[Example]:
+        """One anatomy, under two protocols that differ in one thing."""
+        (source, pose, _), ageing, protocol = (
+            self._start(rng, sources, deep),
+            *map(_seed, [rng] * 2),
+        )
+        examples = []
+        for views in (PlainViews, changed):
+            cube = views(protocol).specimen(source.head, pose, scan=source.scan, phantom=False)
+            patch = views(protocol + 1).scanned(self._aged(ageing, cube, deep), pose)
+            examples.append(as_example(patch, source, source.scan))
+        return examples
+
+    def _one_disease(
+        self, rng: np.random.Generator, sources: Sequence[Source], deep: bool, name: str
+    ) -> list[Example]:
+        """One protocol of a whole head, without and with the method `name` of `Pathology`."""
+        (source, pose, _), protocol = self._start(rng, sources, deep), _seed(rng)
+        cube = WholeViews(_seed(rng)).specimen(source.head, pose, scan=source.scan, phantom=False)
+        later = getattr(Pathology(_seed(rng), self.donors), name)(cube)
+        patches = (WholeViews(protocol).scanned(each, pose) for each in (cube, later))
+        return [as_example(patch, source, source.scan) for patch in patches]
+
     def _anatomies(
         self, rng: np.random.Generator, sources: Sequence[Source], deep: bool
     ) -> list[Example]:
@@ -159,6 +207,19 @@ class Pairs(Dataset[tuple[Example, str]]):
             cube = views.specimen(source.head, pose, scan=source.scan, phantom=False)
             if source.head.tumour is None:
                 cube = Pathology(_seed(rng), self.donors)(cube, deep=deep)
+            examples.append(as_example(views.scanned(cube, pose), source, source.scan))
+        return examples
+
+    def _scars(
+        self, rng: np.random.Generator, sources: Sequence[Source], deep: bool
+    ) -> list[Example]:
+        """Two unrelated patches, often of a FLAIR, each with an old infarct or another lesion."""
+        examples = []
+        for _ in range(2):
+            source, pose, _ = self._start(rng, sources, deep)
+            views, disease = FlairViews(_seed(rng)), Pathology(_seed(rng), self.donors)
+            cube = views.specimen(source.head, pose, scan=source.scan, phantom=False)
+            cube = disease.scar(cube) if rng.random() < 0.7 else disease(cube, deep=False)
             examples.append(as_example(views.scanned(cube, pose), source, source.scan))
         return examples
 

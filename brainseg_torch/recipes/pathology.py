@@ -19,7 +19,7 @@ from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.nn.context import ContextHead, coarse_features
 from brainseg_torch.preprocess.prior_network import PriorNetwork
-from brainseg_torch.recipes.pairs import Pairs
+from brainseg_torch.recipes.pairs import UNRELATED, Pairs
 from brainseg_torch.recipes.prior import misses
 
 BATCH, STEPS_PER_EPOCH, LEARNING_RATE = 8, 200, 0.015
@@ -33,7 +33,7 @@ def save_features(
     network: PriorNetwork, inputs: Tensor, truth: Tensor, kind: str, path: Path
 ) -> None:
     """Of a pair's patches. Where the two show one place, only the second is kept."""
-    kept = slice(1 if kind in ("protocols", "anatomies") else 0, None)
+    kept = slice(0 if kind in UNRELATED else 1, None)
     inputs = inputs[kept].to(next(network.parameters()))
     maps = *coarse_features(network.unet.decoded(inputs), inputs), avg_pool3d(truth[kept], 2)
     tensors = {n: m.movedim(1, 4).half().contiguous() for n, m in zip(NAMES, maps, strict=True)}

@@ -16,7 +16,8 @@ from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.preprocess.prior_network import CLASSES, Logits
 from brainseg_torch.recipes.learner import Learner
-from brainseg_torch.recipes.pairs import Example, Kind, Pairs
+from brainseg_torch.recipes.pairs import UNRELATED, Example, Kind, Pairs
+from brainseg_torch.simulation.protocol_pairs import ONE_CHANGE
 
 STEPS_PER_EPOCH = 50
 NUCLEI = slice(ROW["hippocampus"], ROW["accumbens"] + 1)
@@ -33,6 +34,7 @@ class Round:
 
     Attributes:
         decay_steps: The learning rate decays to reach zero there, which may be after `steps`.
+        fresh: Whether the `Learner`'s outputs for pathology start anew.
         context: Whether the `Learner`'s head on the coarse levels learns.
         outline_weight: That of the soft Dice of each kind of pathology.
         pairs: The `shares` of `Pairs`.
@@ -44,6 +46,7 @@ class Round:
     context: bool
     outline_weight: PositiveFloat
     pairs: dict[Kind, dict[str, tuple[float, float]]]
+    fresh: bool = False
 
 
 def near_nuclei(structures: Tensor) -> Tensor:
@@ -119,10 +122,14 @@ class PriorTraining(pl.LightningModule):
             "side": -0.3 * side.mean(),
         }
         errors = (found - tissues)[:, 1:].mean(2)
-        if kind == "protocols":  # Stripping and synthesis change the anatomy in places.
+        if kind == "protocols" or kind in ONE_CHANGE:
+            # Stripping and synthesis change the anatomy in places.
             shared = (pair.structures[0] - pair.structures[1]).abs().sum(0) < 0.1
             losses["steadiness"] = volume_disagreement(errors, shared.to(errors))
-        elif kind == "anatomies":
+            if kind in ONE_CHANGE:  # The labels' own errors cancel, so this can count for more.
+                losses["steadiness"] = 3 * losses["steadiness"]
+                losses["nuclei"] = 0.5 * nuclei_disagreement(parts, structures)
+        elif kind not in UNRELATED:
             losses["sensitivity"] = 2 * volume_disagreement(errors, errors.new_ones(()))
             losses["nuclei"] = 0.5 * nuclei_disagreement(parts, structures)
         return losses

@@ -1,5 +1,7 @@
 """Vary how a labelled head looks before it is scanned: its meninges and its contrast."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -12,9 +14,6 @@ from brainseg_torch.simulation.headmaps import MATERIAL
 from brainseg_torch.simulation.labelled_heads import DEPTHS
 from brainseg_torch.simulation.specimen import FEWEST_PURE_VOXELS
 
-RECONTRASTED = {
-    "FLAIR": 0.33, "T2": 0.17, "PD": 0.06, "nulled_wm": 0.17, "signed": 0.13, "t1_map": 0.14,
-}  # fmt: skip
 # The ranges of CSF, GM and WM, in contrasts that no synthetic head has. The first includes the
 # double inversion recovery, which nulls CSF too.
 RARE_LEVELS = {
@@ -36,6 +35,11 @@ def _tissue_levels(image: Tensor, fractions: Tensor) -> Tensor | None:
 class Appearance(Draws):
     """Changes cubes (X, Y, Z) of 1 mm voxels, given their fractions (4, ...) and structures."""
 
+    # How often a real T1 that gets another contrast gets each.
+    contrasts: Mapping[str, float] = {
+        "FLAIR": 0.33, "T2": 0.17, "PD": 0.06, "nulled_wm": 0.17, "signed": 0.13, "t1_map": 0.14,
+    }  # fmt: skip
+
     def _with_low_contrast(self, image: Tensor, fractions: Tensor) -> Tensor:
         """A T1 whose GM is nearly as bright as its WM, as in a spin echo or in a child."""
         if (levels := _tissue_levels(image, fractions)) is None:
@@ -51,7 +55,7 @@ class Appearance(Draws):
         if (levels := _tissue_levels(image, fractions)) is None:
             return image, "T1"
         rng = self.rng
-        contrast = str(rng.choice(list(RECONTRASTED), p=list(RECONTRASTED.values())))
+        contrast = str(rng.choice(list(self.contrasts), p=list(self.contrasts.values())))
         if contrast in RARE_LEVELS:
             wanted = torch.tensor([rng.uniform(*span) for span in RARE_LEVELS[contrast]])
         else:

@@ -47,6 +47,11 @@ class Atrophy(Draws):
             specimen = self.gaping(specimen)
         return self.thinned(specimen) if draw > 0.25 else specimen
 
+    def with_gap(self, specimen: Specimen) -> Specimen:
+        """Much of the brain has left its skull."""
+        width_mm = self.rng.uniform(3, 10) * (1.5 * self._region(specimen)).clamp_max(1)
+        return self.receded(specimen, width_mm)
+
     def thinned(self, specimen: Specimen) -> Specimen:
         """Up to about a millimetre goes from the borders with CSF, so the sulci open too."""
         rng, shape = self.rng, specimen.image.shape

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from scipy.ndimage import distance_transform_edt
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
@@ -101,6 +102,30 @@ class Pathology(Atrophy):
         water += rng.uniform(0.04, 0.16) * self._smooth(shape, 1, rng.uniform(3, 8))
         return self._lesioned(specimen, share, water.clamp_max_(1), self._in_flair(water))
 
+    def scar(self, specimen: Specimen) -> Specimen:
+        """An old infarct whose gyri are left, shrunken and gliotic, between wide sulci."""
+        rng, shape = self.rng, specimen.image.shape
+        if specimen.levels is None:
+            return specimen
+        shapes = self.donors.infarcts
+        (mask,) = self._placed(
+            specimen, shapes[int(rng.integers(len(shapes)))], rng.uniform(1.6, 2.6)
+        )
+        region = self._within_brain(specimen, mask, rng.uniform(1, 2.5))
+        fluid = gaussian_blur(specimen.fractions[FLUID], (rng.uniform(0.8, 2),) * 3)
+        cysts = self._smooth(shape, 1, rng.uniform(4, 10)) - rng.uniform(0.6, 2)
+        gone = (rng.uniform(0.5, 3) * fluid).maximum(2 * cysts).clamp_(0, 1) * region
+        shrunken = self._flooded(specimen, gone * (1 - specimen.fractions[0]), ROW["outer_csf"])
+        if shrunken.levels is None:
+            return specimen
+        grey, white = shrunken.fractions[SOLID]
+        water = rng.uniform(0.35, 0.7) + rng.uniform(-0.05, 0.15) * grey
+        water += rng.uniform(0.04, 0.14) * self._smooth(shape, 1, rng.uniform(3, 9))
+        flair = self._in_flair(water.clamp_max_(0.75)) * (1 - rng.uniform(0, 0.5) * grey)
+        share = region * (grey + white)
+        values = self._intensity(shrunken, water, flair) + self._grain(shrunken, share)
+        return shrunken.painted(share, values).marked(region > 0.5, LESION)
+
     def cavity(self, specimen: Specimen) -> Specimen:
         """A resection: rounded, or a lobe's end beyond a plane."""
         rng, site = self.rng, self._site(specimen)
@@ -165,6 +190,24 @@ class Pathology(Atrophy):
         water = torch.tensor(rng.uniform(0.15, 0.5))
         values = self._intensity(specimen, water, self._in_flair(water))
         return specimen.painted(share, values + self._grain(specimen, share))
+
+    def marrow(self, specimen: Specimen) -> Specimen:
+        """A thick skull with bright marrow, close to the brain. Unlike blood, it moves nothing."""
+        rng, shape = self.rng, specimen.image.shape
+        if specimen.levels is None:
+            return specimen
+        height = torch.from_numpy(distance_transform_edt(specimen.depth > 1)).float()
+        height = gaussian_blur(height, (1,) * 3) + 0.4 * self._smooth(shape, 1, 20)
+        inner, table, thickness = rng.uniform((0.3, 0.5, 4), (1.5, 2, 12))
+        where = (3 * resize(self._region(specimen), shape) - 1).clamp_(0, 1)
+        bone = (height - inner).clamp_(0, 1) * (inner + table + thickness + 2 - height).clamp_(0, 1)
+        fat = (height - inner - table).clamp_(0, 1)
+        fat *= (inner + table + thickness - height).clamp_(0, 1)
+        level = specimen.levels[2] * rng.uniform(0.7, 1.5)
+        values = level * (0.1 + 0.9 * fat * (1 + rng.uniform(0, 0.15) * self._smooth(shape, 1, 6)))
+        share = bone * where * (specimen.structures <= ROW["outer_csf"])
+        painted = specimen.painted(share, values + self._grain(specimen, share))
+        return painted.made_of(share, 0, ROW["background"])
 
     def _intensity(self, specimen: Specimen, water: Tensor, flair: Tensor) -> Tensor:
         """A FLAIR nulls CSF but not other water, so its own map says how far it is above WM."""
