@@ -85,7 +85,7 @@ def stages() -> None:
         return run
 
     for name, owner, attribute in (
-        ("localiser", model.extractor, "localise"),
+        ("localiser", model.localiser, "forward"),
         ("prior network", model.prior_network, "forward"),
         ("align the atlas", model.atlas, "forward"),
         ("initial fit", model, "normalise"),

@@ -1,11 +1,8 @@
 # The default method (Wels 2011), with the prior network as its discriminative prior.
 name: dmc-em
-prior_network: {type: prior_network, widths: [32, 32, 64, 112], pathology: true}
-pathology: {type: pathology_finder}
-lesions: {type: lesion_detector}
 initial_fit:
   likelihood: {unmixing: 1.0}
-  bias: {stiffness_mm: 8}  # Soft, since nothing removes a strong field beforehand.
+  bias: {stiffness_mm: 8}  # Soft enough for a surface coil's field.
 method:
   type: em
   prior: {type: fractions}

@@ -1,9 +1,7 @@
-# The first bundled model and the forest, from the SynthSeg label maps alone. Their trees are set in
-# boosting_trees.yaml and forest.yaml. Copy the three files that this writes into
-# brainseg_torch/bundled/, and then run train_bundled_anatomy.
+# The forest, from the SynthSeg label maps and the default model; the MNI template; the demo's head.
+# The forest's settings are in forest.yaml. Copy what this writes into brainseg_torch/bundled/.
 bundled:
-  localiser_steps: 2000
-  tissue_network_steps: 5000
-  heads: 30
+  heads: 24
+  template_by: dmc-em-1  # Results in standard space depend on the template, so it stays as it is.
 training:
   voxels: 600000

@@ -1,15 +1,19 @@
 """Small scans with known truth, and other things that several tests need."""
 
 import json
+import os
 import subprocess
 import sys
 
 import nibabel as nib
 import numpy as np
+import pytest
 import torch
 
+from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.evaluation.overlap import confusion_matrix, dice
+from brainseg_torch.recipes.start import released_model
 
 LEVELS = torch.tensor([0.4, 0.9, 1.25])
 
@@ -53,3 +57,11 @@ def summary_of(folder):
 def start(*words, **options):
     """`brainseg` as a process of its own."""
     return subprocess.Popen([sys.executable, "-m", "brainseg_torch", *map(str, words)], **options)
+
+
+def default_of(commit, folder):
+    """A release's default model, out of the clone's history."""
+    try:
+        return released_model(commit, folder)
+    except InputError as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))

@@ -10,7 +10,7 @@ from brainseg_torch.core.filters import pick
 from brainseg_torch.core.nested import Settings, merged
 from brainseg_torch.core.scan import Estimate, Scan
 from brainseg_torch.methods.em import ExpectationMaximisation, Fit
-from brainseg_torch.models.files import build_model, load_model
+from brainseg_torch.models.files import build_model, load_model, with_shared_parts
 from brainseg_torch.models.segmenter import Segmenter
 
 # FAST's default -f and -H. They map to our default MRF weight, and other values scale it.
@@ -75,9 +75,8 @@ def fast_model(arguments: Namespace, *, keeps_priors: bool) -> tuple[Segmenter, 
         method |= {"prior": None, "local_weight": None, "unmixing": None}
         method |= {"likelihood": {"type": "gaussian", "logarithmic": False}}
         classes = [f"class_{number}" for number in range(arguments.classes)]
-        own = {"classes": classes, "name": "hmrf-em", "prior_network": None, "lesions": None}
-        model = build_model(merged(bundled.settings, changes | own))
-        model.extractor, model.atlas.template = bundled.extractor, bundled.atlas.template
+        own = {"classes": classes, "name": "hmrf-em", "lesions": None}
+        model = with_shared_parts(build_model(merged(bundled.settings, changes | own)))
     assert isinstance(model.method, ExpectationMaximisation)
     model.method = steered = SteeredEM(model.method, beta * arguments.fHard / FAST_FIT_WEIGHT)
     steered.keeps_start = keeps_priors

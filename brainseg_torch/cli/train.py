@@ -17,9 +17,8 @@ from brainseg_torch.lightning.checkpoints import Terminated
 from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
 from brainseg_torch.recipes.corpus import Corpus
 from brainseg_torch.recipes.default_model import train_default_model
-from brainseg_torch.recipes.measures import train_bundled_anatomy
+from brainseg_torch.recipes.methods import train_bundled
 from brainseg_torch.recipes.surfaces import train_surface_models
-from brainseg_torch.recipes.tissues import train_bundled
 
 
 def _print_scores(title: str, scores: Scores) -> None:
@@ -39,10 +38,8 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
         train_default_model(recipe, corpus, out, **shared)
     elif "surfaces" in (recipe["bundled"] or {}):
         train_surface_models(recipe, corpus, out, **shared)
-    elif "anatomy" in (recipe["bundled"] or {}):
-        train_bundled_anatomy(recipe, data, out, **shared)
     else:
-        train_bundled(recipe, headmaps, out, **shared)
+        train_bundled(recipe, data, headmaps, out, **shared)
     say(f"Wrote the bundled models into {out}")
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.filters import neighbour_mean
 from brainseg_torch.core.tissues import PRIOR_CLASSES
 
 
@@ -54,13 +53,3 @@ def rows_of(*classes: str) -> slice:
 def as_tissue_prior(anatomy: Tensor) -> Tensor:
     """Sum the probabilities of the parts (P, ...) into `PRIOR_CLASSES`."""
     return torch.stack([anatomy[rows_of(name)].sum(0) for name in PRIOR_CLASSES])
-
-
-def nuclei_weight(anatomy: Tensor) -> Tensor:
-    """A weight from 0 to 1 that is high near the deep nuclei, the brain stem and the ventricles.
-
-    Intensity is unreliable there: deep grey matter is nearly as bright as WM, and a voxel that is
-    half CSF and half WM looks like GM.
-    """
-    mingled = anatomy[rows_of("deep_gm")].sum(0) + anatomy[ROW["ventral_dc"]] + anatomy[ROW["stem"]]
-    return (4 * neighbour_mean(mingled + anatomy[ROW["lateral_ventricle"]])).tanh()

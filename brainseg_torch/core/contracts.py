@@ -22,13 +22,6 @@ class LocalWeight(Protocol):
         """One weight (), or a map (X, Y, Z) at any resolution. `sample` is the subsampled scan."""
 
 
-@runtime_checkable
-class Blending(Protocol):
-    """A `LocalWeight` that also blends the prior's partial volume fractions into the result."""
-
-    def blend_weight(self, weight: Tensor, /) -> Tensor: ...
-
-
 class Unmixing(Protocol):
     """Partial volume fractions under the prior, in place of the model's `partial_volume`."""
 

@@ -39,8 +39,8 @@ class Scan:
         log_bias: (C, ...) the initial fit's estimate of the log bias field.
         levels: (3, C) the initial fit's mean corrected intensity of CSF, GM and WM.
         tissues: The initial fit's model of those three tissues.
-        nuclei: (...) from 0 to 1, where anatomy tells GM from WM better than intensity does.
-            Only the first bundled model sets it.
+        nuclei: (...) from 0 to 1, where anatomy tells GM from WM better than intensity does,
+            if the model says so.
         prior_fractions: (4, ...) the prior network's fractions of the background, CSF, GM and WM.
         anatomy: (P + 1, ...) the prior network's fractions of the structures, then the probability
             of the left hemisphere.
@@ -138,8 +138,6 @@ class Estimate:
         log_bias: (C, ...) over the scan's field of view.
         change: The fraction of the labels that changed in the last iteration, if it iterates.
         fractions: (K, X, Y, Z), if the method has a partial-volume model of its own.
-        prior, blend_weight: The prior's partial volume fractions (K, ...), and their weight (...)
-            when they are blended with those from the intensities.
     """
 
     posterior: Tensor
@@ -147,8 +145,6 @@ class Estimate:
     log_bias: Tensor
     change: Tensor | None = None
     fractions: Tensor | None = None
-    prior: Tensor | None = None
-    blend_weight: Tensor | None = None
 
 
 def one_hot(labels: Tensor, classes: int) -> Tensor:

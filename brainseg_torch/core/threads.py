@@ -1,16 +1,13 @@
 """The cores that a process may really use, and work that is shared among them."""
 
-import math
-import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
-from pathlib import Path
 from typing import TypeVar
 
+import loky
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
@@ -19,32 +16,12 @@ A = TypeVar("A")
 B = TypeVar("B")
 SMALL_VOXELS = 400_000  # An operation on fewer gains less from a thread than it costs to wake one.
 MOST_WORKERS = 4  # More would mostly wait for Python's lock.
-CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _is_shared = ContextVar("is_shared", default=False)  # Within a piece of `in_threads`.
 
 
-def _quotas() -> Iterator[float]:
-    """In cores, the limits of this process's control group and of those above it."""
-    with suppress(OSError):
-        for line in MEMBERSHIP.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers and "cpu" not in controllers.split(","):
-                continue
-            # Version 2 names no controllers, and keeps both numbers in one file.
-            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-            own = Path(group.lstrip("/"))
-            for folder in (CGROUPS / controllers / part for part in (own, *own.parents)):
-                with suppress(OSError, ValueError):  # No such group in a container, or "max".
-                    text = " ".join((folder / name).read_text() for name in names)
-                    quota, period = map(int, text.split())
-                    if quota > 0:
-                        yield quota / period
-
-
 def usable_cores() -> int:
-    """The cores in the CPU affinity, or the cgroup's quota if that is less."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    return min([cores, *map(math.ceil, _quotas())])
+    """The cores in the CPU affinity, or the container's quota if that is less."""
+    return loky.cpu_count()
 
 
 def use_threads(count: int | None = None) -> None:

@@ -13,9 +13,8 @@ import nibabel as nib
 import numpy as np
 
 from brainseg_torch.core.errors import InputError, SettingsError
-from brainseg_torch.core.filters import coarser, pick
-from brainseg_torch.core.morphology import dilate
 from brainseg_torch.core.names import VERSION
+from brainseg_torch.core.stripping import is_stripped
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.gifti import encode_midthickness
 from brainseg_torch.io.images import read_image
@@ -33,7 +32,6 @@ IGNORED = (
 )
 # This folder records, for each scan, which files were exported and from what.
 RECORDS = ".exported"
-SHELL_MM = 3
 Content = Callable[[], bytes]
 
 
@@ -84,12 +82,8 @@ def describe_dataset(out: Path) -> None:
 
 
 def _is_stripped(result: Path) -> bool:
-    """Whether the scan is zero in most of a shell 6 to 12 mm outside the brain."""
     scan, mask = (read_image(result / f"{name}.nii.gz").volume for name in ("corrected", "mask"))
-    shape = coarser(scan.shape, scan.spacing_mm, SHELL_MM)
-    brain = pick(mask.data[0], shape) > 0
-    shell = pick(scan.data[0], shape)[dilate(brain, 4) & ~dilate(brain, 2)]
-    return not (shell != 0).float().mean() > 0.5
+    return is_stripped(scan, mask.data[0] > 0)
 
 
 def _renumbered(result: Path, numbers: Sequence[int]) -> bytes:

@@ -1,6 +1,5 @@
 """Where ITK, and so ANTs, takes a file's voxels to lie, and transforms in its own format."""
 
-import io
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -49,35 +48,24 @@ def to_itk_world(grid: Grid, scan: Volume) -> Tensor:
     return torch.from_numpy(np.eye(4) if theirs is None else theirs @ np.linalg.inv(ours))
 
 
-def _parameters(step: Tensor | Volume) -> tuple[str, np.ndarray, np.ndarray]:
-    """ITK's class, parameters and fixed parameters, in LPS."""
-    if isinstance(step, Tensor):
-        matrix = LPS_TO_RAS @ step.cpu().numpy() @ LPS_TO_RAS
-        return "AffineTransform", np.r_[matrix[:3, :3].ravel(), matrix[:3, 3]], np.zeros(3)
-    affine = (LPS_TO_RAS @ step.affine.numpy())[:3]
-    spacing = np.linalg.norm(affine[:, :3], axis=0)
-    fixed = np.r_[step.shape, affine[:, 3], spacing, (affine[:, :3] / spacing).ravel()]
-    vectors = step.data.cpu().numpy().T * LPS_TO_RAS.diagonal()[:3].astype("f4")
-    return "DisplacementFieldTransform", vectors.ravel(), fixed
-
-
 def encode_transform(steps: Sequence[Tensor | Volume]) -> bytes:
     """An `.h5` file that moves a point by each affine (4, 4) or displacement field in turn."""
-    import h5py
+    import SimpleITK
 
-    text = h5py.string_dtype("ascii")
-    with h5py.File(buffer := io.BytesIO(), "w") as file:
-        file["TransformGroup/0/TransformType"] = np.array(["CompositeTransform_float_3_3"], text)
-        for number, step in enumerate(reversed(steps), 1):  # ITK applies the last one first.
-            kind, parameters, fixed = _parameters(step)
-            group = file.create_group(f"TransformGroup/{number}")
-            group["TransformType"] = np.array([f"{kind}_float_3_3"], text)
-            group["TransformFixedParameters"] = fixed
-            group.create_dataset(
-                "TransformParameters",
-                data=parameters.astype("f4"),
-                chunks=(min(len(parameters), 1 << 18),),
-                shuffle=True,
-                compression=4,
-            )
-    return buffer.getvalue()
+    def in_lps(step: Tensor | Volume) -> SimpleITK.Transform:
+        if isinstance(step, Tensor):
+            matrix = LPS_TO_RAS @ step.cpu().numpy() @ LPS_TO_RAS
+            return SimpleITK.AffineTransform(matrix[:3, :3].ravel(), matrix[:3, 3])
+        affine = (LPS_TO_RAS @ step.affine.numpy())[:3]
+        spacing = np.linalg.norm(affine[:, :3], axis=0)
+        field = SimpleITK.GetImageFromArray(step.data.cpu().numpy().T * LPS_TO_RAS.diagonal()[:3])
+        field.SetOrigin(affine[:, 3])
+        field.SetSpacing(spacing)
+        field.SetDirection((affine[:, :3] / spacing).ravel())
+        return SimpleITK.DisplacementFieldTransform(field)
+
+    # ITK applies the last one first.
+    composite = SimpleITK.CompositeTransform([in_lps(step) for step in reversed(steps)])
+    with tempfile.TemporaryDirectory() as folder:
+        SimpleITK.WriteTransform(composite, str(path := Path(folder, "transform.h5")))
+        return path.read_bytes()

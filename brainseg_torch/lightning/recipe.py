@@ -14,6 +14,7 @@ import torch
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.names import VERSION
 from brainseg_torch.core.nested import Settings, merged, unknown
+from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.io.configs import CONFIGS, read_config
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.options import TrainingOptions
@@ -63,7 +64,9 @@ def read_recipe(source: str | Path | Mapping[str, Any]) -> Recipe:
         checked(settings.get(key) or {}, dict[str, Any], key) for key in ("training", "model")
     )
     options = Builder().build(TrainingOptions, next(sections), "training.")[0]
-    model = merged(read_config(CONFIGS / "common.yaml"), {"name": "trained", **next(sections)})
+    # A lab's own classes may be the very pathology that would be kept out of them.
+    own = {"name": "trained", **({} if tuple(classes) == TISSUES else {"pathology": None})}
+    model = merged(read_config(CONFIGS / "common.yaml"), own | next(sections))
     return Recipe(classes, background, model | {"classes": list(classes)}, options)
 
 

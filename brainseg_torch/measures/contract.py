@@ -3,7 +3,7 @@
 import colorsys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, Protocol
 
 import torch
@@ -14,9 +14,8 @@ from brainseg_torch.core.tissues import WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.atlases.regions import Atlas
 from brainseg_torch.io.images import Grid
-from brainseg_torch.models.files import FIRST_MODEL, load_model
+from brainseg_torch.models.files import default_model
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
-from brainseg_torch.preprocess.structure_network import ANATOMY_MM, StructureNetwork, masked
 
 Colour = tuple[int, int, int]
 Row = dict[str, float | None]
@@ -89,13 +88,6 @@ class Finding:
     notes: Sequence[str] = ()
 
 
-@cache
-def _bundled_structure_network() -> StructureNetwork:
-    structure_network = load_model(config=FIRST_MODEL).structure_network
-    assert structure_network is not None
-    return structure_network
-
-
 @dataclass(frozen=True)
 class Head:
     """A segmented head. Its maps (..., X, Y, Z) lie on the brain's box, as `corrected` does.
@@ -142,22 +134,31 @@ class Head:
     @cached_property
     def anatomy(self) -> Tensor:
         """(P + 1, ...) at 2 mm: the probabilities of the structures, then of the left side."""
-        prepared = self.segmentation.prepared
-        if prepared.anatomy is not None:
-            return prepared.anatomy
-        brain = masked(self.corrected, prepared.brain & ~self.excluded).resampled(ANATOMY_MM)
-        return self.structure_network(brain, prepared.alignment.matrix)
+        anatomy = self.segmentation.prepared.anatomy
+        return self.reference.anatomy if anatomy is None else anatomy
+
+    @property
+    def reference(self) -> "Head":
+        """The head whose tissues the structures and the ICV come from.
+
+        Another method, or a lab's protocol, may call a nucleus WM. Then the default method labels
+        the same prediction, so that a structure's volume does not depend on the choice of method.
+        """
+        return self if self.model.draws_structures else self._by_default_method
+
+    @cached_property
+    def _by_default_method(self) -> "Head":
+        default, first = default_model(self.model.device, self.corrected.data.dtype), self.images[0]
+        prepared = self.model.for_default_method(self.segmentation.prepared, first, default)
+        return replace(
+            self, model=default, segmentation=default.label(default.fit_initial(prepared))
+        )
 
     @cached_property
     def abnormal(self) -> Tensor:
         """(X, Y, Z) what is `excluded`, and any cavity. No structure is whole beside it."""
         pathology = self.segmentation.prepared.pathology
         return self.excluded if pathology is None else self.excluded | (pathology.numbers > 0)
-
-    @property
-    def structure_network(self) -> StructureNetwork:
-        """The model's, or else the bundled one."""
-        return self.model.structure_network or _bundled_structure_network().to(self.corrected.data)
 
     @property
     def voxel_ml(self) -> float:

@@ -1,7 +1,6 @@
 """DMC-EM (Wels 2011), and HMRF-EM, which is the same loop with a weaker prior."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
@@ -9,7 +8,6 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.contracts import (
     BiasModel,
-    Blending,
     Likelihood,
     Local,
     LocalWeight,
@@ -22,7 +20,6 @@ from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.precision import may_take_shortcuts
 from brainseg_torch.core.scan import Estimate, Scan, TissueModel
 from brainseg_torch.core.threads import threads_for
-from brainseg_torch.methods.hand_set_weight import HandSetWeight
 from brainseg_torch.nn.bias.residual import update_field
 from brainseg_torch.nn.likelihoods.noise import noise_level, noise_variance
 from brainseg_torch.nn.priors.resolve import resolve_prior
@@ -73,8 +70,7 @@ class ExpectationMaximisation(nn.Module):
 
     `local_weight` scales the prior's weight at each voxel. With `weights`, training decides per
     class how much the likelihood and the neighbours count in the last labelling. `unmixing` gives
-    partial volume fractions under the prior. `released` takes the arguments of earlier releases,
-    which `HandSetWeight` describes.
+    partial volume fractions under the prior.
     """
 
     def __init__(
@@ -93,7 +89,6 @@ class ExpectationMaximisation(nn.Module):
         local_weight: nn.Module | None = None,
         weights: ClassWeights | None = None,
         unmixing: nn.Module | None = None,
-        **released: Any,
     ) -> None:
         super().__init__()
         self.prior: Prior | None = prior
@@ -102,8 +97,7 @@ class ExpectationMaximisation(nn.Module):
         self.bias: BiasModel | None = bias
         self.iterations, self.sample_mm, self.tolerance = iterations, sample_mm, tolerance
         self.prior_weight, self.prior_floor, self.unlabelled = prior_weight, prior_floor, unlabelled
-        earlier = HandSetWeight(**released) if released else None
-        self.local_weight: LocalWeight | None = local_weight or earlier
+        self.local_weight: LocalWeight | None = local_weight
         self.weights = weights
         self.unmixing: Unmixing | None = unmixing
         self.log_gains = nn.Parameter(torch.zeros(2))
@@ -156,9 +150,7 @@ class ExpectationMaximisation(nn.Module):
         """Run EM under a prior that has already been evaluated."""
         fitted = self.fit_scan(scan, logits, unlabelled=unlabelled)
         estimate = self.label(fitted)
-        if logits is None:
-            return replace(estimate, prior=None, blend_weight=None)
-        if self.unmixing is None:
+        if logits is None or self.unmixing is None:
             return estimate
         fractions = self.unmixing(fitted.scan, estimate.log_bias, fitted.prior, estimate.posterior)
         return replace(estimate, fractions=fractions)
@@ -177,11 +169,7 @@ class ExpectationMaximisation(nn.Module):
 
         reach = _reach_voxels(fit.tissues, self.spatial)
         posterior = posterior_of(scan) if reach is None else scan.by_slab(posterior_of, reach)
-        estimate = Estimate(posterior, scan.mask, fit.log_bias, fit.change)
-        if not isinstance(self.local_weight, Blending):
-            return estimate
-        fraction = self.local_weight.blend_weight(self.prior_weight * fitted.weight)
-        return replace(estimate, prior=fitted.prior, blend_weight=fraction)
+        return Estimate(posterior, scan.mask, fit.log_bias, fit.change)
 
     def fit_scan(self, scan: Scan, logits: Tensor | None, *, unlabelled: bool) -> FittedScan:
         """`fit` to a subsample of the voxels that the prior does not give to the background."""

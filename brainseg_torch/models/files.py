@@ -3,11 +3,13 @@
 import filecmp
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
+import torch
 from torch import Tensor, nn
 
 from brainseg_torch.core.devices import to_host
@@ -18,9 +20,15 @@ from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.configs import CONFIGS, read_config
 from brainseg_torch.io.tensors import BUNDLED
-from brainseg_torch.methods.hand_set_weight import as_released, hand_set_among
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder, checked
+from brainseg_torch.stored.generations import (
+    FIRST_MODEL,
+    Generation,
+    is_first_models_file,
+    needs_first_networks,
+    on_first_networks,
+)
 from brainseg_torch.stored.names import (
     as_spelled_in,
     stored_tensors,
@@ -29,7 +37,9 @@ from brainseg_torch.stored.names import (
 )
 
 FORMAT_VERSION = 1
-FIRST_MODEL = "dmc-em-1"  # The default of earlier releases, which still gives their results.
+DEFAULT = METHODS[0]
+TRAINED = DEFAULT, "forest"  # The other methods have no tensors but the default model's.
+SHARED_PARTS = "localiser", "prior_network", "lesions"
 DEPENDENTS = {"method.prior": ("local_weight", "unmixing"), "partial_volume": ("unmixing",)}
 
 
@@ -40,32 +50,16 @@ def method_settings(method: str) -> Settings:
     return merged(read_config(CONFIGS / "common.yaml"), read_config(CONFIGS / f"{method}.yaml"))
 
 
-def _weights_of(method: str) -> Path:
-    """The methods that learn nothing take their brain extractor and atlas from the first model."""
-    name = method if method in (METHODS[0], "forest") else FIRST_MODEL
+def _bundled(name: str) -> Path:
     return BUNDLED / f"{name}.safetensors"
 
 
 def _bundled_as(path: Path) -> str | None:
     """The model whose bundled weights this file is, or is a copy of."""
-    names = METHODS[0], FIRST_MODEL, "forest"
-    return next((m for m in names if filecmp.cmp(path, _weights_of(m), shallow=False)), None)
-
-
-def _asks_for_trees(changes: Settings) -> bool:
-    """Whether a config asks for trees.
-
-    One that gives no `type` dates from when that was implied.
-    """
-    prior = _part(changes, "method.prior")
-    return bool(isinstance(prior, Mapping) and prior and prior.get("type", "trees") == "trees")
-
-
-def _is_for_first_model(changes: Settings) -> bool:
-    """Whether a config names something that only the first bundled model has."""
-    sections = (changes.get(name) for name in ("method", "initial_fit"))
-    is_hand_set = any(isinstance(each, Mapping) and hand_set_among(each) for each in sections)
-    return is_hand_set or "structure_network" in changes or _asks_for_trees(changes)
+    if is_first_models_file(path):
+        return FIRST_MODEL
+    names = (name for name in (*TRAINED, FIRST_MODEL) if _bundled(name).exists())
+    return next((name for name in names if filecmp.cmp(path, _bundled(name), shallow=False)), None)
 
 
 def _without_unfitted(settings: Settings, changes: Settings) -> Settings:
@@ -75,30 +69,39 @@ def _without_unfitted(settings: Settings, changes: Settings) -> Settings:
         if _part(changed, part) != _part(settings, part):
             dropped = (name for name in dependents if _part(settings, f"method.{name}"))
             settings = merged(settings, {"method": dict.fromkeys(dropped)})
-    if not isinstance(changed.get("prior_network"), Mapping) and settings.get("pathology"):
-        return merged(settings, {"pathology": None})
     return settings
 
 
-def _with_spare_trees(
-    stored: Settings, settings: Settings, changes: Settings
-) -> tuple[Settings, Settings]:
-    """The first bundled model's file also holds boosting trees, which a config may ask for."""
-    trees = {"method": {"prior": read_config(CONFIGS / "boosting_trees.yaml")["method"]["prior"]}}
-    is_asked = _asks_for_trees(changes)
-    is_default = settings["name"] == METHODS[0]
-    stored = merged(with_current_names(stored), trees)
-    return stored, merged(settings, trees) if is_asked and is_default else settings
-
-
-def build_model(settings: Mapping[str, Any], *, trust: bool = False) -> Segmenter:
-    """An untrained model."""
+def build_model(
+    settings: Mapping[str, Any], *, trust: bool = False, tensors: Collection[str] = ()
+) -> Segmenter:
+    """An untrained model. The names of the `tensors` that it is to hold tell a stored one."""
     classes = checked(settings.get("classes", TISSUES), list[str], "classes")
     channels = checked(settings.get("channels", 0), int, "channels")
-    builder = Builder(n_classes=len(classes), n_channels=max(channels, 1), trust=trust)
-    model, complete = builder.build(Segmenter, settings)
-    model.settings = with_stored_names(as_released(complete))
+    generation = Generation.of(with_current_names(settings), tensors)
+    sizes = {"n_classes": len(classes), "n_channels": max(channels, 1)}
+    builder = Builder(**sizes, trust=trust, types=generation.types)
+    model, complete = builder.build(generation.model, settings)
+    model.settings = with_stored_names(generation.as_written(complete))
     return model.eval()
+
+
+@cache
+def default_model(device: torch.device, dtype: torch.dtype) -> Segmenter:
+    """One copy of the bundled model, for those who only read it."""
+    with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
+        return load_model().to(device, dtype).requires_grad_(False)
+
+
+def with_shared_parts(model: Segmenter) -> Segmenter:
+    """Give a newly built model the bundled networks that every model has, and their template."""
+    bundled = default_model(torch.device("cpu"), torch.float32)
+    for name in (name for name in SHARED_PARTS if getattr(model, name) is not None):
+        if model.settings.get(name) != bundled.settings.get(name):
+            raise SettingsError(f"'{name}' is the bundled one, and its settings cannot change.")
+        getattr(model, name).load_state_dict(getattr(bundled, name).state_dict())
+    model.atlas.template.copy_(bundled.atlas.template)
+    return model
 
 
 def digest(tensors: Mapping[str, Tensor]) -> str:
@@ -123,21 +126,34 @@ def settings_of(summary: Mapping[str, Any]) -> Settings:
     return with_current_names(summary.get("settings") or {})
 
 
-def save_model(model: Segmenter, path: str | Path) -> None:
-    """Write a model. An existing file is replaced only once the new one is complete."""
+def write_tensors(
+    settings: Settings, state: Mapping[str, Tensor], path: Path, *, as_extension: bool = False
+) -> None:
+    """An extension only names those tensors that the bundled default model has too."""
     tensors = {}
-    for name, tensor in stored_tensors(model).items():
+    for name, tensor in state.items():
         tensor = tensor.detach().cpu().contiguous().clone()
         fits_half = tensor.is_floating_point() and bool((tensor.half() == tensor).all())
         tensors[name] = tensor.half() if fits_half else tensor
     # One key: safetensors writes several in a random order, and equal models should be equal files.
-    about = {
-        "format_version": FORMAT_VERSION,
-        "settings": model.settings,
-        "sha256": digest(tensors),
-    }
-    content = safetensors.torch.save(tensors, {"brainseg": json.dumps(about)})
-    replace_file(Path(path), content)
+    about = {"format_version": FORMAT_VERSION, "settings": settings, "sha256": digest(tensors)}
+    if as_extension:
+        default = read_model(_bundled(DEFAULT))[1]
+        shared = [n for n, t in tensors.items() if n in default and torch.equal(t, default[n])]
+        about["shared"] = shared
+        tensors = {name: tensor for name, tensor in tensors.items() if name not in shared}
+    replace_file(path, safetensors.torch.save(tensors, {"brainseg": json.dumps(about)}))
+
+
+def save_model(model: Segmenter, path: str | Path) -> None:
+    """Write a model. An existing file is replaced only once the new one is complete."""
+    write_tensors(model.settings, stored_tensors(model), Path(path))
+
+
+def save_method(model: Segmenter, folder: Path) -> None:
+    """Write a bundled method's file, which holds only what it adds to the default model."""
+    path = folder / _bundled(model.name).name
+    write_tensors(model.settings, stored_tensors(model), path, as_extension=True)
 
 
 def read_model(path: Path) -> tuple[Settings, dict[str, Tensor]]:
@@ -151,6 +167,9 @@ def read_model(path: Path) -> tuple[Settings, dict[str, Tensor]]:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         version = int(about["format_version"])
         if version <= FORMAT_VERSION:
+            if shared := about.get("shared"):
+                default = read_model(_bundled(DEFAULT))[1]
+                tensors |= {name: default[name] for name in shared}
             settings, intact = dict(about["settings"]), about["sha256"] == digest(tensors)
     except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged, or is no brainseg model ({error}).") from None
@@ -158,6 +177,11 @@ def read_model(path: Path) -> tuple[Settings, dict[str, Tensor]]:
         raise InputError(
             f"{path} has the model format {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade brainseg-torch."
+        )
+    if not intact and shared:
+        raise InputError(
+            f"{path} is damaged, or extends the default model of another release. There, write "
+            "it whole with save_model."
         )
     if not intact:
         raise InputError(f"{path} is damaged: its tensors do not match their checksum.")
@@ -204,6 +228,27 @@ def _restore(
     model.load_state_dict(dict(zip(model.state_dict(), state.values(), strict=True)))
 
 
+def _starting_point(
+    path: str | Path | None, method: str | None, changes: Settings
+) -> tuple[Settings, dict[str, Tensor], Settings]:
+    """The settings that were stored with some tensors, those, and the settings to change."""
+    if path is None:
+        method = method or (changes["name"] if changes.get("name") in METHODS else DEFAULT)
+        source = method if method in (*TRAINED, FIRST_MODEL) else DEFAULT
+        if source == DEFAULT and needs_first_networks(changes, is_default=method == DEFAULT):
+            method, source = FIRST_MODEL if method == DEFAULT else method, FIRST_MODEL
+        stored, tensors = read_model(_bundled(source))
+    else:
+        stored, tensors = read_model(Path(path))
+        # The settings of a bundled model live in `configs/` alone, however it is loaded.
+        method = source = _bundled_as(Path(path))
+    stored = with_current_names(stored)
+    settings = _without_unfitted(stored if method is None else method_settings(method), changes)
+    if source == FIRST_MODEL:
+        stored, settings = on_first_networks(stored, settings, changes)
+    return stored, tensors, settings
+
+
 def load_model(
     path: str | Path | None = None,
     *,
@@ -231,24 +276,12 @@ def load_model(
         changes = merged(changes, {"method": own})
     if path is not None and method is not None:
         raise SettingsError(f"{path} carries its own method. Give a model or a method, not both.")
-    if path is None:
-        method = method or (changes["name"] if changes.get("name") in METHODS else METHODS[0])
-        method = FIRST_MODEL if method == METHODS[0] and _is_for_first_model(changes) else method
-        settings = method_settings(method)
-        stored, tensors = read_model(_weights_of(method))
-    else:
-        stored, tensors = read_model(Path(path))
-        # The settings of a bundled model live in `configs/` alone, however it is loaded.
-        method = _bundled_as(Path(path))
-        settings = with_current_names(stored) if method is None else method_settings(method)
-    settings = _without_unfitted(settings, changes)
-    if method not in (None, METHODS[0], "forest"):
-        stored, settings = _with_spare_trees(stored, settings, changes)
+    stored, tensors, settings = _starting_point(path, method, changes)
     for fixed in ("classes", "channels"):
         if changes.get(fixed, stored.get(fixed)) != stored.get(fixed):
             raise SettingsError(f"'{fixed}' is fixed by training. Train a model to change it.")
     try:
-        model = build_model(merged(settings, changes), trust=trust)
+        model = build_model(merged(settings, changes), trust=trust, tensors=tensors)
         _restore(model, with_stored_names(stored), tensors, with_stored_names(changes))
     except InputError as error:
         sources = [str(s) for s in (path, config) if isinstance(s, str | Path)]

@@ -2,20 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from torch import Tensor
 
-from brainseg_torch.core.anatomy import as_tissue_prior, nuclei_weight
+from brainseg_torch.core.anatomy import as_tissue_prior
 from brainseg_torch.core.filters import resize
-from brainseg_torch.core.morphology import Box
+from brainseg_torch.core.morphology import Box, dilate
 from brainseg_torch.core.scan import Estimate, Scan
+from brainseg_torch.core.tissues import BACKGROUND
 from brainseg_torch.preprocess.atlas import Alignment
 from brainseg_torch.preprocess.pathology import Pathology
 from brainseg_torch.preprocess.prediction import with_sides
 from brainseg_torch.preprocess.prior_network import Prediction
-from brainseg_torch.preprocess.sides import is_lopsided
-
-MISPLACED_FIT, PLACED_FIT = 0.5, 0.7
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Prepared:
         coverage: The fraction of the brain that each further channel covers.
         replaced_prior: The tissue prior that the scan had before `with_prior` replaced it.
         anatomy: (P + 1, ...) the structures and the left side, on the tissue prior's grid.
-        removed_bias: (C, ...) a log bias field that the scan's image has already been divided by.
+        extracted: (X, Y, Z) the mask before it was widened for a prior that draws its own outline.
         matches: Whether each further channel shows the same head as the first.
         pathology: What was found, if anything.
     """
@@ -46,23 +45,22 @@ class Prepared:
     coverage: list[float]
     replaced_prior: Tensor | None = None
     anatomy: Tensor | None = None
-    removed_bias: Tensor | None = None
+    extracted: Tensor | None = None
     matches: Sequence[str] = ()
     pathology: Pathology | None = None
+    anatomy_is_fractions: ClassVar[bool] = True
 
     def with_prior(self, anatomy: Tensor) -> "Prepared":
         """With these structure probabilities, and the tissue prior that they sum to."""
-        if self.scan.prior_fractions is not None:
-            scan = replace(self.scan, tissue_prior=as_tissue_prior(anatomy), anatomy=anatomy)
-            return replace(self, scan=scan, replaced_prior=self.initial_prior, anatomy=anatomy)
-        # The first bundled model's structure network takes atlas coordinates as input, so a poor
-        # registration misleads it. And where a hemisphere is missing, it would predict one in the
-        # CSF.
-        trust = ((self.alignment.fit - MISPLACED_FIT) / (PLACED_FIT - MISPLACED_FIT)).clamp(0, 1)
-        trust = trust * (not is_lopsided(self.scan))
-        tissue_prior = self.initial_prior.lerp(as_tissue_prior(anatomy), trust)
-        scan = replace(self.scan, tissue_prior=tissue_prior, nuclei=trust * nuclei_weight(anatomy))
+        scan = replace(self.scan, tissue_prior=as_tissue_prior(anatomy), anatomy=anatomy)
         return replace(self, scan=scan, replaced_prior=self.initial_prior, anatomy=anatomy)
+
+    def as_extracted(self) -> "Prepared":
+        """Within the mask that the prior network drew."""
+        if self.extracted is None:
+            return self
+        scan = replace(self.scan, mask=self.scan.mask & self.extracted)
+        return replace(self, scan=scan, brain=self.extracted, extracted=None)
 
     def with_prediction(self, prediction: Prediction) -> "Prepared":
         """With the prior network's prediction over the scan's view."""
@@ -73,6 +71,20 @@ class Prepared:
     @property
     def initial_prior(self) -> Tensor:
         return self.scan.tissue_prior if self.replaced_prior is None else self.replaced_prior
+
+    def whole_log_bias(self, fitted: Tensor) -> Tensor:
+        """The field (C, ...) of the file's image, given one that was fitted to `scan.image`."""
+        return fitted
+
+    def expected_voxels(self) -> Tensor:
+        """How many voxels the tissue prior, which follows the skull, expects inside it."""
+        prior = self.initial_prior
+        near = dilate(resize(self.brain.to(prior), prior.shape[1:]) > 0.5, 2)
+        return ((1 - prior[BACKGROUND]) * near).mean() * self.brain.numel()
+
+    def intracranial_voxels(self) -> Tensor:
+        """The mask holds more CSF than the network expects, unless it is a user's tight one."""
+        return self.expected_voxels().maximum(self.brain.sum())
 
 
 @dataclass(frozen=True)
@@ -85,6 +97,5 @@ class Segmentation:
 
     @property
     def log_bias(self) -> Tensor:
-        """The whole log bias field (C, ...), including any part that was removed beforehand."""
-        field, removed = self.estimate.log_bias, self.prepared.removed_bias
-        return field if removed is None else field + resize(removed, field.shape[1:])
+        """The log bias field (C, ...)."""
+        return self.prepared.whole_log_bias(self.estimate.log_bias)

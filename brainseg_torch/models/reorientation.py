@@ -1,18 +1,23 @@
 """Reorient a head whose header contradicts its anatomy, and then segment it."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import Grid, Image
 from brainseg_torch.io.inputs import Inputs
 from brainseg_torch.models.segmenter import Prepared, Segmentation, Segmenter
-from brainseg_torch.preprocess.atlas import Alignment
-from brainseg_torch.preprocess.orientation import LEAST_FIT, Turn, find_turn, orientation_fit
+from brainseg_torch.preprocess.intensity import standardised
+from brainseg_torch.preprocess.orientation import (
+    LEAST_FIT,
+    LEAST_GAIN,
+    Turn,
+    likeliest_turn,
+    orientation_fit,
+)
 
-T = TypeVar("T")
 DIRECTIONS = ("left-right", "front-back", "up-down")
 
 
@@ -33,21 +38,26 @@ def _warning(name: str, turn: Turn) -> str:
     )
 
 
-def _reoriented(inputs: Inputs, model: Segmenter) -> Inputs | None:
-    search = partial(
-        find_turn,
-        extractor=model.extractor,
-        align=partial(model.atlas, registration=model.registration),
-    )
+def _own_turn(image: Volume, model: Segmenter) -> Turn:
+    """That of a further channel, whose file may share the first one's fault or not."""
+    try:
+        tissue_prior = model.predict_channel(standardised(image))[0]
+    except InputError:
+        tissue_prior = None
+    return likeliest_turn(image, model.localiser, tissue_prior, model.align) or Turn()
+
+
+def _reoriented(inputs: Inputs, model: Segmenter, prepared: Prepared | None) -> Inputs | None:
     first, *others = inputs.images
-    if (turn := search(first.volume.to(model.device))) is None:
+    scan = first.volume.to(model.device)
+    prior = None if prepared is None else scan.crop(prepared.box).with_data(prepared.initial_prior)
+    if (turn := likeliest_turn(scan, model.localiser, prior, model.align)) is None:
         return None
     images = [_turned(first, turn)]
-    for other in others:  # Another file may share the fault or not.
+    for other in others:
         is_twin = other.volume.same_grid(first.volume)
-        images.append(
-            _turned(other, turn if is_twin else search(other.volume.to(model.device)) or Turn())
-        )
+        own = turn if is_twin else _own_turn(other.volume.to(model.device), model)
+        images.append(_turned(other, own))
     mask, lesion = (None if m is None else turn.of_voxels(m) for m in (inputs.mask, inputs.lesion))
     warnings = [*inputs.warnings, _warning(first.name, turn)]
     return replace(inputs, images=images, mask=mask, lesion=lesion, warnings=warnings)
@@ -58,28 +68,32 @@ def _on_device(inputs: Inputs, model: Segmenter) -> tuple[Any, ...]:
     return [image.volume.to(model.device) for image in inputs.images], *masks
 
 
-def _with_reorientation(
-    inputs: Inputs, model: Segmenter, run: Callable[..., T], alignment: Callable[[T], Alignment]
-) -> tuple[Inputs, T]:
-    """Run as the header says. Only if that fails, or the atlas fits poorly, try orientations."""
+def preprocess_reoriented(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Prepared]:
+    """The inputs as their anatomy lies, up to the initial fit.
+
+    The header is believed unless the atlas then fits poorly, and clearly better in another
+    orientation. Only such a scan meets the network a second time.
+    """
+    prepared, fit, failure = None, 0.0, None
     try:
-        found = run(*_on_device(inputs, model))
+        prepared = model.preprocess(*_on_device(inputs, model))
+        fit = orientation_fit(prepared.alignment) if inputs.may_turn else 1.0
     except InputError as error:
-        may_turn = inputs.may_turn and not isinstance(error, SettingsError)
-        if not may_turn or (turned := _reoriented(inputs, model)) is None:
+        if not inputs.may_turn or isinstance(error, SettingsError):
             raise
-        return turned, run(*_on_device(turned, model))
-    is_poor = inputs.may_turn and orientation_fit(alignment(found)) < LEAST_FIT
-    if is_poor and (turned := _reoriented(inputs, model)) is not None:
-        return turned, run(*_on_device(turned, model))
-    return inputs, found
+        failure = error
+    if fit < LEAST_FIT and (turned := _reoriented(inputs, model, prepared)) is not None:
+        with suppress(InputError):
+            again = model.preprocess(*_on_device(turned, model))
+            if orientation_fit(again.alignment) > max(LEAST_FIT, fit + LEAST_GAIN):
+                return turned, again
+    if prepared is None:
+        assert failure is not None
+        raise failure
+    return inputs, prepared
 
 
 def segment_reoriented(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Segmentation]:
     """The inputs as they were segmented, and their segmentation."""
-    return _with_reorientation(inputs, model, model, lambda found: found.prepared.alignment)
-
-
-def preprocess_reoriented(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Prepared]:
-    """`segment_reoriented`, up to the initial fit."""
-    return _with_reorientation(inputs, model, model.preprocess, lambda prepared: prepared.alignment)
+    inputs, prepared = preprocess_reoriented(inputs, model)
+    return inputs, model.label(prepared)

@@ -2,37 +2,43 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
-from pydantic import PositiveFloat
 from torch import Tensor, nn
 
+from brainseg_torch.core.contracts import draws_outline
 from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.precision import recomputed_network
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.threads import with_threads
-from brainseg_torch.core.tissues import TISSUES, prior_tissues
+from brainseg_torch.core.tissues import CSF, DARKEST, TISSUES, prior_tissues
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.methods.em import ExpectationMaximisation
-from brainseg_torch.models.preparation import prepare_scan, with_updated_prior
-from brainseg_torch.models.prepared import Prepared, Segmentation
-from brainseg_torch.models.strong_bias import (
-    bias_range,
-    divide_out,
-    obvious_field,
-    with_removed_bias,
+from brainseg_torch.models.preparation import (
+    about_channel,
+    as_aligned,
+    assembled,
+    box_around,
+    healthy_part,
+    with_slack,
 )
+from brainseg_torch.models.prepared import Prepared, Segmentation
 from brainseg_torch.nn.lesions import LesionDetector
-from brainseg_torch.nn.likelihoods.fractions import blend_fractions
 from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.nn.protocol import LabProtocol
-from brainseg_torch.preprocess.atlas import Atlas
-from brainseg_torch.preprocess.brain import BrainExtractor
+from brainseg_torch.preprocess.atlas import Alignment, Atlas
+from brainseg_torch.preprocess.brain import Localiser
+from brainseg_torch.preprocess.channels import Channel, align_channel
+from brainseg_torch.preprocess.deep_brain import refined_anatomy
+from brainseg_torch.preprocess.intensity import standardised
 from brainseg_torch.preprocess.pathology import PathologyFinder
-from brainseg_torch.preprocess.prior_network import PriorNetwork
-from brainseg_torch.preprocess.sides import is_lopsided
-from brainseg_torch.preprocess.structure_network import StructureNetwork
+from brainseg_torch.preprocess.prediction import (
+    extract_brain,
+    pooled_pathology,
+    predict_masked,
+    updated,
+)
+from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
 
 
 class Segmenter(nn.Module):
@@ -40,10 +46,7 @@ class Segmenter(nn.Module):
 
     `channels` is the number of images that it was trained on, or 0 if any number will do.
     The `prior_network` predicts the brain mask, the tissues, the structures, and what `pathology`
-    outlines. Without one, the `extractor` gives the mask and the tissue prior, and a
-    `structure_network` may add structures. `lesions` and `protocol` are the networks of two
-    measures. `strong_bias` is for networks that a strong field misleads: one whose `bias_range`
-    reaches it is removed first, or else they run again.
+    outlines. `lesions` and `protocol` are the networks of two measures.
     """
 
     settings: dict[str, Any]
@@ -56,25 +59,21 @@ class Segmenter(nn.Module):
         initial_fit: ExpectationMaximisation,
         method: nn.Module,
         partial_volume: nn.Module,
+        prior_network: PriorNetwork,
         classes: Sequence[str] = TISSUES,
         channels: int = 0,
-        strong_bias: PositiveFloat | None = None,
-        structure_network: StructureNetwork | None = None,
         lesions: LesionDetector | None = None,
         protocol: LabProtocol | None = None,
-        prior_network: PriorNetwork | None = None,
         pathology: PathologyFinder | None = None,
     ) -> None:
         super().__init__()
-        if pathology is not None and (prior_network is None or prior_network.context is None):
+        if pathology is not None and getattr(prior_network, "context", None) is None:
             raise SettingsError("'pathology' needs a prior network that was trained to find it.")
-        self.pathology = pathology
         self.name, self.classes, self.channels = name, tuple(classes), channels
-        self.extractor, self.atlas = BrainExtractor(), Atlas(len(classes))
-        self.strong_bias, self.prior_network = strong_bias, prior_network
-        self.structure_network, self.lesions, self.protocol = structure_network, lesions, protocol
-        self.registration, self.initial_fit = registration, initial_fit
-        self.method, self.partial_volume = method, partial_volume
+        self.localiser, self.prior_network, self.pathology = Localiser(), prior_network, pathology
+        self.atlas, self.registration = Atlas(len(classes)), registration
+        self.initial_fit, self.method, self.partial_volume = initial_fit, method, partial_volume
+        self.lesions, self.protocol = lesions, protocol
 
     @property
     def device(self) -> torch.device:
@@ -102,35 +101,8 @@ class Segmenter(nn.Module):
         *,
         aligned: bool = False,
     ) -> Prepared:
-        """`prepare` and the initial fit, without any bias field that would mislead them."""
-        prepare = partial(self.prepare, mask=mask, lesion=lesion, aligned=aligned)
-
-        def without(field: Volume | None) -> Prepared:
-            if field is None:
-                return self.fit_initial(prepare(images))
-            first = divide_out(images[0], field)
-            return with_removed_bias(self.fit_initial(prepare([first, *images[1:]])), first, field)
-
-        field = None
-        if self.strong_bias is not None and self.prior_network is not None:
-            with with_threads(1):  # It works on a small sample.
-                field = obvious_field(self.extractor, images[0], mask, lesion, self.strong_bias)
-        prepared = without(field)
-        field = self._strong_field(prepared, images[0])
-        return prepared if field is None else without(field)
-
-    def label(self, prepared: Prepared) -> Segmentation:
-        """Run the method and the partial volumes, after the initial fit."""
-        scan = prepared.scan
-        estimate = self.method(scan)
-        fractions = estimate.fractions
-        if fractions is None:
-            corrected = replace(scan.corrected(estimate.log_bias), mask=estimate.mask)
-            fractions = self.partial_volume(corrected, estimate.posterior)
-            if estimate.prior is not None and estimate.blend_weight is not None:
-                prior = estimate.prior, estimate.blend_weight
-                fractions = blend_fractions(corrected, fractions, estimate.posterior, *prior)
-        return Segmentation(prepared, estimate, fractions)
+        """`prepare`, and the initial fit."""
+        return self.fit_initial(self.prepare(images, mask, lesion, aligned=aligned))
 
     def prepare(
         self,
@@ -141,15 +113,73 @@ class Segmenter(nn.Module):
         aligned: bool = False,
     ) -> Prepared:
         """Extract the brain, crop to it, and register the other channels and the atlas."""
-        if self.channels and len(images) != self.channels:
-            raise InputError(
-                f"has {len(images)} channel(s), and the model was trained on {self.channels}."
-            )
-        return prepare_scan(self, images, mask, lesion, aligned=aligned)
+        first, *others = self.standardised(images)
+        extracted, prediction = self.predict(first, mask, lesion)
+        lesion = torch.zeros_like(extracted) if lesion is None else lesion
+        is_widened = mask is None and draws_outline(self.method)
+        brain = (with_slack(extracted, first) if is_widened else extracted) | lesion
+        box = prediction.along_cells(first, box_around(brain, first))
+        first, brain, lesion = first.crop(box), brain[box].contiguous(), lesion[box]
+        prediction, healthy = prediction.over(first), healthy_part(brain, lesion)
+        tissue_prior, channels, logits = prediction.tissue_prior, list[Channel](), []
+        for number, other in enumerate(others, 2):
+            with about_channel(number):
+                if not aligned or self.pathology is not None:
+                    own, pathology = self.predict_channel(other)
+                channels.append(
+                    as_aligned(other, box)
+                    if aligned
+                    else align_channel(first, healthy, tissue_prior, other, own)
+                )
+            if self.pathology is not None:
+                logits.append((pathology, channels[-1]))
+        found = None
+        if self.pathology is not None:
+            pooled = pooled_pathology(prediction.pathology, logits)
+            found = self.pathology(pooled, prior_tissues(tissue_prior.data)[CSF], brain, lesion)
+        if found is not None:
+            lesion = lesion | found.hiding()
+            prediction = prediction._replace(fractions=found.emptied(prediction.fractions))
+        prepared = assembled(first, channels, box, (brain, lesion), tissue_prior, self.align)
+        tight = extracted[box] | lesion if is_widened else None
+        return replace(prepared, pathology=found, extracted=tight).with_prediction(prediction)
 
     def fit_initial(self, prepared: Prepared) -> Prepared:
         """`normalise` the prepared scan."""
         return replace(prepared, scan=self.normalise(prepared.scan))
+
+    def label(self, prepared: Prepared) -> Segmentation:
+        """Run the method and the partial volumes, after the initial fit."""
+        estimate = self.method(prepared.scan)
+        if (fractions := estimate.fractions) is None:
+            corrected = replace(prepared.scan.corrected(estimate.log_bias), mask=estimate.mask)
+            fractions = self.partial_volume(corrected, estimate.posterior)
+        return Segmentation(prepared, estimate, fractions)
+
+    def standardised(self, images: Sequence[Volume]) -> list[Volume]:
+        if self.channels and len(images) != self.channels:
+            raise InputError(
+                f"has {len(images)} channel(s), and the model was trained on {self.channels}."
+            )
+        return list(map(standardised, images))
+
+    def predict(
+        self, image: Volume, mask: Tensor | None = None, lesion: Tensor | None = None
+    ) -> tuple[Tensor, Prediction]:
+        """The brain's mask, and the one pass of the prior network over a standardised image."""
+        network = recomputed_network(self.prior_network)
+        if mask is None:
+            return extract_brain(self.localiser, network, image, lesion)
+        return mask, predict_masked(network, image, mask, lesion)
+
+    @torch.no_grad()
+    def predict_channel(self, image: Volume) -> tuple[Volume, Volume]:
+        """A further channel's tissue prior and logits of pathology, in its own world."""
+        prediction = self.predict(image)[1]
+        return prediction.tissue_prior, prediction.pathology
+
+    def align(self, tissue_prior: Volume) -> Alignment:
+        return self.atlas(tissue_prior, self.registration)
 
     def normalise(self, scan: Scan) -> Scan:
         """The initial fit: EM under the tissue prior, for a bias field and three tissue means."""
@@ -161,17 +191,32 @@ class Segmenter(nn.Module):
         _, levels, _ = moments(values, fit.posterior.flatten(1))
         return replace(scan, log_bias=fit.log_bias, levels=levels, tissues=fit.tissues)
 
+    # What follows is for the measures.
+
+    @property
+    def draws_structures(self) -> bool:
+        """Whether its tissues are the prior network's, unmixed, and so hold whole structures."""
+        return getattr(self.method, "unmixing", None) is not None
+
+    def lesion_detector(self) -> LesionDetector | None:
+        return self.lesions
+
+    def for_default_method(
+        self, prepared: Prepared, first: Volume, default: "Segmenter"
+    ) -> Prepared:
+        """A scan that this model has prepared from the image `first`, as the `default` needs it."""
+        return prepared.as_extracted()
+
     def update_prior(self, prepared: Prepared, image: Volume) -> Prepared:
         """Replace the channels in the brain's box, and predict the prior again from them."""
-        return with_updated_prior(self, prepared, image)
+        scan = updated(self.prior_network, prepared.scan, image, prepared.alignment.matrix)
+        return replace(prepared, scan=scan, anatomy=scan.anatomy)
 
-    def _strong_field(self, prepared: Prepared, first: Volume) -> Volume | None:
-        """The first channel's log bias field, if what is left of it has misled the networks."""
-        scan = prepared.scan
-        is_strong = self.strong_bias is not None and bias_range(scan) >= self.strong_bias
-        if not is_strong or is_lopsided(scan):  # A large cavity only looks like a bias field.
-            return None
-        removed = 0 if prepared.removed_bias is None else prepared.removed_bias
-        # The smoothness penalty underestimates a strong field, so the remainder is fitted too.
-        log_bias = removed + scan.log_bias + self.normalise(scan.corrected()).log_bias
-        return first.crop(prepared.box).with_data(log_bias[:1])
+    def refined_anatomy(self, prepared: Prepared, corrected: Volume, excluded: Tensor) -> Tensor:
+        """The anatomy in finer voxels, after a closer look at the deep brain."""
+        assert prepared.anatomy is not None
+        image = corrected.with_data(corrected.data[:1] * (prepared.scan.image[:1] > DARKEST))
+        to_atlas = prepared.alignment.matrix
+        return refined_anatomy(
+            self.prior_network, image, prepared.brain, prepared.anatomy, to_atlas
+        )

@@ -11,7 +11,6 @@ from torch import nn
 
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.nested import Settings, unknown
-from brainseg_torch.methods.hand_set_weight import HandSetWeight, hand_set_among
 from brainseg_torch.stored.names import current_class, current_name, with_current_names
 
 # The only classes that a model file may build without being trusted.
@@ -25,7 +24,7 @@ TYPES = {
     "tissue_prior": "nn.priors.maps.TissuePrior",
     "tuned_tissue_prior": "nn.priors.maps.TunedTissuePrior",
     "fractions": "nn.priors.maps.FractionPrior",
-    "learned_weight": "nn.priors.local_weight.LearnedWeight",
+    "learned_weight": "nn.priors.local_weight.WeightNetwork",
     "trees": "nn.priors.learned.TreePrior",
     "average": "nn.priors.learned.AveragePrior",
     "unet": "nn.priors.networks.UNetPrior",
@@ -48,7 +47,6 @@ TYPES = {
     "per_class": "nn.weights.ClassWeights",
     "prior_network": "preprocess.prior_network.PriorNetwork",
     "pathology_finder": "preprocess.pathology.PathologyFinder",
-    "structure_network": "preprocess.structure_network.StructureNetwork",
     "lesion_detector": "nn.lesions.LesionDetector",
     "protocol": "nn.protocol.LabProtocol",
     "registration": "preprocess.atlas.Registration",
@@ -66,31 +64,51 @@ def checked(value: Any, annotation: Any, name: str) -> Any:
         raise SettingsError(f"The setting '{name}' cannot be {value!r}: {reason}.") from None
 
 
-class Builder:
-    """Builds parts. A constructor that takes `n_classes` or `n_channels` is given them."""
+def _parameters(make: Callable[..., Any]) -> tuple[dict[str, inspect.Parameter], Settings, bool]:
+    """A constructor's named parameters, their types if it is ours, and whether it takes any other.
 
-    def __init__(self, *, n_classes: int = 3, n_channels: int = 1, trust: bool = False) -> None:
+    One of ours hands those others to its base class.
+    """
+    parameters = inspect.signature(make).parameters
+    named = {n: p for n, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    is_open = len(named) < len(parameters)
+    if not make.__module__.startswith("brainseg_torch."):
+        return named, {}, is_open
+    hints = get_type_hints(make.__init__, include_extras=True)
+    base = getattr(make, "__base__", object)
+    if not is_open or not base.__module__.startswith("brainseg_torch."):
+        return named, hints, False
+    inherited, inherited_hints, _ = _parameters(base)
+    return inherited | named, inherited_hints | hints, False
+
+
+class Builder:
+    """Builds parts. A constructor that takes `n_classes` or `n_channels` is given them.
+
+    `types` add to `TYPES`, or replace some.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_classes: int = 3,
+        n_channels: int = 1,
+        trust: bool = False,
+        types: Mapping[str, str] | None = None,
+    ) -> None:
         self.context, self.trust = {"n_classes": n_classes, "n_channels": n_channels}, trust
+        self.types = TYPES | dict(types or {})
 
     def build(
         self, make: Callable[..., Any], given: Mapping[str, Any], prefix: str = ""
     ) -> tuple[Any, Settings]:
         """The object, and its settings with every default written out."""
-        parameters = inspect.signature(make).parameters
-        named = {
-            n: p for n, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-        }
+        named, hints, open_ended = _parameters(make)
         arguments = {name: value for name, value in self.context.items() if name in named}
         ours = make.__module__.startswith("brainseg_torch.")
-        hints = get_type_hints(make.__init__, include_extras=True) if ours else {}
-        open_ended = len(named) < len(parameters) and not ours
         if getattr(make.__init__, "__module__", "").startswith("brainseg_torch."):
             given = with_current_names(given)
-        released: Settings = {}
-        if ours and "released" in parameters and (earlier := hand_set_among(given)):
-            released = self.build(HandSetWeight, earlier, prefix)[1]
-            given = {name: value for name, value in given.items() if name not in earlier}
-        settings = dict(released)
+        settings: Settings = {}
         for name in given:
             if name in arguments or not (name in named or open_ended):
                 raise unknown("setting", name, named.keys() - arguments.keys(), prefix)
@@ -104,7 +122,7 @@ class Builder:
                 raise SettingsError(f"The setting '{prefix}{name}' is missing.")
             elif ours:
                 settings[name] = json.loads(json.dumps(named[name].default))
-        return make(**arguments, **released), settings
+        return make(**arguments), settings
 
     def _value(self, value: Any, hint: Any, name: str) -> tuple[Any, Any]:
         options = get_args(hint) or (hint,)
@@ -113,6 +131,8 @@ class Builder:
             return value, {"type": f"{type(value).__module__}.{type(value).__qualname__}"}
         if hint is None and not (isinstance(value, Mapping) and "type" in value):
             return value, value
+        if value in (None, "none") and hint is type(None):
+            return None, None
         if hint is not None and not wanted:
             value = checked(value, hint, name)
             return value, value
@@ -130,15 +150,15 @@ class Builder:
     def _find(self, kind: Any, name: str) -> Any:
         if not isinstance(kind, str):
             raise SettingsError(f"The setting '{name}' needs a 'type'.")
-        if kind not in TYPES and "." not in kind:
-            raise unknown(f"type for '{name}':", kind, TYPES)
-        if kind not in TYPES and not self.trust:
+        if kind not in self.types and "." not in kind:
+            raise unknown(f"type for '{name}':", kind, self.types)
+        if kind not in self.types and not self.trust:
             raise SettingsError(
                 f"'{name}' names the class {kind}, and importing it would run its code. "
                 "If you trust its author, pass --trust (trust=True in Python)."
             )
         module, _, attribute = (
-            f"brainseg_torch.{TYPES[kind]}" if kind in TYPES else current_class(kind)
+            f"brainseg_torch.{self.types[kind]}" if kind in self.types else current_class(kind)
         ).rpartition(".")
         try:
             return getattr(importlib.import_module(module), attribute)

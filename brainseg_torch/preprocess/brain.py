@@ -1,20 +1,18 @@
-"""Brain extraction: one network localises the brain, and a second segments it."""
+"""Where the brain roughly is, so that the prior network need see no more than that."""
 
 import math
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.filters import pick
 from brainseg_torch.core.morphology import Box, bounding_box, dilate, largest_component
-from brainseg_torch.core.tissues import PRIOR_CLASSES
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.intensity import network_input
 
 LOCALISER_MM, TISSUE_PRIOR_MM = 6.0, 2.0
+DARK = -1.5  # What `network_input` makes of a dark voxel.
 SMALLEST_BRAIN_ML = 50
 LARGEST_BOX_MM = 400  # As the side of a cube, which holds ten times an adult brain's box.
 # Slices thicker than THICK_MM blur the skull away, and a finer network then leaks into the scalp
@@ -41,49 +39,34 @@ def one_piece(brain: Volume, rough: Volume) -> tuple[Tensor, Tensor]:
     return torch.maximum(brain.data[0] * dilate(core), holes.float()), core
 
 
-def is_stripped(image: Volume, core: Tensor) -> bool:
-    """Whether the image is skull-stripped: mostly zero 6 mm outside `core`, a mask at 2 mm."""
-    shell = dilate(core, 3) & ~dilate(core, 2)
-    return not (pick(image.data[0] > 0, core.shape) * shell).sum() > 0.3 * shell.sum()
-
-
-class BrainExtractor(nn.Module):
-    """Finds the brain with its CSF in any contrast, with or without a skull around it."""
+class Localiser(nn.Module):
+    """Finds the brain with its CSF at 6 mm, in any contrast, with or without a skull around it."""
 
     def __init__(self) -> None:
         super().__init__()
-        network = partial(ResidualUNet, inputs=2, fill=-1.5)  # What a dark voxel becomes.
-        self.localiser = network(widths=(8, 16, 32, 48), classes=2)
-        self.tissue_network = network(widths=(16, 32, 48, 80), classes=len(PRIOR_CLASSES))
+        self.network = ResidualUNet(inputs=2, widths=(8, 16, 32, 48), classes=2, fill=DARK)
 
-    def forward(self, image: Volume, region: Volume) -> Volume:
-        """Probabilities of `PRIOR_CLASSES` at 2 mm, given roughly where the brain is."""
-        check_extent(image)
-        coarse = image.resampled(TISSUE_PRIOR_MM)
-        views = network_input(coarse.data[0], region.onto(coarse).data[0])
-        return coarse.with_data(self.tissue_network(views[None])[0].contiguous().softmax(0))
-
-    def localise(self, image: Volume) -> Volume:
+    def forward(self, image: Volume) -> Volume:
         """A rough mask at 6 mm, as zeros and ones."""
         coarse = image.resampled(LOCALISER_MM)
-        logits = self._localise(coarse)
+        logits = self._logits(coarse)
         brain = logits[1] > logits[0]
         if brain.sum() * LOCALISER_MM**3 / 1000 < SMALLEST_BRAIN_ML:
             raise InputError("shows no brain. Check that it is a head MRI, and its voxel size.")
         return coarse.with_data(largest_component(brain)[None].float())
 
-    def _localise(self, coarse: Volume) -> Tensor:
+    def _logits(self, coarse: Volume) -> Tensor:
         values = coarse.data[0]
-        return self.localiser(network_input(values, values > values.mean())[None])[0]
+        return self.network(network_input(values, values > values.mean())[None])[0]
 
     def uncertainty(self, coarse: Volume) -> float:
         """The localiser's uncertainty on a 6 mm image. It is lowest in the right orientation."""
-        brain = self._localise(coarse).softmax(0)[1]
+        brain = self._logits(coarse).softmax(0)[1]
         return float((brain * (1 - brain)).sum() / brain.sum())
 
     def surround(self, image: Volume) -> tuple[Volume, Box]:
         """The rough mask, and the box of the image that holds it with a margin."""
-        rough = self.localise(image)
+        rough = self(image)
         cells = zip(bounding_box(rough.data[0] > 0), image.shape, rough.shape, strict=True)
         x, y, z = (
             slice(
@@ -98,24 +81,4 @@ class BrainExtractor(nn.Module):
         if max(image.spacing_mm) <= THICK_MM:
             return image.with_data(image.data.new_full((1, 2, 2, 2), LEEWAY))
         coarse = image.resampled(LOCALISER_MM)
-        return coarse.with_data(LEEWAY * self._localise(coarse).detach().softmax(0)[1:])
-
-    def extract(self, image: Volume) -> tuple[Tensor, Volume]:
-        """The brain's mask (X, Y, Z) on the image's grid, and its tissue prior."""
-        rough, box = self.surround(image)
-        near = image.crop(box)
-        tissue_prior = self(near, rough)
-        brain = (1 - tissue_prior.data[:1].detach()).minimum(
-            self.ceiling(image).onto(tissue_prior).data
-        )
-        brain, core = one_piece(tissue_prior.with_data(brain), rough)
-        mask = torch.zeros_like(image.data[0], dtype=torch.bool)
-        mask[box] = self._outline(near, tissue_prior.with_data(brain[None]), core)
-        return mask, tissue_prior
-
-    def _outline(self, image: Volume, brain: Volume, core: Tensor) -> Tensor:
-        """Threshold the probability. A stripped scan keeps its own edge where that is near."""
-        probability, signal = brain.onto(image).data[0], image.data[0] > 0
-        if not is_stripped(image, core):
-            return probability > 0.4  # The network underestimates the outermost CSF.
-        return (signal & (probability > 0.25)) | (probability > 0.95)
+        return coarse.with_data(LEEWAY * self._logits(coarse).detach().softmax(0)[1:])

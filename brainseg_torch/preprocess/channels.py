@@ -9,7 +9,6 @@ from brainseg_torch.core.filters import pick
 from brainseg_torch.core.morphology import dilate, erode, seeded_pieces
 from brainseg_torch.core.tissues import GM, merge_prior_classes, prior_tissues
 from brainseg_torch.core.volume import Volume, transform
-from brainseg_torch.preprocess.brain import BrainExtractor
 from brainseg_torch.preprocess.matching import GRID_MM, Fixed, Moving, Verdict, intensity_basis
 
 BLANK_SPREAD = 1e-3  # Of a standardised image.
@@ -63,15 +62,15 @@ def _gaps(padding: Tensor, coarse: Volume, tissue: Volume) -> Tensor:
 
 
 def align_channel(
-    extractor: BrainExtractor, first: Volume, mask: Tensor, tissue_prior: Volume, other: Volume
+    first: Volume, mask: Tensor, tissue_prior: Volume, other: Volume, own: Volume
 ) -> Channel:
-    """Resample `other` onto `first`'s grid.
+    """Resample `other`, which has its `own` tissue prior, onto `first`'s grid.
 
     The two tissue priors give a rigid start in any pair of contrasts. It is refined until `first`
     best predicts `other`. That prediction also fills what `other` lacks: beyond its field of view,
     and where it is padded with zeros.
     """
-    own, padding = extractor.extract(other)[1], _padding(other)
+    padding = _padding(other)
     fixed = Fixed(first, mask, tissue_prior.with_data(merge_prior_classes(tissue_prior.data)))
     coarse = other.with_data(padding[None].to(other.data)).resampled(GRID_MM)
     valid = coarse.with_data(

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.precision import recomputed
+from brainseg_torch.core.volume import Volume
 
 
 def _between(image: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -26,6 +27,10 @@ def standardise(image: Tensor) -> Tensor:
     signal = values[values > low]
     high = signal[len(signal) * 995 // 1000] if len(signal) else image.max()
     return recomputed(_between)(image, low, high)
+
+
+def standardised(image: Volume) -> Volume:
+    return image.with_data(standardise(image.data[0])[None])
 
 
 def network_input(image: Tensor, region: Tensor, reference: Tensor | None = None) -> Tensor:

@@ -1,20 +1,19 @@
 """Find a head's true orientation from its anatomy, if its header has axes swapped or flipped."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import permutations
 
 import torch
 from torch import Tensor
 
-from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.preprocess.atlas import Alignment
-from brainseg_torch.preprocess.brain import LOCALISER_MM, TISSUE_PRIOR_MM, BrainExtractor
-from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.brain import LOCALISER_MM, Localiser
+from brainseg_torch.preprocess.intensity import standardised
 
-LEAST_FIT, SURE_FIT, MOST_DEGREES, MOST_STRETCH = 0.82, 0.9, 50, 1.45
+LEAST_FIT, LEAST_GAIN, MOST_DEGREES, MOST_STRETCH = 0.82, 0.05, 50, 1.45
+SURER = 0.8  # The share of its uncertainty that the localiser may keep in a better orientation.
 FINALISTS = 3
 
 
@@ -57,21 +56,23 @@ def orientation_fit(alignment: Alignment) -> float:
     return float(alignment.fit) * (degrees <= MOST_DEGREES and stretch <= MOST_STRETCH)
 
 
-def find_turn(
-    image: Volume, extractor: BrainExtractor, align: Callable[[Volume], Alignment]
+def likeliest_turn(
+    image: Volume,
+    localiser: Localiser,
+    tissue_prior: Volume | None,
+    align: Callable[[Volume], Alignment],
 ) -> Turn | None:
-    """The reorientation that makes the atlas fit, and clearly better than before. Else None.
+    """The orientation that is worth a second look, if there is one. No network at 1 mm runs.
 
-    The localiser ranks all orientations. The atlas is then registered in the best few, and in the
-    plain flips.
+    A `tissue_prior` that was predicted as the header says is still mostly right, so the atlas is
+    registered to its turns: the plain flips, and those in which the localiser is surest.
     """
-    image = image.with_data(standardise(image.data[0])[None]).resampled(TISSUE_PRIOR_MM)
-    rough, fits = image.resampled(LOCALISER_MM), dict[Turn, float]()
-    ranked = sorted(TURNS, key=lambda turn: extractor.uncertainty(turn(rough)))
-    for turn in dict.fromkeys([*ranked[:FINALISTS], *TURNS[:4]]):
-        with suppress(InputError):
-            fits[turn] = orientation_fit(align(extractor.extract(turn(image))[1]))
-            if fits[turn] > SURE_FIT:
-                break
-    best = max(fits, key=fits.__getitem__, default=Turn())
-    return best if fits.get(best, 0) > max(LEAST_FIT, fits.get(Turn(), 0) + 0.05) else None
+    rough = standardised(image).resampled(LOCALISER_MM)
+    doubts = {turn: localiser.uncertainty(turn(rough)) for turn in TURNS}
+    ranked = sorted(TURNS, key=doubts.__getitem__)
+    if tissue_prior is not None:
+        coarse, turns = tissue_prior.resampled(4), dict.fromkeys([*TURNS[:4], *ranked[:FINALISTS]])
+        fits = {turn: orientation_fit(align(turn(coarse))) for turn in turns}
+        if fits[best := max(fits, key=fits.__getitem__)] > fits[Turn()] + LEAST_GAIN:
+            return best
+    return ranked[0] if doubts[ranked[0]] < SURER * doubts[Turn()] else None

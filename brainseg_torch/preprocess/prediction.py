@@ -8,12 +8,13 @@ from torch import Tensor
 
 from brainseg_torch.core.anatomy import LEFT, as_tissue_prior
 from brainseg_torch.core.errors import InputError
-from brainseg_torch.core.filters import Spacing, resize
+from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import bounding_box, dilate
 from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.stripping import is_stripped
 from brainseg_torch.core.tissues import BACKGROUND, DARKEST
 from brainseg_torch.core.volume import Volume, transform
-from brainseg_torch.preprocess.brain import BrainExtractor, is_stripped, one_piece
+from brainseg_torch.preprocess.brain import Localiser, one_piece
 from brainseg_torch.preprocess.channels import Channel
 from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
 
@@ -41,10 +42,10 @@ def _without_lesion(image: Volume, brain: Tensor, lesion: Tensor | None) -> Volu
 
 
 def extract_brain(
-    extractor: BrainExtractor, network: PriorNetwork, image: Volume, lesion: Tensor | None = None
+    localiser: Localiser, network: PriorNetwork, image: Volume, lesion: Tensor | None = None
 ) -> tuple[Tensor, Prediction]:
     """The brain's mask (X, Y, Z) on the image's grid, and the prediction that it comes from."""
-    rough, box = extractor.surround(image)
+    rough, box = localiser.surround(image)
     near = image.crop(box)
     if lesion is not None:
         near = _without_lesion(near, rough.onto(near).data[0], lesion[box])
@@ -52,7 +53,7 @@ def extract_brain(
     anatomy, fractions = prediction.anatomy, prediction.fractions
     coarse = 1 - anatomy.data[BACKGROUND, None].detach()
     coarse = (coarse * (0.5 / LEAST_PROBABILITY)).minimum(
-        extractor.ceiling(image).onto(anatomy).data
+        localiser.ceiling(image).onto(anatomy).data
     )
     core = one_piece(anatomy.with_data(coarse), rough)[1]
     # The coarse mask decides well inside and outside, and the fine fractions at the boundary.
@@ -80,25 +81,18 @@ def predict_masked(
 
 
 @torch.no_grad()
-def pooled_pathology(
-    network: PriorNetwork,
-    own: Prediction,
-    first: Volume,
-    brain: Tensor,
-    others: Sequence[Channel],
-    voxel_mm: Sequence[Spacing],
-) -> Volume:
+def pooled_pathology(own: Volume, others: Sequence[tuple[Volume, Channel]]) -> Volume:
     """The mean logits of pathology over the first channel and the `others` of the same head.
 
-    The network reads one contrast at a time. `voxel_mm` is what each other one was acquired with.
+    The network reads one contrast at a time, on its own grid. Each counts where it has a view.
     """
-    logits = [own.pathology.data]
-    for channel, size in zip(others, voxel_mm, strict=True):
+    total, count = own.data.clone(), torch.ones_like(own.data[:1])
+    for logits, channel in others:
         if channel.match == "same":
-            image = first.with_data(channel.values[None])
-            found = network(image, _as_fraction(first, brain).resampled(4), size)
-            logits.append(found.pathology.onto(own.pathology).data)
-    return own.pathology.with_data(torch.stack(logits).mean(0))
+            points = transform(channel.matrix, own.points_mm())
+            seen = logits.with_data(torch.ones_like(logits.data[:1])).sample(points, pad="zeros")
+            total, count = total + seen * logits.sample(points), count + seen
+    return own.with_data(total / count)
 
 
 def with_sides(anatomy: Volume, to_atlas: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
-from brainseg_torch.core.anatomy import LEFT
+from brainseg_torch.core.anatomy import LEFT, as_tissue_prior
 from brainseg_torch.core.filters import Spacing, coarser, resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.pathology import PATHOLOGIES
@@ -104,6 +104,10 @@ class Prediction(NamedTuple):
     fractions: Volume
     anatomy: Volume
     pathology: Volume
+
+    @property
+    def tissue_prior(self) -> Volume:
+        return self.anatomy.with_data(as_tissue_prior(self.anatomy.data))
 
     def along_cells(self, image: Volume, box: Box) -> Box:
         """The box, widened to whole cells where the image has 1 mm voxels.

@@ -1,4 +1,4 @@
-"""Whether a brain's hemispheres are alike enough for a model that expects both."""
+"""How alike a brain's hemispheres are."""
 
 import torch
 from torch import Tensor
@@ -14,8 +14,3 @@ def side_brightness(sample: Scan) -> Tensor:
     near = sample.mask & (across.abs() > 8) & (across.abs() < 28) & (up > 0)
     sides = torch.stack([sample.image[0][near & (across * sign > 0)].median() for sign in (1, -1)])
     return (sides.max() / sides.min()).nan_to_num(1)
-
-
-def is_lopsided(scan: Scan) -> bool:
-    """Whether the hemispheres differ grossly, as when CSF has replaced one."""
-    return bool(side_brightness(scan.subsampled(3)) > MOST_SIDE_BRIGHTNESS)

@@ -68,7 +68,6 @@ def train_network(
 ) -> None:
     """The U-Net in its rounds, and then its head for pathology on the last round's pairs."""
     network = model.prior_network
-    assert network is not None and released.prior_network is not None
     gliomas = {id(each.head): each.head for each in groups["gliomas"]}.values()
     donors = Donors(list(map(glioma_of, gliomas)), infarcts_in(corpus.stroke_masks()))
 

@@ -59,9 +59,7 @@ def labelled_groups(
         return sources({path.name.partition(".")[0]: partial(read, path) for path in paths})
 
     real = {
-        f"aomic_{scan.name.partition('_')[0]}": partial(
-            from_freesurfer, scan, labels, teacher.extractor
-        )
+        f"aomic_{scan.name.partition('_')[0]}": partial(from_freesurfer, scan, labels, teacher)
         for scan, labels in corpus.freesurfer()
     }
     gliomas, others = (

@@ -16,12 +16,13 @@ from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.io.images import read_image
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.structures.fractions import STRAYS, proportional_fractions
-from brainseg_torch.measures.structures.second_pass import refined_anatomy
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.likelihoods.unmixing import unmix_scan
+from brainseg_torch.nn.priors.maps import FractionPrior
+from brainseg_torch.nn.priors.resolve import resolve_prior
 from brainseg_torch.preprocess.channels import align_channel
 from brainseg_torch.preprocess.intensity import standardise
-from brainseg_torch.recipes.references import CSF, MARGIN, PLEXUS
+from brainseg_torch.recipes.references import CSF, MARGIN, PLEXUS, skull_outline
 from brainseg_torch.simulation.brains import GUESTS
 from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
 
@@ -52,10 +53,8 @@ def _grey_and_white(head: Head, fine: Tensor) -> Tensor:
     WM is darker under the cortex than in the depth, and unmixing takes that for some GM. So at the
     white border it counts only half.
     """
-    estimate = head.segmentation.estimate
-    assert estimate.prior is not None
-    scan = head.segmentation.prepared.scan.corrected(estimate.log_bias)
-    prior = scan.on_grid(estimate.prior)
+    scan = head.segmentation.prepared.scan.corrected(head.segmentation.estimate.log_bias)
+    prior = scan.on_grid(resolve_prior(scan, FractionPrior()(scan), unlabelled=False)[0])
     found = unmix_scan(scan, prior, prior.new_ones(1, 1, 1), None).where(scan.mask, prior)
     moved = fine * resize(found + 0.01, fine.shape[1:]) / resize(prior + 0.01, fine.shape[1:])
     moved = moved * fine.sum(0) / (moved.sum(0) + 1e-9)
@@ -92,7 +91,8 @@ def _aligned(teacher: Segmenter, head: Head, other: Volume, grid: Volume) -> Ten
     prepared = head.segmentation.prepared
     first = head.images[0].crop(prepared.box)
     tissue_prior = first.with_data(prepared.scan.tissue_prior)
-    matrix = align_channel(teacher.extractor, first, prepared.brain, tissue_prior, other).matrix
+    own = teacher.predict_channel(other)[0]
+    matrix = align_channel(first, prepared.brain, tissue_prior, other, own).matrix
     points = transform(matrix, grid.points_mm())
     signal = other.with_data((~erode(other.data[0] <= 0, 2))[None].to(other.data))
     seen = signal.sample(points, mode="nearest", pad="zeros")[0] > 0
@@ -102,15 +102,13 @@ def _aligned(teacher: Segmenter, head: Head, other: Volume, grid: Volume) -> Ten
 @torch.no_grad()
 def model_labelled(teacher: Segmenter, person: Person) -> LabelledHead:
     """A person's scans with the teacher's labels, at 1 mm."""
-    assert teacher.prior_network is not None
     acquired, device = _standardised(person.t1, teacher.device), teacher.device
     image = acquired.resampled(1)
     seen = image if max(acquired.spacing_mm) < FINE_MM else acquired
     tumour = None if person.tumour is None else read_image(person.tumour).volume.data[0].byte()
     found = teacher([seen], lesion=None if tumour is None else tumour.to(device) > 0)
     head = Head(teacher, [seen], found, found.prepared.lesion)
-    # The brain extractor has seen more skulls than the prior network, so it gives the outline.
-    outline = teacher.extractor.extract(image)[0]
+    outline = skull_outline(teacher, image)
     if tumour is not None:
         outline = image.data[0] > 0
     box = bounding_box(outline, MARGIN)
@@ -121,7 +119,9 @@ def model_labelled(teacher: Segmenter, person: Person) -> LabelledHead:
         return head.corrected.with_data(values).onto(grid).data
 
     solid = on_grid(_grey_and_white(head, found.prepared.scan.prior_fractions[FOREGROUND]))
-    anatomy = head.corrected.with_data(refined_anatomy(head, teacher.prior_network))
+    anatomy = head.corrected.with_data(
+        teacher.refined_anatomy(found.prepared, head.corrected, head.excluded)
+    )
     anatomy = anatomy.onto(grid.resampled(2))
     fractions = _fractions(solid, anatomy.data, outline[box])
     numbers, fractions = _numbers(anatomy.data, fractions), fractions.cpu()

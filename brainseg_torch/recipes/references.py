@@ -1,14 +1,16 @@
 """Heads whose labels come from FreeSurfer: SynthSeg's and SynthSR's maps, and AOMIC's scans."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.core.morphology import bounding_box, dilate, erode
+from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import read_image
-from brainseg_torch.preprocess.brain import BrainExtractor
 from brainseg_torch.preprocess.intensity import standardise
 from brainseg_torch.simulation.brains import GUESTS, SIDES
 from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
@@ -16,6 +18,11 @@ from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
 MARGIN = (24, 24, 24)  # Voxels of the head that are kept around the brain.
 CSF = PARTS["outer_csf"].numbers[0]
 PLEXUS, HYPOINTENSITY, CORPUS_CALLOSUM = (31, 63), 77, range(251, 256)
+
+
+def skull_outline(teacher: Any, image: Volume) -> Tensor:
+    """The starting model has a second network for the mask, which has seen more skulls."""
+    return teacher.extract(image)[0]
 
 
 def from_label_map(path: Path) -> LabelledHead:
@@ -35,7 +42,7 @@ def from_brain_map(path: Path) -> LabelledHead:
 
 
 @torch.no_grad()
-def from_freesurfer(scan: Path, labels: Path, extractor: BrainExtractor) -> LabelledHead:
+def from_freesurfer(scan: Path, labels: Path, teacher: Any) -> LabelledHead:
     """FreeSurfer leaves the CSF around the brain unlabelled, so a brain mask bounds that."""
     image, numbers = read_image(scan).volume, read_image(labels).volume.data[0].long()
     image = image.with_data(standardise(image.data[0])[None])
@@ -46,7 +53,7 @@ def from_freesurfer(scan: Path, labels: Path, extractor: BrainExtractor) -> Labe
     left, right = PARTS["wm"].numbers
     callosum = torch.isin(numbers, torch.tensor(CORPUS_CALLOSUM))
     numbers[callosum] = torch.where(dilate(numbers == left, 2), left, right)[callosum]
-    mask = extractor.extract(image.to(next(extractor.parameters()).device))[0].cpu()
+    mask = skull_outline(teacher, image.to(teacher.device)).cpu()
     mask |= erode(dilate(numbers > 0, 3), 3)
     numbers.masked_fill_(mask & (numbers == 0), CSF)
     box = bounding_box(mask, MARGIN)

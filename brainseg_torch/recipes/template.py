@@ -1,18 +1,35 @@
 """The bundled MNI template: the template's maps, and CerebrA's cortical regions upon it."""
 
+import csv
 from pathlib import Path
 
 import torch
 from scipy import ndimage
 
+from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import read_image
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.mni.template import Template, in_brain_box, match, matched_maps
 from brainseg_torch.models.segmenter import Segmenter
-from brainseg_torch.recipes.sources import read_cerebra
 
 STEPS = 64  # The maps are rounded to so many, which makes their file small.
+VERMIS, BASAL_FOREBRAIN, CHIASM = (630, 631, 632), 92, 85
+
+
+def read_cerebra(folder: Path) -> Volume:
+    """The CerebrA atlas in FreeSurfer's numbers, with its cortex in regions. It has no WM."""
+    atlas, table = read_image(folder / "cerebra_labels.mgz").volume, torch.zeros(256)
+    left_of = {part.numbers[-1]: part.numbers[0] for part in PARTS.values()}
+    # The table lists the right side's number for both sides of all but the cortex.
+    same = {45: 47, BASAL_FOREBRAIN: 42, CHIASM: 60} | dict.fromkeys(VERMIS, 47)
+    with (folder / "cerebra_labels.csv").open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            number = int(float(row["Mindboggle ID"]))
+            number = same.get(number, number)
+            is_left = row["hemisphere"] == "Left"
+            table[int(row["CerebrA ID"])] = left_of.get(number, number) if is_left else number
+    return atlas.with_data(table[atlas.data.long()])
 
 
 def _maps(model: Segmenter, image: Volume) -> Volume:

@@ -1,5 +1,7 @@
 """What a scanner and its protocol do to an image: bias, resolution and noise."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ BRAIN_RADII_MM = 66.0, 84.0, 64.0
 
 
 class Acquisition(Draws):
-    """Degrades cubes of 1 mm voxels whose brain has a mean near 1."""
+    """The one scanner of all simulations. It takes images whose brain has a mean near 1."""
 
     def voxel_size(self) -> Spacing:
         """1 mm, larger cubes, or thick slices."""
@@ -35,10 +37,18 @@ class Acquisition(Draws):
         tilt = rng.uniform(0, 0.3 if steep else 0.12) * self._noise(3)
         return rise * offset.square().sum(-1).clamp_max(2) + offset @ tilt
 
+    def uneven_gain(self, shape: Sequence[int], spacing_mm: float, strength: float) -> Tensor:
+        """A smooth log gain, with a standard deviation of about `strength`."""
+        return strength * self._smooth(shape, spacing_mm, self.rng.uniform(60, 160))
+
+    def noisy(self, image: Tensor, sigma: float, floor: float) -> Tensor:
+        """The magnitude of a noisy signal. `floor` stands for the noise that is out of phase."""
+        return (image + sigma * self._noise(*image.shape)).square_().add_(floor**2).sqrt_()
+
     def bias(self, position_mm: Tensor, *, steep: bool) -> tuple[Tensor, Tensor]:
         """A bias field on a grid of 2 mm, and the same at as many places all over a brain."""
         rng, shape = self.rng, position_mm.shape[1:]
-        uneven = rng.uniform(0, 0.45) ** 2 * self._smooth(shape, 2, rng.uniform(60, 160))
+        uneven = self.uneven_gain(shape, 2, rng.uniform(0, 0.45) ** 2)
         towards = self._noise(3, *shape)
         radius = torch.from_numpy(rng.random(shape, "f4")) ** (1 / 3) / towards.norm(dim=0)
         elsewhere = towards * radius * torch.tensor(BRAIN_RADII_MM)[:, None, None, None]
@@ -68,8 +78,7 @@ class Acquisition(Draws):
         if blur_mm or max(voxel_mm) > 1:
             image = along_axes(image, down)
         if noise:
-            floor = rng.uniform(0.3, 1.5) * noise
-            image = (image + noise * self._noise(*image.shape)).square_().add_(floor**2).sqrt_()
+            image = self.noisy(image, noise, rng.uniform(0.3, 1.5) * noise)
         return along_axes(image.abs(), up) if max(voxel_mm) > 1 else image
 
     def _sampling(self, side: int, count: int, mm: float, start: float, profile: str) -> Tensor:

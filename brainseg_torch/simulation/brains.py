@@ -1,16 +1,11 @@
 """Brains whose structures are known, coded so that one table look-up gives their intensities."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from brainseg_torch.core.anatomy import PARTS, ROW
 from brainseg_torch.core.filters import gaussian_blur
-from brainseg_torch.core.morphology import bounding_box, dilate, erode
-from brainseg_torch.core.volume import Volume
-from brainseg_torch.preprocess.registration import world_gradient
+from brainseg_torch.core.morphology import dilate, erode
 
 # Tissues that look different from the structure that they are labelled as: that structure, and
 # FreeSurfer's numbers for them.
@@ -28,30 +23,6 @@ UNKNOWN_SIDE, RIGHT_SIDE, LEFT_SIDE = range(3)
 SIDES = 3
 
 
-@dataclass(frozen=True)
-class BrainMap:
-    """A brain at 1 mm. A code is (substance * SHADES + shade) * SIDES + side.
-
-    A substance is one of `PARTS` or `GUESTS`. A shade is one of four subclasses of it, by position.
-    In GM it tells how much WM is near, in WM how much cortex, and in a ventricle's rim how near the
-    ventricle is. In outer CSF it tells whether the voxel is deep in a sulcus and touches the cortex
-    (3), within the brain's envelope (2), or just outside it (1).
-
-    Attributes:
-        codes: (X, Y, Z).
-        to_atlas: (4, 4) from voxels to the atlas's millimetres.
-        swelling: (3, ...) over the same view, a displacement that widens the ventricles.
-        centres: Voxels (N, 3) of the whole brain, and of its deep grey matter.
-        scans: Real images (X, Y, Z) of this brain. They are NaN where they do not reach.
-    """
-
-    codes: Tensor
-    to_atlas: Tensor
-    swelling: Tensor
-    centres: tuple[Tensor, Tensor]
-    scans: Sequence[Tensor] = ()
-
-
 def _look_up(numbers: Tensor) -> tuple[Tensor, Tensor]:
     substance, side = torch.zeros(2, 3000, dtype=torch.uint8)
     for key, part in PARTS.items():
@@ -64,16 +35,14 @@ def _look_up(numbers: Tensor) -> tuple[Tensor, Tensor]:
     return substance[numbers], side[numbers]
 
 
-def encode_brain(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] = ()) -> BrainMap:
-    """From a 1 mm map in FreeSurfer's numbers, with the affine from its voxels to the atlas."""
-    box = bounding_box(erode((numbers > 0) & (numbers < 200)), (4, 4, 4))
-    to_atlas = to_atlas.float().clone()
-    to_atlas[:3, 3] += to_atlas[:3, :3] @ torch.tensor([float(part.start) for part in box])
-    return encode_in_place(numbers[box], to_atlas, [scan[box].contiguous() for scan in scans])
+def encode_brain(numbers: Tensor) -> Tensor:
+    """From a 1 mm map in FreeSurfer's numbers to (substance * SHADES + shade) * SIDES + side.
 
-
-def encode_in_place(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] = ()) -> BrainMap:
-    """`encode_brain` on the whole of the map's grid."""
+    A substance is one of `PARTS` or `GUESTS`. A shade is one of four subclasses of it, by position.
+    In GM it tells how much WM is near, in WM how much cortex, and in a ventricle's rim how near the
+    ventricle is. In outer CSF it tells whether the voxel is deep in a sulcus and touches the cortex
+    (3), within the brain's envelope (2), or just outside it (1).
+    """
     substance, side = _look_up(numbers.long())
 
     def among(*names: str) -> Tensor:
@@ -102,13 +71,5 @@ def encode_in_place(numbers: Tensor, to_atlas: Tensor, scans: Sequence[Tensor] =
     claustrum = cerebral & dilate(putamen, 2) & ~putamen & dilate(cortex, 4) & ~inner
     rim = cerebral & dilate(lining, 2)
     shade = torch.where(rim, 1 + lining.byte() + dilate(lining).byte(), shade)
-    deep = among("hippocampus", "amygdala", "thalamus", "caudate", "putamen", "pallidum")
     substance[claustrum], substance[rim] = SUBSTANCE["claustrum"], SUBSTANCE["rim"]
-    grid = Volume(nearness(ventricles, 5)[None], torch.eye(4, dtype=torch.float64)).resampled(4)
-    return BrainMap(
-        (substance.short() * SHADES + shade) * SIDES + side,
-        to_atlas,
-        world_gradient(grid)[0],
-        (3 * tissue[::3, ::3, ::3].nonzero(), 2 * deep[::2, ::2, ::2].nonzero()),
-        scans,
-    )
+    return (substance.short() * SHADES + shade) * SIDES + side

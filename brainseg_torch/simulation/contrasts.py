@@ -59,15 +59,10 @@ def draw_levels(contrast: str, rng: np.random.Generator) -> np.ndarray:
     return np.array([level.get(name, 0) for name in MATERIAL], np.float32)
 
 
-def draw_substances(contrast: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The brightness of each substance and shade of a `BrainMap`, and how much it varies."""
-    return substances_among(draw_levels(contrast, rng), contrast, rng)
-
-
 def substances_among(
     materials: np.ndarray, contrast: str, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`draw_substances` in a head whose materials have the levels from `draw_levels`."""
+    """The brightness of each substance and shade, and how much it varies, given `draw_levels`."""
     level = dict(zip(MATERIAL, materials.tolist(), strict=True))
     if contrast == "FLAIR":  # Real ones have less contrast than the heads are given.
         level["cortex"] = rng.uniform(1.1, 1.4)

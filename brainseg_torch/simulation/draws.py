@@ -10,14 +10,13 @@ from brainseg_torch.core.filters import gaussian_blur, resize
 
 
 class Draws:
-    """A seeded random stream. When it is `tidy`, no optional variation or artefact is applied."""
+    """A seeded random stream."""
 
-    def __init__(self, seed: int, *, tidy: bool = False) -> None:
+    def __init__(self, seed: int) -> None:
         self.rng = np.random.default_rng(seed)
-        self.tidy = tidy
 
     def _chance(self, probability: float) -> bool:
-        return not self.tidy and self.rng.random() < probability
+        return self.rng.random() < probability
 
     def _noise(self, *shape: int) -> Tensor:
         return torch.from_numpy(self.rng.standard_normal(shape, np.float32))

@@ -44,7 +44,7 @@ class HeadPatch:
         image: With a mean near 1 in the brain.
         fractions: (4, ...) of the background, CSF, GM and WM.
         structures: Rows of `PARTS`.
-        sides: As in a `BrainMap`.
+        sides: `UNKNOWN_SIDE`, `RIGHT_SIDE` or `LEFT_SIDE`.
         position_mm: (3, ...) from the brain's centre, on a grid of 2 mm.
         voxel_mm: The voxel size that the scan's header would give.
         pathology: Rows of `PATHOLOGIES`.

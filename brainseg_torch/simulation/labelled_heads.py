@@ -13,7 +13,7 @@ from brainseg_torch.core.anatomy import PARTS, ROW
 from brainseg_torch.core.filters import Spacing, gaussian_blur, resize
 from brainseg_torch.core.morphology import dilate, erode
 from brainseg_torch.io.atomic import replace_file
-from brainseg_torch.simulation.brains import PART_OF, SHADES, SIDES, SUBSTANCE, encode_in_place
+from brainseg_torch.simulation.brains import PART_OF, SHADES, SIDES, SUBSTANCE, encode_brain
 from brainseg_torch.simulation.headmaps import LABELS, MATERIAL
 
 DEPTHS = 8
@@ -138,7 +138,7 @@ def encode_labels(numbers: Tensor, *, meninges: bool) -> Tensor:
     cranium = (numbers > 0) & (numbers < 200)
     # Some maps have specks of air in the CSF.
     numbers = numbers.masked_fill(erode(dilate(cranium, 2), 2) & (numbers == 0), 24)
-    brain = encode_in_place(numbers, torch.eye(4)).codes
+    brain = encode_brain(numbers)
     kinds, sides = brain // SIDES, brain % SIDES
     table = torch.zeros(3000, dtype=torch.int16)
     for name, labels in LABELS.items():

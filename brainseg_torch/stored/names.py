@@ -15,8 +15,8 @@ from brainseg_torch.core.nested import Settings, merged
 PACKAGE = "brainseg_torch"
 # Patterns of today's names of tensors, and what they are stored as.
 TENSORS = {
-    r"^extractor\.localiser\.": "finder.locator.",
-    r"^extractor\.tissue_network\.": "finder.sketcher.",
+    r"^localiser\.network\.": "finder.locator.",
+    r"^tissue_network\.": "finder.sketcher.",
     r"^initial_fit\.": "first_pass.",
     r"^structure_network\.": "anatomist.",
     r"\.weights\.usual_noise_level$": ".weights.usual_graininess",
@@ -25,7 +25,8 @@ TENSORS = {
 # moved, within the package, and where they are today.
 CLASSES = {
     r"^(bias|features|likelihoods|priors|spatial|unet)\.": r"nn.\1.",
-    r"^preprocess\.anatomist\.Anatomist$": "preprocess.structure_network.StructureNetwork",
+    r"^preprocess\.(anatomist|structure_network)\..*": "stored.structure_network.StructureNetwork",
+    r"^nn\.priors\.local_weight\.LearnedWeight$": "stored.em.BlendingWeight",
     r"\.SmoothBiasField$": ".BiasField",
     r"\.GaussianLikelihood$": ".GaussianMixture",
     r"SketchPrior$": "TissuePrior",
@@ -35,13 +36,10 @@ SETTINGS = {
     "anatomist": "structure_network",
     "feature_share": "feature_fraction",
     "first_pass": "initial_fit",
-    "locator_steps": "localiser_steps",
     "most_need": "max_prior_weight",
     "painted_share": "synthetic_fraction",
-    "painted_steps": "synthetic_steps",
     "prior_share": "prior_strength",
     "sketch": "tissue_prior",
-    "sketcher_steps": "tissue_network_steps",
     "tuned_sketch": "tuned_tissue_prior",
     "weighing_steps": "class_weight_steps",
 }

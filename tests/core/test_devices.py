@@ -80,30 +80,9 @@ def test_a_callers_precision_is_suspended_and_given_back(chosen, monkeypatch):
     assert backends.cuda.matmul.fp32_precision == "none" and backends.cudnn.allow_tf32
 
 
-V1 = {"cpu,cpuacct/cpu.cfs_period_us": "100000\n", "cpu,cpuacct/cpu.cfs_quota_us": "200000\n"}
-
-
-@pytest.mark.skipif(not hasattr(threads.os, "sched_getaffinity"), reason="needs Linux")
-@pytest.mark.parametrize(
-    ("membership", "files", "cores"),
-    [
-        ("0::/", {"cpu.max": "max 100000"}, 8),
-        ("0::/", {"cpu.max": "50000 100000"}, 1),
-        ("0::/", {"cpu.max": "6400000 100000"}, 8),
-        ("0::/job/step", {"job/cpu.max": "300000 100000", "job/step/cpu.max": "max 100000"}, 3),
-        ("5:memory:/\n4:cpu,cpuacct:/docker/1f", V1, 2),
-        ("4:cpu,cpuacct:/", V1 | {"cpu,cpuacct/cpu.cfs_quota_us": "-1\n"}, 8),
-        (None, {}, 8),
-    ],
-)
-def test_cores_follow_the_affinity_and_the_quota(membership, files, cores, tmp_path, monkeypatch):
-    for name, text in (files | ({"self": membership} if membership else {})).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(threads, "CGROUPS", tmp_path)
-    monkeypatch.setattr(threads, "MEMBERSHIP", tmp_path / "self")
-    monkeypatch.setattr(threads.os, "sched_getaffinity", lambda _: range(8))
-    assert threads.usable_cores() == cores
+def test_torch_gets_no_more_threads_than_the_usable_cores(monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # As a container's quota would.
+    assert (cores := threads.usable_cores()) == 1
     chosen = []
     monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
     monkeypatch.setattr(torch, "set_num_threads", chosen.append)

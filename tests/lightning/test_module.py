@@ -26,11 +26,11 @@ def test_fit_learns_a_protocol_that_validate_scores_and_predict_gives(cohort, tm
     (table := tmp_path / "lab.csv").write_text(f"image,label\n{cohort.parent}/scan1.nii,lab.nii")
     data = CohortDataModule(table, classes={"wm": 30, "csf": 10, "gm": 20}, augmented_copies=0)
     module = SegmenterModule(bs.load_model(), learning_rate=0.02, patch_mm=90)
-    extractor = [weight.clone() for weight in module.model.extractor.parameters()]
+    extractor = [weight.clone() for weight in module.model.localiser.parameters()]
     trainer = pl.Trainer(max_steps=10, precision="bf16-mixed", **QUIET)
     (before,) = trainer.validate(module, datamodule=data, verbose=False)
     trainer.fit(module, datamodule=data)
-    assert all(map(torch.equal, extractor, module.model.extractor.parameters()))
+    assert all(map(torch.equal, extractor, module.model.localiser.parameters()))
     assert all(weight.requires_grad for weight in module.parameters())
     (logged,) = trainer.validate(module, datamodule=data, verbose=False)
     assert logged["val_dice_gm"] > before["val_dice_gm"] + 0.005

@@ -1,3 +1,4 @@
+import copy
 import json
 import shutil
 import sys
@@ -9,6 +10,8 @@ import safetensors.torch
 import torch
 
 import brainseg_torch as bs
+from brainseg_torch.core.names import METHODS
+from brainseg_torch.models import files
 from brainseg_torch.models.files import BUNDLED, digest, read_model
 from brainseg_torch.nn.features.bank import FeatureBank
 from brainseg_torch.nn.priors.networks import ResidualPrior, UNetPrior
@@ -36,13 +39,38 @@ def test_a_saved_model_loads_unchanged(model, tmp_path):
 
 @pytest.mark.parametrize("method", ["dmc-em", "forest"])
 def test_a_bundled_file_given_by_its_path_is_the_bundled_model(method, tmp_path):
-    copy = shutil.copy(BUNDLED / f"{method}.safetensors", tmp_path)
-    assert bs.load_model(copy).settings == bs.load_model(method=method).settings
+    path = shutil.copy(BUNDLED / f"{method}.safetensors", tmp_path)
+    assert bs.load_model(path).settings == bs.load_model(method=method).settings
 
 
 def test_a_saved_change_of_the_bundled_model_keeps_its_own_settings(tmp_path):
     bs.save_model(bs.load_model(config={"method": {"iterations": 2}}), tmp_path / "m")
     assert bs.load_model(tmp_path / "m").method.iterations == 2
+
+
+def test_no_tensor_is_bundled_twice():
+    states = (safetensors.torch.load_file(path) for path in BUNDLED.glob("*.safetensors"))
+    large = [digest({"": t}) for state in states for t in state.values() if t.numel() > 100]
+    assert len(large) == len(set(large))
+
+
+def test_only_the_first_model_needs_its_file(model, tmp_path, monkeypatch):
+    for path in set(BUNDLED.glob("*.safetensors")) - {BUNDLED / "dmc-em-1.safetensors"}:
+        (tmp_path / path.name).symlink_to(path)
+    monkeypatch.setattr(files, "BUNDLED", tmp_path)
+    for each in (*(bs.load_model(method=name) for name in METHODS), bs.load_model(FILE)):
+        assert digest(each.prior_network.state_dict()) == digest(model.prior_network.state_dict())
+    with pytest.raises(bs.InputError, match=r"dmc-em-1.safetensors does not exist"):
+        bs.load_model(config="dmc-em-1")
+
+
+def test_a_methods_file_is_refused_beside_another_default_model(model, tmp_path, monkeypatch):
+    other = copy.deepcopy(model)
+    other.prior_network.unet.stem.bias.data += 1
+    bs.save_model(other, tmp_path / "dmc-em.safetensors")
+    monkeypatch.setattr(files, "BUNDLED", tmp_path)
+    with pytest.raises(bs.InputError, match="default model of another release"):
+        bs.load_model(BUNDLED / "forest.safetensors")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

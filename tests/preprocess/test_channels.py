@@ -15,9 +15,11 @@ def standardised(source, mm=2.5):
 
 def aligner(model, first):
     with torch.no_grad():
-        found = model.extractor.extract(first)
-    return found[0], torch.no_grad()(
-        lambda other: align_channel(model.extractor, first, *found, other)
+        mask, prediction = model.predict(first)
+    return mask, torch.no_grad()(
+        lambda other: align_channel(
+            first, mask, prediction.tissue_prior, other, model.predict_channel(other)[0]
+        )
     )
 
 

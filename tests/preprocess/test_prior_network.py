@@ -2,14 +2,13 @@ from itertools import product
 
 import pytest
 import torch
-from helpers import toy_scan, voxels
+from helpers import voxels
 
 import brainseg_torch as bs
 from brainseg_torch.core.anatomy import LEFT
 from brainseg_torch.core.morphology import dilate
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.nn.likelihoods.fractions import blend_fractions
-from brainseg_torch.nn.priors.local_weight import DESCRIPTORS, LearnedWeight
+from brainseg_torch.nn.priors.local_weight import DESCRIPTORS, WeightNetwork
 from brainseg_torch.preprocess.prior_network import PriorNetwork, to_cells, to_voxels
 
 
@@ -70,24 +69,9 @@ def test_a_box_along_the_cells_gets_the_anatomy_without_interpolation(start):
 
 
 def test_the_learned_weight_passes_gradients():
-    weight = LearnedWeight().double()
+    weight = WeightNetwork().double()
     inputs = torch.rand(LEFT + 1, 2, 2, 2).double(), torch.randn(DESCRIPTORS).double()
-
-    def fraction(anatomy, descriptors):
-        return weight.blend_weight(weight.weight(anatomy, descriptors))
-
-    assert torch.autograd.gradcheck(fraction, [each.requires_grad_() for each in inputs])
-
-
-def test_blended_fractions_add_up_and_name_the_label():
-    scan, truth = toy_scan(8)
-    prior = torch.randn(3, 4, 4, 4).mul(3).softmax(0)
-    blended = blend_fractions(scan, truth, truth, prior, torch.full((2, 2, 2), 0.8))
-    assert torch.allclose(blended.sum(0), torch.ones(()), atol=1e-5) and blended.min() >= 0
-    assert torch.equal(blended.argmax(0), truth.argmax(0))
-    expected = truth.lerp(scan.on_grid(prior), 0.8)
-    agrees = (expected * truth).sum(0) > 0.51
-    assert agrees.any() and torch.allclose(blended[:, agrees], expected[:, agrees], atol=1e-6)
+    assert torch.autograd.gradcheck(weight.weight, [each.requires_grad_() for each in inputs])
 
 
 @pytest.mark.parametrize(
@@ -96,7 +80,7 @@ def test_blended_fractions_add_up_and_name_the_label():
 def test_the_weight_learned_for_the_network_is_not_given_to_another_prior(change, model):
     method = bs.load_model(**change).method
     assert method.local_weight is None and method.unmixing is None
-    assert isinstance(model.method.local_weight, LearnedWeight)
+    assert isinstance(model.method.local_weight, WeightNetwork)
 
 
 def test_a_real_heads_dura_and_sulci_are_not_cortex(data, model):

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import pytest
 import safetensors.torch
+from helpers import default_of
 
 import brainseg_torch as bs
-from brainseg_torch.models.files import BUNDLED, digest
+from brainseg_torch.models.files import BUNDLED, digest, model_hash
 from brainseg_torch.stored.names import stored_tensors
 
 STORED = Path(__file__).parent / "measures"
@@ -43,9 +44,13 @@ def test_a_config_that_names_a_hand_set_weight_gets_the_first_model(config):
     assert bs.load_model(config=config).settings == bs.load_model(config="dmc-em-1").settings
 
 
-def test_a_copy_of_the_first_models_file_is_that_model(tmp_path):
-    copy = shutil.copy(BUNDLED / "dmc-em-1.safetensors", tmp_path / "dmc-em.safetensors")
-    assert bs.load_model(copy).settings == bs.load_model(config="dmc-em-1").settings
+@pytest.mark.parametrize("commit", [None, "fd8eb99"])
+def test_a_copy_of_the_first_models_file_is_that_model(commit, tmp_path):
+    if commit is None:
+        copy = bs.load_model(shutil.copy(BUNDLED / "dmc-em-1.safetensors", tmp_path / "m"))
+    else:
+        copy = default_of(commit, tmp_path)
+    assert (model_hash(copy), copy.settings) == (SUMMARY["model_hash"], SUMMARY["settings"])
 
 
 def test_the_default_model_has_no_hand_set_weight(model):

@@ -29,14 +29,16 @@ def holds(new, old):
     return new == old
 
 
-def test_a_stored_model_opens_whole_and_gives_its_stored_labels(model, tmp_path):
+def test_a_stored_model_opens_whole_and_gives_its_stored_labels(tmp_path):
     path = tmp_path / "m.safetensors"
     path.write_bytes(gzip.decompress((STORED / "model.safetensors.gz").read_bytes()))
     old = bs.load_model(path)
     for name, tensor in safetensors.torch.load_file(path).items():
         assert torch.equal(stored_tensors(old)[name].float(), tensor.float()), name
     assert holds(old.settings, summary_of(STORED / "result")["settings"])
-    old.extractor, old.atlas.template = model.extractor, model.atlas.template
+    first = bs.load_model(config="dmc-em-1")
+    old.localiser, old.tissue_network = first.localiser, first.tissue_network
+    old.atlas.template = first.atlas.template
     labels = bs.segment(STORED / "head.nii.gz", model=old).labels
     assert (dice_of(labels, voxels(STORED / "result/labels.nii.gz")) > 0.999).all()
 

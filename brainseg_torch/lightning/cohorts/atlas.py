@@ -1,29 +1,11 @@
 """Average label maps into an atlas."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from brainseg_torch.core.filters import gaussian_blur, resize
-from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.preprocess.atlas import ATLAS_SHAPE, in_atlas_space
-from brainseg_torch.preprocess.registration import register_linear, translation
-
-
-def build_template(maps: Sequence[Volume]) -> Tensor:
-    """The left-right symmetric mean of class fractions, after two rounds of affine alignment."""
-    grid = in_atlas_space(torch.empty(0, *ATLAS_SHAPE))
-    points = grid.points_mm()
-    matrices = [translation(torch.zeros(3)) for _ in maps]
-    for aligning in (True, True, False):
-        pairs = zip(maps, matrices, strict=True)
-        mean = torch.stack([each.sample(transform(m, points)) for each, m in pairs]).mean(0)
-        mean = (mean + mean.flip(1)) / 2
-        if aligning:
-            matrices = [register_linear(grid.with_data(mean), each) for each in maps]
-    return mean
 
 
 def splat(fractions: Tensor, position: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ from brainseg_torch.lightning.data import CohortDataModule
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.measures.training import MeasureTrainer, measure_trainer
 from brainseg_torch.lightning.recipe import Recipe, loop_for, read_recipe
-from brainseg_torch.models.files import build_model, load_model, save_model
+from brainseg_torch.models.files import build_model, save_model, with_shared_parts
 from brainseg_torch.models.segmenter import Segmenter
 
 Scores = dict[str, dict[str, float]]
@@ -36,11 +36,9 @@ Config = str | Path | Mapping[str, Any]
 
 
 def untrained_model(recipe: Recipe, channels: int, trust: bool) -> Segmenter:
-    """The recipe's model, with the bundled brain extractor and template."""
+    """The recipe's model, with the bundled networks and template."""
     torch.manual_seed(recipe.options.seed)
-    model, bundled = build_model(recipe.model | {"channels": channels}, trust=trust), load_model()
-    model.extractor, model.atlas.template = bundled.extractor, bundled.atlas.template
-    return model
+    return with_shared_parts(build_model(recipe.model | {"channels": channels}, trust=trust))
 
 
 def _cohorts(

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import dilate, erode
 from brainseg_torch.core.tissues import DARKEST, merge_prior_classes
 from brainseg_torch.core.volume import Volume, transform
@@ -70,9 +69,8 @@ class Visit:
 
     def log_bias(self) -> Volume:
         """The whole log bias field, scaled so that the corrected brain has a mean of 1."""
-        scan, removed = self.prepared.scan, self.prepared.removed_bias
-        field = scan.log_bias[:1]
-        field = field if removed is None else field + resize(removed[:1], field.shape[1:])
+        scan = self.prepared.scan
+        field = self.prepared.whole_log_bias(scan.log_bias)[:1]
         corrected = self.head.onto(self.grid).data * scan.on_grid((-field).exp())
         return self.grid.with_data(field + corrected[0, scan.mask].mean().log())
 

@@ -9,13 +9,12 @@ from brainseg_torch.core.filters import pick, resize
 from brainseg_torch.core.morphology import dilate, seeded_pieces
 from brainseg_torch.core.tissues import WM
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.io.tensors import load_bundled
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row
 from brainseg_torch.measures.lesions.counts import LOCATIONS, LesionCounts, count_lesions
 from brainseg_torch.measures.lesions.evidence import by_white_matter, gather_evidence, tissue_levels
 from brainseg_torch.measures.lesions.filling import filled
+from brainseg_torch.models.files import default_model
 from brainseg_torch.models.segmenter import Segmentation
-from brainseg_torch.nn.lesions import LesionDetector
 
 OUTLINE, CORE = 0.5, 0.8  # A lesion's probability at its border, and somewhere within.
 SMALLEST_ML = 0.008
@@ -121,14 +120,14 @@ class Lesions(nn.Module):
 
     needs: tuple[str, ...] = ()
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.detector = load_bundled(LesionDetector(), "lesions")
-
     def probability(self, head: Head, contrasts: Contrasts) -> Tensor:
         """(X, Y, Z) on the brain's box. Gradients reach the image and the detector."""
         evidence, axes = evidence_of(head, contrasts)
-        found = (head.model.lesions or self.detector)(evidence[None], axes)[0]
+        detector = (
+            head.model.lesion_detector() or default_model(evidence.device, evidence.dtype).lesions
+        )
+        assert detector is not None
+        found = detector(evidence[None], axes)[0]
         return resize(found, head.labels.shape) * (head.labels > 0)
 
     def forward(self, head: Head) -> Finding:

@@ -121,8 +121,9 @@ def proportional_fractions(anatomy: Tensor) -> StructureFractions:
     return StructureFractions(tuple(stack / stack.sum(0) for stack in stacks), anatomy[LEFT])
 
 
-def coarse_fractions(head: Head) -> StructureFractions:
-    """From a head's anatomy, without the second pass."""
-    return (sharpened_fractions if head.model.prior_network is None else proportional_fractions)(
-        head.anatomy
-    )
+def coarse_fractions(head: Head, anatomy: Tensor | None = None) -> StructureFractions:
+    """From a head's anatomy, or from a refined one."""
+    prepared = head.segmentation.prepared
+    is_sharp = prepared.anatomy is None or prepared.anatomy_is_fractions
+    divide = proportional_fractions if is_sharp else sharpened_fractions
+    return divide(head.anatomy if anatomy is None else anatomy)

@@ -5,18 +5,15 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row
-from brainseg_torch.measures.structures.close_up import closer_anatomy
 from brainseg_torch.measures.structures.flags import CUT, find_flags, flag_warnings
 from brainseg_torch.measures.structures.fractions import (
     ALL_PARTS,
     STRAYS,
     StructureFractions,
-    proportional_fractions,
-    sharpened_fractions,
+    coarse_fractions,
     sided_names,
 )
 from brainseg_torch.measures.structures.icv import intracranial_ml
-from brainseg_torch.measures.structures.second_pass import refined_anatomy
 
 NAMES = {
     number: (name, part.colour)
@@ -46,9 +43,10 @@ def _figure(head: Head, numbers: Tensor, volumes: Row) -> Figure:
 
 def structure_fractions(head: Head) -> StructureFractions:
     """The structures' fractions, after a second prediction of the deep brain."""
-    if head.model.prior_network is None:
-        return sharpened_fractions(closer_anatomy(head))
-    return proportional_fractions(refined_anatomy(head, head.model.prior_network))
+    prepared = head.segmentation.prepared
+    return coarse_fractions(
+        head, head.model.refined_anatomy(prepared, head.corrected, head.excluded)
+    )
 
 
 class Structures(nn.Module):
@@ -58,9 +56,11 @@ class Structures(nn.Module):
 
     def volumes_ml(self, head: Head) -> dict[str, Tensor]:
         """Each structure's volume by its name. Gradients reach the image and the model."""
+        head = head.reference
         return structure_fractions(head).volumes_ml(head.fractions, head.voxel_ml)
 
     def forward(self, head: Head) -> Finding:
+        head = head.reference
         with torch.no_grad():
             fractions = structure_fractions(head)
         numbers = fractions.numbers(head.labels)

@@ -10,10 +10,7 @@ from torch import Tensor, nn
 from brainseg_torch.core.filters import coarser, in_chunks, neighbour_mean, pick
 from brainseg_torch.core.precision import must_be_smooth, recomputed
 from brainseg_torch.core.scan import Scan, most_probable
-from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM
-from brainseg_torch.nn.likelihoods.mixels import deep_grey_contrast
 from brainseg_torch.nn.likelihoods.moments import moments
-from brainseg_torch.nn.likelihoods.unmixing import led_by_label
 
 SIGMA, ORIGIN, DIRECTION = 0, 1, slice(2, None)  # The rows of a table of pairs of classes.
 MAJOR_SHARPNESS, MINOR_SHARPNESS = 6, 30
@@ -36,36 +33,6 @@ def minor_fraction(estimate: Tensor, sigma: Tensor, mixed_odds: Tensor) -> Tenso
 def _fraction(pair: Tensor, values: Tensor, odds: Tensor) -> Tensor:
     estimate = (pair[DIRECTION] * values).sum(0) - pair[ORIGIN]
     return minor_fraction(estimate, pair[SIGMA], odds)
-
-
-def _among_nuclei(
-    unmix: Callable[..., Tensor], values: Tensor, posterior: Tensor, nearby: Tensor, nuclei: Tensor
-) -> Tensor:
-    """Unmix, but in the deep nuclei split GM from WM by the posterior (3, N).
-
-    A nucleus lies between GM and WM in intensity, so unmixing would take it for a mixture.
-    """
-    fractions = unmix(values, posterior, nearby)
-    solid = fractions[GM] + fractions[WM]
-    grey = solid * posterior[GM] / (posterior[GM] + posterior[WM] + 1e-6)
-    # This fades out next to CSF, so that the labelled tissue keeps the largest fraction.
-    grey = fractions[GM].lerp(grey, nuclei[0] * (4 * solid - 3).clamp_min(0))
-    return torch.stack([fractions[CSF], grey, (solid - grey).clamp_min(0)])
-
-
-def blend_fractions(
-    scan: Scan, fractions: Tensor, posterior: Tensor, prior: Tensor, fraction: Tensor
-) -> Tensor:
-    """Blend the fractions from the intensities with a `prior`'s (K, ...), which weigh `fraction`.
-
-    Where the labelled tissue would lose the largest fraction, it gets just enough to keep it.
-    """
-
-    def blend(part: Scan) -> Tensor:
-        mixed = part.on_grid(fractions).lerp(part.on_grid(prior), part.on_grid(fraction))
-        return led_by_label(mixed, part.on_grid(posterior)) * part.mask
-
-    return scan.by_slab(blend, 0)
 
 
 class PartialVolume(nn.Module):
@@ -98,11 +65,6 @@ class PartialVolume(nn.Module):
         if must_be_smooth():
             unmix = partial(recomputed(self._blend), table)
         columns = [part.flatten(1) for part in (scan.image, posterior, around)]
-        if scan.nuclei is not None and classes == len(TISSUES):
-            columns.append(
-                scan.on_grid(deep_grey_contrast(scan.tissues) * scan.nuclei).reshape(1, -1)
-            )
-            unmix = partial(_among_nuclei, unmix)
         if not posterior.is_cpu:
             return in_chunks(unmix, *columns).view_as(posterior) * scan.mask
         inside = scan.mask.flatten().nonzero().T

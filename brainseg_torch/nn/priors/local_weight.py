@@ -68,18 +68,3 @@ class WeightNetwork(nn.Module):
             return (low + (high - low) * self.output(quick_tanh(hidden))[:, 0].sigmoid()).exp()
 
         return in_chunks(at, anatomy[:LEFT].flatten(1), size=1 << 15).view(anatomy.shape[1:])
-
-
-class LearnedWeight(WeightNetwork):
-    """The weight in EM. Without an `unmixing`, it also blends the prior into the fractions."""
-
-    sharing: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("sharing", torch.tensor([1.5, -1.0]))
-
-    def blend_weight(self, weight: Tensor) -> Tensor:
-        """The weight of the prior's partial volume fractions against those from the intensities."""
-        slope, offset = self.sharing
-        return (slope * (weight + 1e-8).log() + offset).sigmoid()

@@ -1,4 +1,4 @@
-"""A network that labels the structures of an extracted brain, in any contrast."""
+"""The first bundled model's network, which labels the structures of an extracted brain."""
 
 from collections.abc import Mapping
 
@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from brainseg_torch.core.anatomy import LEFT, PARTS
+from brainseg_torch.core.filters import resize
+from brainseg_torch.core.morphology import bounding_box
 from brainseg_torch.core.nested import unknown
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.nn.unet import ResidualUNet
@@ -13,6 +15,8 @@ from brainseg_torch.preprocess.intensity import network_input
 
 ANATOMY_MM, CLOSEST_MM = 2.0, 1.4  # The range of voxel sizes that it was trained on.
 RADIUS_MM = 50  # Positions are in units of this.
+CENTRE_MM, HALF_WIDTH_MM = (0, 8, -8), (50, 52, 44)  # Of the deep brain, in the atlas.
+FADE_VOXELS = 5  # The network is least sure at the edges of what it sees.
 SIDE_PER_MM = 0.5  # Log odds of the left side, per millimetre from the atlas's midline.
 
 
@@ -25,6 +29,12 @@ def masked(image: Volume, mask: Tensor) -> Volume:
     """The first channel with zeros outside the mask, and the mask."""
     inside = mask.to(image.data.dtype)
     return image.with_data(torch.stack([image.data[0] * inside, inside]))
+
+
+def _fade(shape: torch.Size, like: Tensor) -> Tensor:
+    ramps = (torch.arange(size).to(like) for size in shape)
+    x, y, z = (((ramp.minimum(ramp.flip(0)) - 1) / FADE_VOXELS).clamp(0, 1) for ramp in ramps)
+    return x[:, None, None] * y[:, None] * z
 
 
 class StructureNetwork(nn.Module):
@@ -70,3 +80,18 @@ class StructureNetwork(nn.Module):
         logits = parts[0] + self.offsets
         anatomy = torch.cat([logits.softmax(0), (-left if mirrored else left).sigmoid()])
         return anatomy.flip(1) if mirrored else anatomy
+
+    def refined(self, brain: Volume, anatomy: Tensor, to_atlas: Tensor) -> Tensor:
+        """The anatomy in finer voxels: in the deep brain, its mean with two magnified views."""
+        brain = brain.resampled(CLOSEST_MM)
+        anatomy = resize(anatomy, brain.shape).clone()
+        position = transform(to_atlas.detach(), brain.points_mm()).movedim(0, 3)
+        offset = (position - position.new_tensor(CENTRE_MM)).abs()
+        deep = (offset < position.new_tensor(HALF_WIDTH_MM)).all(3) & (brain.data[1] > 0)
+        if not deep.any():
+            return anatomy
+        crop = brain.crop(box := bounding_box(deep))
+        views = sum(self(crop, to_atlas, mirrored=flip)[:LEFT] for flip in (False, True))
+        first = anatomy[:LEFT, *box].clone()
+        anatomy[:LEFT, *box] = first + _fade(crop.shape, first) * ((first + views) / 3 - first)
+        return anatomy

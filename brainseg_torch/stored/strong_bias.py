@@ -1,12 +1,12 @@
 """Find and divide out a bias field that is strong enough to mislead the networks."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from brainseg_torch.core.filters import coarser, pick
+from brainseg_torch.core.filters import coarser, pick, resize
 from brainseg_torch.core.morphology import bounding_box, erode
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import DARKEST
@@ -18,8 +18,9 @@ from brainseg_torch.nn.bias.basis import BiasField
 from brainseg_torch.nn.bias.slopes import fit_to_slopes
 from brainseg_torch.nn.likelihoods.gaussian import GaussianMixture
 from brainseg_torch.nn.likelihoods.moments import moments
-from brainseg_torch.preprocess.brain import LOCALISER_MM, BrainExtractor
+from brainseg_torch.preprocess.brain import LOCALISER_MM, Localiser
 from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.sides import MOST_SIDE_BRIGHTNESS, side_brightness
 
 # A field that is fitted without a prior is used between these powers of the limit. It tends to be a
 # little weaker than the initial fit's, and a very strong one is too far off at the brain's edge.
@@ -67,14 +68,14 @@ def _fitted_without_prior(sample: Volume, brain: Tensor) -> RoughField:
 
 
 def rough_field(
-    extractor: BrainExtractor, image: Volume, mask: Tensor | None, lesion: Tensor | None
+    localiser: Localiser, image: Volume, mask: Tensor | None, lesion: Tensor | None
 ) -> RoughField | None:
     """The field in the brain's box, from voxels 6 mm apart. None if there are too few."""
     voxels = pick(image.data[0], coarser(image.shape, image.spacing_mm, LOCALISER_MM / 2))
     head = image.with_data(standardise(voxels)[None])
     shape = coarser(head.shape, head.spacing_mm, LOCALISER_MM)
     sample = head.with_data(pick(head.data, shape))
-    brain = extractor.localise(head).data[0] > 0 if mask is None else mask
+    brain = localiser(head).data[0] > 0 if mask is None else mask
     brain = erode(pick(brain, shape)) & (sample.data[0] > 0)
     if lesion is not None:
         brain &= ~pick(lesion, shape)
@@ -85,7 +86,7 @@ def rough_field(
 
 
 def obvious_field(
-    extractor: BrainExtractor,
+    localiser: Localiser,
     image: Volume,
     mask: Tensor | None,
     lesion: Tensor | None,
@@ -95,7 +96,7 @@ def obvious_field(
 
     It needs no tissue prior, so it spares most scans with a strong field a pass of the network.
     """
-    if (rough := rough_field(extractor, image, mask, lesion)) is None:
+    if (rough := rough_field(localiser, image, mask, lesion)) is None:
         return None
     is_strong = (limit**WEAKEST <= rough.ratio) & (rough.ratio < limit**STRONGEST)
     return rough.log_bias if is_strong & (rough.strayed < MOST_STRAY) else None
@@ -105,6 +106,22 @@ def divide_out(image: Volume, field: Volume) -> Volume:
     """The image, standardised and divided by a log bias field that covers the brain's box."""
     gain = field.with_data((-field.data).exp()).onto(image).data
     return image.with_data(standardise(image.data[0]) * gain)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Divided(Prepared):
+    """A scan whose image may have been divided by a log bias field (C, ...) beforehand."""
+
+    removed_bias: Tensor | None = None
+
+    def whole_log_bias(self, fitted: Tensor) -> Tensor:
+        removed = self.removed_bias
+        return fitted if removed is None else fitted + resize(removed, fitted.shape[1:])
+
+
+def is_lopsided(scan: Scan) -> bool:
+    """Whether the hemispheres differ grossly, as when CSF has replaced one."""
+    return bool(side_brightness(scan.subsampled(3)) > MOST_SIDE_BRIGHTNESS)
 
 
 def with_removed_bias(prepared: Prepared, image: Volume, field: Volume) -> Prepared:
@@ -117,4 +134,5 @@ def with_removed_bias(prepared: Prepared, image: Volume, field: Volume) -> Prepa
     inside = pick(scan.mask, removed.shape[1:])
     removed = removed - (removed * inside).sum() / inside.sum().clamp_min(1)
     removed = nn.functional.pad(removed, (0,) * 6 + (0, len(scan.image) - 1))
-    return replace(prepared, removed_bias=removed)
+    kind = type(prepared) if isinstance(prepared, Divided) else Divided
+    return replace(kind(**vars(prepared)), removed_bias=removed)

@@ -6,9 +6,7 @@ from torch import Tensor
 from brainseg_torch.core.anatomy import LEFT
 from brainseg_torch.core.filters import resize
 from brainseg_torch.core.morphology import bounding_box
-from brainseg_torch.core.tissues import DARKEST
 from brainseg_torch.core.volume import Volume, transform
-from brainseg_torch.measures.contract import Head
 from brainseg_torch.preprocess.prior_network import PriorNetwork
 
 CENTRE_MM, SHAPE = (0.0, 8.0, -8.0), (112, 112, 96)  # In the atlas, and in voxels of 1 mm.
@@ -34,12 +32,13 @@ def _pose(to_atlas: Tensor) -> Tensor:
     return pose
 
 
-def refined_anatomy(head: Head, network: PriorNetwork) -> Tensor:
-    """The anatomy in finer voxels. In the deep brain it is the mean of three predictions."""
-    prepared, first = head.segmentation.prepared, head.corrected.data[:1]
-    image = head.corrected.with_data(first * (prepared.scan.image[:1] > DARKEST))
-    brain = image.with_data(prepared.brain[None].to(first)).resampled(WHOLE_MM)
-    pose, crop = _pose(prepared.alignment.matrix), _grid(first, SHAPE, 1)
+def refined_anatomy(
+    network: PriorNetwork, image: Volume, mask: Tensor, anatomy: Tensor, to_atlas: Tensor
+) -> Tensor:
+    """A corrected image's anatomy in finer voxels: in the deep brain, a mean of three passes."""
+    first = image.data
+    brain = image.with_data(mask[None].to(first)).resampled(WHOLE_MM)
+    pose, crop = _pose(to_atlas), _grid(first, SHAPE, 1)
     whole = _grid(first, WHOLE_SHAPE, WHOLE_MM)
     seen = image.sample(transform(pose, crop.points_mm()), pad="zeros")
     around = brain.sample(transform(pose, whole.points_mm()), pad="zeros")
@@ -53,7 +52,7 @@ def refined_anatomy(head: Head, network: PriorNetwork) -> Tensor:
     points = transform(pose.inverse(), result.points_mm())
     half_mm = torch.tensor(SHAPE).to(points)[:, None, None, None] / 2
     weight = 2 / 3 * ((half_mm - 4 - points.abs()) / FADE_MM).clamp(0, 1).prod(0)
-    anatomy = resize(head.anatomy, result.shape).clone()
+    anatomy = resize(anatomy, result.shape).clone()
     if (weight > 0).any():
         box = bounding_box(weight > 0)
         before = anatomy[:LEFT, *box].clone()
