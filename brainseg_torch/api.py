@@ -12,16 +12,23 @@ from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError, is_out_of_memory, too_large
 from brainseg_torch.core.precision import full_precision, repeatable_float32
 from brainseg_torch.core.tissues import TISSUES
-from brainseg_torch.io.atlases.regions import Atlas
+from brainseg_torch.io.edits import read_edits
 from brainseg_torch.io.inputs import Inputs, read_inputs
 from brainseg_torch.io.subjects import Timing
+from brainseg_torch.io.summaries import read_summary
 from brainseg_torch.io.visits.order import order_images
+from brainseg_torch.measures.atlases import AnyAtlas, open_atlases
 from brainseg_torch.measures.contract import Head
-from brainseg_torch.measures.mni.atlas import load_atlas
+from brainseg_torch.measures.edits import (
+    check_numbering,
+    painted_in_box,
+    with_edited_outline,
+    with_edited_tissues,
+)
 from brainseg_torch.measures.registry import resolve_measures, run_measures
 from brainseg_torch.models.files import load_model
-from brainseg_torch.models.reorientation import preprocess_reoriented, segment_reoriented
-from brainseg_torch.models.segmenter import Segmentation, Segmenter
+from brainseg_torch.models.reorientation import preprocess_reoriented
+from brainseg_torch.models.segmenter import Prepared, Segmenter
 from brainseg_torch.results.longitudinal import CHANGE, LongitudinalResult
 from brainseg_torch.results.result import Result
 
@@ -51,20 +58,27 @@ def _about(inputs: Inputs, device: torch.device) -> Iterator[None]:
         raise too_large(name, "cpu" if on_host else str(device)) from None
 
 
-def _head(inputs: Inputs, model: Segmenter, found: Segmentation, atlas: Atlas | None) -> Head:
+def _prepared(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Prepared]:
+    inputs, prepared = preprocess_reoriented(inputs, model)
+    return inputs, with_edited_outline(inputs, model, prepared)
+
+
+def _labelled(inputs: Inputs, model: Segmenter, prepared: Prepared) -> Head:
+    painted = painted_in_box(inputs, model, prepared)
+    found = with_edited_tissues(model.label(prepared), painted)
     if not found.estimate.mask.any() or not found.fractions.sum().isfinite():
         raise InputError("has no tissue that the model could fit.")
     volumes = [image.volume.to(model.device) for image in inputs.images]
     return Head(
-        model, volumes, found, found.prepared.lesion, atlas=atlas, grid=inputs.images[0].grid
+        model, volumes, found, found.prepared.lesion, grid=inputs.images[0].grid, edits=painted
     )
 
 
 def find_tissues(inputs: Inputs, model: Segmenter) -> Head:
     """Segment a head to train a measure on. The header's orientation is trusted."""
     with _about(inputs, model.device), _repeatable(0):
-        inputs, found = segment_reoriented(replace(inputs, may_turn=False), model)
-        return _head(inputs, model, found, None)
+        inputs, prepared = _prepared(replace(inputs, may_turn=False), model)
+        return _labelled(inputs, model, prepared)
 
 
 def segment_inputs(
@@ -72,12 +86,12 @@ def segment_inputs(
     model: Segmenter,
     seed: int,
     measures: Sequence[str] = (),
-    atlas: Atlas | None = None,
+    atlases: Sequence[AnyAtlas] = (),
 ) -> Result:
     """Segment images that have been read. Errors name the first image."""
     with _about(inputs, model.device), _repeatable(seed):
-        inputs, found = segment_reoriented(inputs, model)
-        head = run_measures(_head(inputs, model, found, atlas), measures)
+        inputs, prepared = _prepared(inputs, model)
+        head = run_measures(_labelled(inputs, model, prepared), measures, atlases)
         return Result(inputs, head.segmentation, model, seed, head.findings)
 
 
@@ -86,7 +100,7 @@ def segment_visits(
     model: Segmenter,
     seed: int,
     measures: Sequence[str] = (),
-    atlas: Atlas | None = None,
+    atlases: Sequence[AnyAtlas] = (),
     timings: Sequence[Timing | None] = (),
 ) -> LongitudinalResult:
     """Segment one person's visits together, and measure each later one against the first."""
@@ -103,7 +117,7 @@ def segment_visits(
     with _repeatable(seed):
         for inputs in visits:
             with _about(inputs, model.device):
-                inputs, prepared = preprocess_reoriented(inputs, model)
+                inputs, prepared = _prepared(inputs, model)
             reoriented.append(inputs)
             preprocessed.append(joint.Visit.of(prepared, inputs.images[0].volume))
         age = next((each.age_years for each in timings if each and each.age_years), None)
@@ -112,8 +126,8 @@ def segment_visits(
             reoriented, joint.with_common_prior(preprocessed, flows), strict=True
         ):
             with _about(inputs, model.device):
-                found = model.label(model.fit_initial(prepared))
-                heads.append(run_measures(_head(inputs, model, found, atlas), measures))
+                head = _labelled(inputs, model, model.fit_initial(prepared))
+                heads.append(run_measures(head, measures, atlases))
         first, *later = heads
         measured = [changes.measure_change(f, first, h) for f, h in zip(flows, later, strict=True)]
         results = []
@@ -154,6 +168,7 @@ def segment(
     measure: str | Sequence[str] = (),
     atlas: Any = None,
     series: str | int | None = None,
+    edits: str | Path | None = None,
 ) -> Result:
     """Segment one head.
 
@@ -167,18 +182,25 @@ def segment(
             there is one.
         seed: The random seed, for the methods that sample voxels.
         measure: Measures to add to the tissue volumes, such as `["structures"]`, or `"all"`.
-        atlas: A label map, or probability maps, in MNI space. The GM volume of each region is
-            measured. Implies the measure `mni`.
+        atlas: A label map, or probability maps, in MNI space, which implies the measure `mni`.
+            Or a surface atlas, which implies `cortex`: `"desikan"`, or the path of an `lh.NAME.annot`
+            on fsaverage. Or a list of them.
         series: Chooses the first image within a DICOM study, by number or description.
+        edits: The folder of a result of this scan. The edits of its maps are followed.
 
     Raises:
         InputError: With the file and the cause.
     """
     model = _loaded(model, method, config, device)
-    measures = resolve_measures(measure, model, has_atlas=atlas is not None)
-    regions = None if atlas is None else load_atlas(atlas)
+    atlases = open_atlases([] if atlas is None else _channels(atlas))
+    measures = resolve_measures(measure, model, atlases)
     inputs = read_inputs(_channels(images), mask, lesion, series=series)
-    return segment_inputs(inputs, model, seed, measures, regions)
+    if edits is not None:
+        if read_summary(Path(edits)) is None:
+            raise InputError(f"{edits} holds no result whose edits could be followed.")
+        check_numbering(found := read_edits(Path(edits)), model)
+        inputs = inputs.with_edits(found)
+    return segment_inputs(inputs, model, seed, measures, atlases)
 
 
 def longitudinal(

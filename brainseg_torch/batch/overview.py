@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,12 +16,14 @@ from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.ledger import ForeignFileError, Ledger
 from brainseg_torch.io.subjects import Subject, folder_name
 from brainseg_torch.io.summaries import is_damaged, read_summary
-from brainseg_torch.report.cohort_page import cohort_page
+from brainseg_torch.report.cohort_page import Outliers, cohort_page
 from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
+from brainseg_torch.report.flags import show_flags
 from brainseg_torch.report.methods import METHODS_FILE, methods_markdown
 from brainseg_torch.results.longitudinal import CHANGE_FILE, changes_json, listed_changes
 
 PAGE, FAILURES, ROWS = "index.html", "failures.json", ".rows.json"
+FLAGGED = ".flagged.json"  # The scans whose own pages may show flags.
 
 
 class Overview(NamedTuple):
@@ -94,6 +97,15 @@ def _covariates(
     return rows
 
 
+def _flag_pages(results: Path, flags: Mapping[str, Sequence[str]], with_page: set[str]) -> None:
+    before = _record(results / FLAGGED)
+    if flags.keys() - before.keys():
+        replace_file(results / FLAGGED, json.dumps(before | dict.fromkeys(flags)).encode())
+    for name in with_page.intersection([*before, *flags]):
+        with suppress(FileNotFoundError):  # Another run is replacing that result.
+            show_flags(results / name / "report.html", flags.get(name, ()))
+
+
 def _publish(ledger: Ledger, files: Mapping[str, str]) -> None:
     """Write the files, and delete those of ours that no result has rows for any more."""
     for name in ledger.digests.keys() - files.keys():
@@ -139,7 +151,9 @@ def write_overview(
         if page or ledger.owns(PAGE):
             with_page = {name for name in summaries if (results / name / "report.html").exists()}
             prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
-            files[PAGE] = cohort_page(summaries, failures | lost, with_page, prefix, covariates)
+            outliers, failed = Outliers.of(summaries), failures | lost
+            files[PAGE] = cohort_page(summaries, failed, with_page, prefix, covariates, outliers)
+            _flag_pages(results, outliers.in_words(), with_page)
         _publish(ledger, files)
         for path in (results / EARLIER_ROWS, into / EARLIER_TABLES):
             path.unlink(missing_ok=True)

@@ -11,16 +11,20 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from brainseg_torch.api import segment_inputs, segment_visits
+from brainseg_torch.batch.requests import Request, Requests
 from brainseg_torch.batch.resuming import SESSION_HASH, session_of
 from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, is_out_of_memory, too_large
 from brainseg_torch.core.threads import use_threads
-from brainseg_torch.io.fingerprints import detached_digest, file_digest, input_digest
+from brainseg_torch.io.atlases.regions import Atlas
+from brainseg_torch.io.edits import Edits, has_edits, new_edits, read_edits
+from brainseg_torch.io.fingerprints import detached_digest, input_digest
 from brainseg_torch.io.folders import check_names, would_replace
 from brainseg_torch.io.inputs import Inputs, read_inputs, stacked
 from brainseg_torch.io.ledger import ForeignFileError
 from brainseg_torch.io.subjects import Subject
 from brainseg_torch.io.summaries import (
+    FILES,
     PAGES,
     SUMMARY,
     has_images,
@@ -28,8 +32,7 @@ from brainseg_torch.io.summaries import (
     read_summary,
     tissue_files,
 )
-from brainseg_torch.measures.mni.atlas import load_atlas
-from brainseg_torch.measures.registry import resolve_measures
+from brainseg_torch.measures.edits import check_numbering
 from brainseg_torch.models.files import load_model, model_hash
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.results.host import on_host
@@ -55,7 +58,8 @@ class Plan:
     report: bool = True
     overwrite: bool = False
     measure: tuple[str, ...] = ()
-    atlas: Path | None = None
+    atlases: tuple[str, ...] = ()
+    discard_edits: bool = False
     images: bool = True
     # Unique to each run, so that a long-lived cluster reloads the model, whose file may have
     # changed.
@@ -80,11 +84,13 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Job:
-    """A subject that has been read."""
+    """A subject that has been read. `before` is the summary of a result that it replaces."""
 
     subject: Subject
     inputs: Inputs
     fingerprint: dict[str, str]
+    request: Request
+    before: dict[str, Any] | None
 
 
 def damaged(folder: Path) -> str:
@@ -113,12 +119,12 @@ class Worker:
         use_threads(plan.threads)
         config = json.loads(plan.config)
         model = load_model(plan.model, method=plan.method, config=config, trust=plan.trust)
-        self.measures = resolve_measures(plan.measure, model, has_atlas=bool(plan.atlas))
-        self.atlas = load_atlas(plan.atlas) if plan.atlas else None
-        table = self.atlas and self.atlas.table
-        if table and table.resolve() == (plan.out / "atlas.tsv").resolve():
-            raise InputError(f"{table} would be replaced. Choose another -o.")
-        self._settings_digest = self._digest_of(model)
+        self._requests = Requests(model, plan.measure, plan.atlases)
+        for atlas in self._requests.own.atlases:
+            table = atlas.table if isinstance(atlas, Atlas) else None
+            if table and table.resolve() == (plan.out / "atlas.tsv").resolve():
+                raise InputError(f"{table} would be replaced. Choose another -o.")
+        self._described = json.loads(json.dumps([model.settings, plan.seed, model_hash(model)]))
         self.model: Segmenter = model.to(device)
 
     def run(self, subject: Subject) -> Outcome:
@@ -140,99 +146,139 @@ class Worker:
         )
 
     def read(self, subject: Subject) -> Job | Outcome:
-        return self._guarded(subject, lambda: self._read(subject, self._fingerprint([subject])))
+        return self._guarded(subject, lambda: self._read([subject])[0])
 
     def compute(self, job: Job) -> Result | Outcome:
         def step() -> Result:
-            result = segment_inputs(
-                job.inputs, self.model, self.plan.seed, self.measures, self.atlas
-            )
-            return on_host(result, images=self.plan.images)  # Another thread may write it.
+            asked = job.request.measures, job.request.atlases
+            result = segment_inputs(job.inputs, self.model, self.plan.seed, *asked)
+            return on_host(
+                result, images=self._outputs(job.before)["images"]
+            )  # For another thread.
 
         return self._guarded(job.subject, step)
 
     def write(self, job: Job, result: Result) -> Outcome:
         return self._guarded(job.subject, lambda: self._write(job, result))
 
-    def _digest_of(self, model: Segmenter) -> str:
-        described = [model.settings, self.plan.seed, model_hash(model)]
-        described += [*self.measures, *([file_digest(self.plan.atlas)] if self.plan.atlas else [])]
-        described += self.atlas.names if self.atlas and self.atlas.table else []
-        described += [self.atlas.space] if self.atlas and self.atlas.space else []
+    def _digest_of(self, request: Request) -> str:
+        described = [*self._described, *request.described()]
         return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 
-    def _fingerprint(self, subjects: Sequence[Subject]) -> dict[str, str]:
-        found = {"input": input_digest(subjects, self.plan.out), "settings": self._settings_digest}
-        paths = [*(path for each in subjects for path in each.inputs()), self.plan.atlas]
-        voxels = detached_digest(filter(None, paths))
-        return found | {"voxels": voxels} if voxels else found
+    def _input_fingerprint(self, visits: Sequence[Subject]) -> dict[str, str]:
+        voxels = detached_digest(path for each in visits for path in each.inputs())
+        return {"input": input_digest(visits, self.plan.out)} | (
+            {"voxels": voxels} if voxels else {}
+        )
 
-    def _read(self, subject: Subject, fingerprint: dict[str, str]) -> Job | Outcome:
-        if subject.fault:
-            raise InputError(subject.fault)
-        folder = self.plan.out / subject.name
-        summary = read_summary(folder)
-        if summary is not None and not self.plan.overwrite:
-            return self._existing(subject, summary, fingerprint)
+    def _outputs(self, before: dict[str, Any] | None) -> dict[str, bool]:
+        """Short of --overwrite, a result that is brought up to date keeps its images and page."""
+        kept = {} if self.plan.overwrite else before or {}
+        return {
+            "images": self.plan.images or (bool(kept) and has_images(kept)),
+            "report": self.plan.report or PAGES[0] in kept.get(FILES, ()),
+        }
+
+    def _read(self, visits: Sequence[Subject]) -> Sequence[Job | Outcome]:
+        """All are segmented or none, since change is only valid between visits of one run."""
+        now, out = self._input_fingerprint(visits), self.plan.out
+        for fault in filter(None, (visit.fault for visit in visits)):
+            raise InputError(fault)
+        stored = {out / v.name: found for v in visits if (found := read_summary(out / v.name))}
+        if not self.plan.overwrite:
+            ended = [
+                self._existing(v, stored[out / v.name], now)
+                for v in visits
+                if out / v.name in stored
+            ]
+            if stale := [each for each in ended if each and each.state == "stale"]:
+                return [replace(stale[0], subject=visit.name) for visit in visits]
+            if len(skipped := [each for each in ended if each]) == len(visits):
+                return skipped
+        request = self._requests.keeping(stored, may_lose=self.plan.overwrite)
+        fingerprint = now | {"settings": self._digest_of(request)}
+        return [
+            self._job(visit, fingerprint, request, stored.get(out / visit.name)) for visit in visits
+        ]
+
+    def _job(
+        self,
+        subject: Subject,
+        fingerprint: dict[str, str],
+        request: Request,
+        before: dict[str, Any] | None,
+    ) -> Job:
+        folder, outputs = self.plan.out / subject.name, self._outputs(before)
         # The second look is for a result that another run has just finished.
         if not self.plan.overwrite and is_damaged(folder) and not read_summary(folder):
             raise InputError(damaged(folder))
-        images = tissue_files(self.model.classes, len(subject.images)) if self.plan.images else []
-        names = [SUMMARY, *images, *PAGES * self.plan.report]
+        images = tissue_files(self.model.classes, len(subject.images)) if outputs["images"] else []
+        names = [SUMMARY, *images, *PAGES * outputs["report"]]
         for path in subject.inputs():
             if would_replace(folder, path, names):
                 raise InputError(
-                    f"{path} lies in {folder} and would be replaced. Choose another -o."
+                    f"{path} lies in {folder} and would be replaced. Choose another -o. "
+                    "To follow an edit of that result, leave this file out of the command."
                 )
         check_names(folder, names)
-        return Job(subject, _inputs_of(subject), fingerprint)
+        edits = Edits() if self.plan.discard_edits else read_edits(folder)
+        check_numbering(edits, self.model)
+        inputs = _inputs_of(subject).with_edits(edits)
+        inputs.warnings.extend(request.lost)
+        edited = {"edits": inputs.edits_digest} if inputs.edits_digest else {}
+        return Job(subject, inputs, fingerprint | edited, request, before)
 
     def _run_together(self, visits: Sequence[Subject]) -> list[Outcome]:
-        fingerprint = self._fingerprint(visits)
-        jobs = [self._read(visit, fingerprint) for visit in visits]
-        ended = [job for job in jobs if isinstance(job, Outcome)]
-        if stale := [outcome for outcome in ended if outcome.state == "stale"]:
-            # Change is only valid between visits that were segmented together.
-            return [replace(stale[0], subject=visit.name) for visit in visits]
-        if len(ended) == len(visits):
-            return ended
-        read = [
-            j.inputs if isinstance(j, Job) else _inputs_of(v)
-            for j, v in zip(jobs, visits, strict=True)
-        ]
-        seed, timings = self.plan.seed, [visit.timing for visit in visits]
-        course = segment_visits(read, self.model, seed, self.measures, self.atlas, timings)
+        read = self._read(visits)
+        if not (jobs := [each for each in read if isinstance(each, Job)]):
+            return [each for each in read if isinstance(each, Outcome)]
+        inputs, timings = [job.inputs for job in jobs], [visit.timing for visit in visits]
+        asked = jobs[0].request.measures, jobs[0].request.atlases
+        course = segment_visits(inputs, self.model, self.plan.seed, *asked, timings)
         for visit, result in zip(visits[1:], course.results[1:], strict=True):
             result.summary[CHANGE] |= {"person": visit.person or None, "from": visits[0].name}
-        pairs = zip(jobs, course.results, strict=True)
-        return [self.write(job, result) if isinstance(job, Job) else job for job, result in pairs]
+        return list(map(self.write, jobs, course.results))
 
-    def _existing(self, subject: Subject, summary: dict[str, Any], now: dict[str, str]) -> Outcome:
+    def _existing(
+        self, subject: Subject, summary: dict[str, Any], now: dict[str, str]
+    ) -> Outcome | None:
+        """None if the result is this scan's and this model's, but lacks a measure or an edit."""
         # Earlier releases stored no hash of detached voxels.
         before = {"voxels": now.get("voxels"), **summary.get("fingerprint", {})}
-        keys = [key for key in now if before.get(key) != now[key]]
-        changed = dict.fromkeys("input" if key == "voxels" else key for key in keys)
-        if not changed and self.plan.images and not has_images(summary):
+        is_same = before.get("settings") == self._digest_of(self._requests.own)
+        theirs = [summary.get(key) for key in ("settings", "seed", "model_hash")]
+        changed = ["input"] * any(before.get(key) != now[key] for key in now)
+        changed += ["settings"] * (not is_same and theirs != self._described)
+        if changed:
+            cause = f"skipped, but its {' and '.join(changed)} changed since the result was written"
+            return Outcome(subject.name, "stale", f"{cause}. Pass --overwrite to redo it.")
+        folder = self.plan.out / subject.name
+        if has_edits(folder) if self.plan.discard_edits else new_edits(folder):
+            return None
+        if not is_same and self._requests.adds_to(summary):
+            return None
+        if self.plan.images and not has_images(summary):
             cause = "skipped, but it was written with --no-images. Pass --overwrite to redo it."
             return Outcome(subject.name, "stale", cause)
-        if not changed:
-            return Outcome(
-                subject.name, "skipped", "already finished, skipped", (*summary["warnings"],)
-            )
-        cause = f"skipped, but its {' and '.join(changed)} changed since the result was written"
-        return Outcome(subject.name, "stale", f"{cause}. Pass --overwrite to redo it.")
+        return Outcome(
+            subject.name, "skipped", "already finished, skipped", (*summary["warnings"],)
+        )
 
     def _write(self, job: Job, result: Result) -> Outcome:
-        name, folder = job.subject.name, self.plan.out / job.subject.name
+        name, folder, plan = job.subject.name, self.plan.out / job.subject.name, self.plan
         result.summary |= {"subject": name, "fingerprint": job.fingerprint}
+        if job.request.named:
+            result.summary["atlases"] = job.request.records()
         if session := session_of(job.subject):
             result.summary[SESSION_HASH] = session
         try:
-            plan = self.plan
-            result.save(folder, report=plan.report, overwrite=plan.overwrite, images=plan.images)
+            options = self._outputs(job.before) | {"discard_edits": plan.discard_edits}
+            result.save(folder, overwrite=plan.overwrite or job.before is not None, **options)
         except OSError as error:
             if type(error) is FileExistsError and (summary := read_summary(folder)):
-                return self._existing(job.subject, summary, job.fingerprint)
+                now = {k: v for k, v in job.fingerprint.items() if k in ("input", "voxels")}
+                cause = "skipped: another run has just written it with other measures. Run again."
+                return self._existing(job.subject, summary, now) or Outcome(name, "stale", cause)
             return unwritten(name, error, self.plan.out)
         volumes = ", ".join(f"{tissue} {ml:.0f} ml" for tissue, ml in result.volumes_ml.items())
         return Outcome(name, "done", volumes, (*result.warnings,), (*result.summary["notes"],))

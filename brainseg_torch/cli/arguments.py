@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from brainseg_torch.core.names import MEASURES, METHODS, VERSION
+from brainseg_torch.core.names import DESIKAN, MEASURES, METHODS, VERSION
 
 
 def _at_least(least: int) -> Callable[[str], int]:
@@ -103,10 +103,11 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--atlas",
-        action=_Once,
-        type=Path,
-        metavar="LABELS",
-        help="an atlas in MNI space: gives each region's GM volume",
+        action="append",
+        default=[],
+        metavar="ATLAS",
+        help=f"labels in MNI space, for their GM volume; or {DESIKAN} or an lh.NAME.annot on "
+        "fsaverage, for thickness, area and volume",
     )
     add("--no-report", action="store_true", help="write no HTML pages")
     add(
@@ -115,6 +116,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
         help="write the volumes and tables, but no maps or surfaces",
     )
     add("--overwrite", action="store_true", help="redo finished subjects")
+    add("--discard-edits", action="store_true", help="redo edited results without their edits")
     where = parser.add_mutually_exclusive_group().add_argument
     where("--jobs", type=_at_least(1), metavar="N", help="run N subjects at once on local Dask")
     where("--scheduler", metavar="ADDRESS", help="run on an existing Dask cluster")
@@ -224,6 +226,17 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--mask", type=Path, metavar="IMAGE", help="score inside this mask only")
     add("--json", action="store_true", help="print JSON in place of tables")
+
+    add = command("export", "Write results in another tool's format.").add_argument
+    add("results", nargs="+", type=Path, metavar="RESULT", help="a result's folder, or a cohort's")
+    add(
+        "--format",
+        required=True,
+        choices=("freesurfer", "5tt"),
+        help="a FreeSurfer subject, as for MNE; or MRtrix's five tissue types",
+    )
+    add("-o", "--out", type=Path, required=True, help="the SUBJECTS_DIR, or any folder")
+    add("--quiet", action="store_true", help="show warnings and errors only")
 
     add = command("demo", "Simulate a head, segment it and print its scores.").add_argument
     add("-o", "--out", type=Path, default=Path("out/demo"), help="default: out/demo")

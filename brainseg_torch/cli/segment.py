@@ -17,6 +17,7 @@ from brainseg_torch.io.configs import read_configs, with_overrides
 from brainseg_torch.io.folders import sweep, under_stored_names
 from brainseg_torch.io.subjects import Subject, name_scans, possible_names
 from brainseg_torch.io.tables import Cohort, read_table
+from brainseg_torch.measures.atlases import is_desikan
 from brainseg_torch.models.files import load_model
 
 COHORT_TABLES = (
@@ -57,7 +58,8 @@ def _start(
         images=not arguments.no_images,
         overwrite=arguments.overwrite,
         measure=tuple(arguments.measure),
-        atlas=arguments.atlas and arguments.atlas.absolute(),
+        atlases=tuple(a if is_desikan(a) else str(Path(a).absolute()) for a in arguments.atlas),
+        discard_edits=arguments.discard_edits,
     )
     try:  # Load the model here even for a cluster, so that a wrong setting is reported once.
         worker = Worker(replace(plan, device="cpu") if arguments.scheduler else plan)

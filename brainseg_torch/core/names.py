@@ -2,6 +2,7 @@
 
 VERSION = "0.1.0"
 METHODS = ("dmc-em", "hmrf-em", "forest", "hmc", "parzen", "opf")
+DESIKAN = "desikan"  # The bundled surface atlas.
 # Each measure's class in `brainseg_torch.measures`, in the order in which they run.
 MEASURES = {
     "lesions": "lesions.measure.Lesions",

@@ -16,7 +16,7 @@ from brainseg_torch.core.threads import with_threads
 from brainseg_torch.io.atomic import write_durably
 from brainseg_torch.io.ledger import ForeignFileError
 from brainseg_torch.io.subjects import Subject, folder_name
-from brainseg_torch.io.summaries import SUMMARY, own_files, read_summary
+from brainseg_torch.io.summaries import EDITS, SUMMARY, own_files, read_summary
 
 RESULT_FORMAT = 1
 
@@ -110,12 +110,20 @@ def _publish(new: Path, folder: Path, names: list[str], overwrite: bool) -> None
         raise FileExistsError(f"{folder} already holds {ours[0]}. Overwrite it, or choose another.")
     if len(ours) < len(present) or folder == Path.cwd():
         # The folder holds the user's files too, so files are moved one by one. The summary goes
-        # last, since it marks a result as finished.
-        for name in sorted(ours, key=lambda name: name != SUMMARY):
-            (folder / name).unlink()
-        for name in sorted(names, key=lambda name: name == SUMMARY):
+        # last, since it marks a result as finished. The edits go first, so that no kill loses them.
+        def move(name: str) -> None:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (new / name).replace(folder / name)
+
+        edits = {name for name in names if name.startswith(f"{EDITS}/")}
+        if SUMMARY in ours:
+            (folder / SUMMARY).unlink()
+        for name in edits:
+            move(name)
+        for name in {*ours} - {SUMMARY, *edits}:
+            (folder / name).unlink()
+        for name in sorted({*names} - edits, key=lambda name: name == SUMMARY):
+            move(name)
         for name in nested:
             with suppress(OSError):  # It is removed only if it is empty.
                 (folder / name).rmdir()

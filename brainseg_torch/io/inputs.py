@@ -1,7 +1,7 @@
 """One subject's images and masks, read and checked."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.edits import Edits
 from brainseg_torch.io.formats import open_image
 from brainseg_torch.io.images import Image, explaining, read_image
 from brainseg_torch.io.limits import check_shape
@@ -24,7 +25,8 @@ from brainseg_torch.io.screening import screen
 class Inputs:
     """The channels, boolean masks on the first channel's grid, and any warnings about them.
 
-    With `may_turn`, a head is reoriented if its anatomy contradicts its header.
+    With `may_turn`, a head is reoriented if its anatomy contradicts its header. `edits` lie as in
+    the first channel's file, so they turn with it.
     """
 
     images: list[Image]
@@ -33,6 +35,13 @@ class Inputs:
     warnings: list[str]
     mask_files: tuple[Path, ...] = ()
     may_turn: bool = True
+    edits: Mapping[str, Tensor] = field(default_factory=dict)
+    edits_digest: str | None = None
+
+    def with_edits(self, edits: Edits) -> "Inputs":
+        if not edits.maps:
+            return self
+        return replace(self, edits=edits.in_file_of(self.images[0]), edits_digest=edits.digest())
 
 
 def read_mask(source: Any, scan: Volume, *, may_be_empty: bool = False) -> Tensor:

@@ -15,6 +15,9 @@ FILES = "files"  # The summary's key for every file that was written with it.
 MEASURE_FILES = "measure_files"  # For those of them that measures added.
 NO_IMAGES = "no_images"  # For a result that was written without images.
 PAGES = ("report.html", "thumbnail.jpg")
+# The maps that a user may edit. Our own copies lie in `UNEDITED`, and the differences in `EDITS`.
+EDITABLE = ("labels", "structures", "lesions", "mask")
+UNEDITED, EDITS = ".unedited", "edits"
 _Change = TypedDict(
     "_Change",
     {
@@ -24,6 +27,13 @@ _Change = TypedDict(
         "ventricle_volume_change_percent": float | None,
     },
 )
+
+
+class _Atlas(TypedDict):
+    name: str
+    measure: str
+    source: str
+    digest: str
 
 
 class _Summary(TypedDict, total=False):
@@ -39,6 +49,8 @@ class _Summary(TypedDict, total=False):
     model_hash: str
     fingerprint: dict[str, str]
     measures: list[str]
+    atlases: list[_Atlas]
+    edited: list[str]
     tables: dict[str, dict[str, Any]]
     bids_names: dict[str, str]
     files: list[str]
@@ -88,9 +100,10 @@ def tissue_files(classes: Iterable[str], channels: int) -> list[str]:
 
 
 def own_files(folder: Path, coming: Iterable[str] = ()) -> set[str]:
-    """The files of the result in a folder. Of a damaged one, only those about to be rewritten."""
+    """The files of the result in a folder. Of a damaged one, the edits and those to be rewritten."""
     if (summary := read_summary(folder)) is None:
-        return {SUMMARY, *coming} if is_damaged(folder) else set()
+        hidden = (f"{each}/{name}.nii.gz" for each in (UNEDITED, EDITS) for name in EDITABLE)
+        return {SUMMARY, *coming, *hidden} if is_damaged(folder) else set()
     if FILES in summary:
         return {SUMMARY, *summary[FILES]}
     channels = 1 + len(summary.get("quality", {}).get("channel_coverage", ()))

@@ -29,17 +29,19 @@ def spread_colour(number: int) -> Colour:
 
 @dataclass(frozen=True)
 class Figure:
-    """Slices for the scan's page.
+    """An overlay for the scan's page.
 
     Attributes:
-        title, caption: Above the slices.
-        image: The greyscale background. If it lies on the brain's box, the page defaces it. On any
-            other grid the measure must do so, with `without_face`.
+        title, caption: Above its table.
+        image: The greyscale background. On the brain's box it is not read: the overlay joins the
+            scan's own viewer. On any other grid the measure must deface it, with `without_face`.
         overlay: On the same grid: labels to outline, or values to colour where they are above 0.
         colours: Each label's colour. Without them, the overlay holds continuous values.
         limits: The values at the two ends of the colour scale.
-        centres: Voxels to cut through, in three planes each. By default, the grid's middle.
-        rows: A table below the slices, with its header first.
+        centres: Voxels to go to, the most important first.
+        rows: A table, with its header first.
+        names: Each label's name. One can go to any label that has one.
+        is_on: Whether the overlay shows when the page opens.
     """
 
     title: str
@@ -50,6 +52,8 @@ class Figure:
     limits: tuple[float, float] = (0, 1)
     centres: Sequence[Sequence[int]] = ()
     rows: Sequence[Sequence[str]] = ()
+    names: Mapping[int, str] = field(default_factory=dict)
+    is_on: bool = True
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,7 @@ class Head:
         findings: Those of the measures that have run, by name.
         atlas: The user's atlas, in MNI space.
         grid: How the first image's file lays out its voxels.
+        edits: What the user has painted, by the name of the map. See `measures/edits.py`.
     """
 
     model: Segmenter
@@ -110,6 +115,7 @@ class Head:
     findings: Mapping[str, Finding] = field(default_factory=dict)
     atlas: Atlas | None = None
     grid: Grid | None = None
+    edits: Mapping[str, Tensor] = field(default_factory=dict)
 
     @cached_property
     def corrected(self) -> Volume:

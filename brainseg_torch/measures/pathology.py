@@ -87,12 +87,6 @@ def _warning(entry: dict[str, Any], kind: int) -> str:
     )
 
 
-def _centre(inside: Tensor) -> list[int]:
-    """The voxel of a finding that is nearest its mean, which a crescent does not hold."""
-    voxels = inside.nonzero()
-    return voxels[(voxels - voxels.float().mean(0)).norm(dim=1).argmin()].tolist()
-
-
 @torch.no_grad()
 def describe_pathology(head: Head) -> Finding:
     found, places = head.segmentation.prepared.pathology, _places(head)
@@ -106,14 +100,14 @@ def describe_pathology(head: Head) -> Finding:
     ]
     numbers = head.corrected.with_data(found.numbers[None])
     colours = {number: COLOURS[kind] for number, kind in kinds.items()}
-    centres = [_centre(found.numbers == number) for number in kinds]
-    caption = "Through each finding, largest first. This is no diagnosis."
+    names = {n: f"Finding {n}, {_where(each)}" for n, each in enumerate(entries, 1)}
+    caption = "Largest first. This is no diagnosis."
     return Finding(
         summary={"pathology": entries},
         images={"pathology": numbers},
         bids={"pathology": "desc-pathology_dseg"},
         warnings=list(map(_warning, entries, found.kinds)),
         figures=[
-            Figure("Pathology", caption, head.corrected, numbers, colours, (0, 1), centres, rows)
+            Figure("Pathology", caption, head.corrected, numbers, colours, rows=rows, names=names)
         ],
     )

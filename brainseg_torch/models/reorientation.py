@@ -8,7 +8,7 @@ from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import Grid, Image
 from brainseg_torch.io.inputs import Inputs
-from brainseg_torch.models.segmenter import Prepared, Segmentation, Segmenter
+from brainseg_torch.models.segmenter import Prepared, Segmenter
 from brainseg_torch.preprocess.intensity import standardised
 from brainseg_torch.preprocess.orientation import (
     LEAST_FIT,
@@ -91,9 +91,3 @@ def preprocess_reoriented(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Pre
         assert failure is not None
         raise failure
     return inputs, prepared
-
-
-def segment_reoriented(inputs: Inputs, model: Segmenter) -> tuple[Inputs, Segmentation]:
-    """The inputs as they were segmented, and their segmentation."""
-    inputs, prepared = preprocess_reoriented(inputs, model)
-    return inputs, model.label(prepared)

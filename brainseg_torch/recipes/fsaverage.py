@@ -41,6 +41,7 @@ def _read(folder: Path, side: str) -> Fsaverage:
     template, (sphere, faces) = Fsaverage(), arrays("sphere.surf")
     template.sphere, template.faces = unit(sphere), faces.long()
     template.white, template.regions = arrays("white.surf")[0], arrays("desikan.label")[0].long()
+    template.desikan = template.regions
     template.folding = torch.stack([*arrays("sulc.shape"), *arrays("curv.shape")], 1)
     return template
 
@@ -71,11 +72,9 @@ def _elected(template: Fsaverage, votes: Tensor) -> Tensor:
     weights[list(REDRAWN)] = REDRAWN_VOTE
     desikan = template.regions.masked_fill(template.regions == TEMPORAL_POLE, SUPERIOR_TEMPORAL)
     votes = template.mesh.smoothed(votes + nn.functional.one_hot(desikan, LABELS) * weights, 2)
-    # CerebrA's entorhinal cortex takes in the temporal pole, and Desikan's ends before the uncus.
+    # CerebrA's entorhinal cortex takes in the temporal pole.
     votes[desikan != ENTORHINAL, ENTORHINAL] = -1
-    regions = votes.argmax(1) * (desikan > 0)
-    is_added = template.mesh.grown(regions == ENTORHINAL, 2) & (desikan == 0)
-    return regions.masked_fill(is_added, ENTORHINAL)
+    return votes.argmax(1) * (desikan > 0)
 
 
 @torch.no_grad()

@@ -1,13 +1,13 @@
 """The page on which a whole cohort is reviewed."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
 
 from brainseg_torch.qc.limits import excesses
-from brainseg_torch.qc.outliers import flag_measures, flag_tissues
+from brainseg_torch.qc.outliers import Flags, flag_measures, flag_tissues
 from brainseg_torch.report.cohort_plot import plot_columns
 from brainseg_torch.report.cohort_tables import (
     Rows,
@@ -20,6 +20,24 @@ from brainseg_torch.report.cohort_tables import (
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.methods import describe_methods
 from brainseg_torch.report.render import render
+
+
+class Outliers(NamedTuple):
+    """By subject: the tissues whose volumes stand out, and the words for any other such figure."""
+
+    tissues: Flags
+    measures: Flags
+
+    @classmethod
+    def of(cls, summaries: Summaries) -> "Outliers":
+        volumes = {subject: each["volumes_ml"] for subject, each in summaries.items()}
+        return cls(flag_tissues(volumes), flag_measures(measure_rows(summaries)))
+
+    def in_words(self) -> Flags:
+        tissues = {s: [f"Outlier in {', '.join(names)}."] for s, names in self.tissues.items()}
+        return {
+            s: tissues.get(s, []) + self.measures.get(s, []) for s in (*tissues, *self.measures)
+        }
 
 
 def _plot(
@@ -48,10 +66,10 @@ def cohort_page(
     with_page: set[str],
     prefix: str = "",
     covariates: Rows | None = None,
+    outliers: Outliers | None = None,
 ) -> str:
     """Failures, and then the subjects from worst to best. Links start with `prefix`."""
-    odd = flag_tissues({subject: each["volumes_ml"] for subject, each in summaries.items()})
-    flags = flag_measures(measure_rows(summaries))
+    odd, flags = outliers or Outliers.of(summaries)
     plots = [_plot(summaries, name, n, odd) for n, name in enumerate(classes_of(summaries), 1)]
     rows = [
         {
@@ -75,6 +93,7 @@ def cohort_page(
         rows=rows,
         plots=plots,
         failures=failures,
+        as_text=as_text,
         flags=mixture_warnings(summaries),
         columns=plot_columns(summaries, covariates or {}),
         methods=methods,

@@ -67,17 +67,31 @@ def provenance(summary: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def _thickness_warnings(summaries: Summaries) -> list[str]:
+    meshed = [
+        bool(each.get("surfaces"))
+        for each in summaries.values()
+        if each.get("thickness_mm", {}).get("mean")
+    ]
+    warning = (
+        f"{meshed.count(False)} results have a thickness that an earlier release measured without "
+        "surfaces. It does not compare with the others in thickness.tsv. Redo them with --overwrite."
+    )
+    return [warning] * (len(set(meshed)) > 1)
+
+
 def mixture_warnings(summaries: Summaries) -> list[str]:
     marks = [provenance(summary) for summary in summaries.values()]
     differing = [name for name in (marks or [{}])[0] if len({m[name] for m in marks}) > 1]
     if not differing:
-        return []
+        return _thickness_warnings(summaries)
     sizes = Counter(tuple(mark.values()) for mark in marks).most_common()
     return [
         f"The cohort mixes results of different models or settings (groups of "
         f"{', '.join(str(size) for _, size in sizes)}), whose volumes may not compare. In "
         f"volumes.tsv they differ in {', '.join(differing)}. Segment them all with one command and "
-        "--overwrite."
+        "--overwrite.",
+        *_thickness_warnings(summaries),
     ]
 
 
@@ -99,5 +113,9 @@ def cohort_tables(summaries: Summaries, covariates: Rows) -> dict[str, str]:
         | provenance(summary)
         for subject, summary in summaries.items()
     }
-    tables = measure_rows(summaries) | {"volumes": volumes}
+    tables = measure_rows(summaries)
+    edited = {s: {"edited": ",".join(e.get("edited", ())) or "none"} for s, e in summaries.items()}
+    marked = tables if any(each.get("edited") for each in summaries.values()) else {}
+    for name, rows in (marked | {"volumes": volumes}).items():
+        tables[name] = {subject: {**row, **edited[subject]} for subject, row in rows.items()}
     return {name: _tsv(rows, covariates) for name, rows in tables.items()}

@@ -1,4 +1,4 @@
-"""Draw the figures that measures ask for."""
+"""The figures that measures ask for, as layers of a viewer."""
 
 from typing import Any
 
@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brainseg_torch.core.volume import transform
 from brainseg_torch.measures.contract import Colour, Figure
-from brainseg_torch.report.stacks import Layers, pack
+from brainseg_torch.report.viewer import Layer, Scene, Surfaces
 
 HEAT = ((0, 90, 200), (0, 190, 160), (240, 228, 66), (230, 60, 0))  # From low to high.
-HEAT_STEPS, SLICES = 24, 14
+HEAT_STEPS = 20
 
 
 def _heat(values: Tensor, low: float, high: float) -> tuple[Tensor, list[Colour]]:
@@ -23,26 +24,22 @@ def _heat(values: Tensor, low: float, high: float) -> tuple[Tensor, list[Colour]
     return rows, list(zip(red, green, blue, strict=True))
 
 
-def _outlines(labels: Tensor, colours: dict[int, Colour]) -> tuple[Tensor, list[Colour]]:
-    """Labels without a colour are left out. Beyond 255 labels, the colours repeat."""
-    numbers = sorted(number for number in colours if number > 0)
-    table = torch.zeros(max(numbers, default=0) + 2, dtype=torch.uint8)
-    table[numbers] = (torch.arange(len(numbers)) % 255 + 1).to(torch.uint8)
-    rows = table.to(labels.device).index_select(0, labels.int().clamp(0, len(table) - 1).flatten())
-    return rows.view(labels.shape), [colours[number] for number in numbers[:255]]
-
-
-def _surfaces(figure: Figure) -> dict[str, list[dict[str, object]]] | None:
-    hemispheres = getattr(figure, "hemispheres", None)
-    if not hemispheres:
-        return None
-    from brainseg_torch.report import surfaces  # It loads SciPy, which other pages do without.
-
-    inflated = []
-    for side, found in hemispheres.items():
-        rows, palette = _heat(found.thickness_mm.detach(), *figure.limits)
-        inflated += surfaces.inflated_views(found, side, rows, palette)
-    return {"slices": surfaces.on_slices(figure.image, hemispheres), "inflated": inflated}
+def as_layer(figure: Figure) -> Layer:
+    """Labels without a colour are left out, and so are any beyond the first 255."""
+    overlay, limits, names = figure.overlay.data[0].detach(), None, list[str]()
+    if figure.colours is None:
+        (rows, palette), limits = _heat(overlay.float(), *figure.limits), figure.limits
+    else:
+        numbers = sorted(number for number in figure.colours if number > 0)[:255]
+        table = torch.zeros(max(numbers, default=0) + 2, dtype=torch.uint8)
+        table[numbers] = torch.arange(1, len(numbers) + 1, dtype=torch.uint8)
+        index = overlay.int().clamp(0, len(table) - 1).flatten()
+        rows = table.to(overlay.device).index_select(0, index).view(overlay.shape)
+        palette = [figure.colours[number] for number in numbers]
+        names = [figure.names[number] for number in numbers] if figure.names else []
+    centres = torch.tensor(figure.centres, dtype=torch.float64).view(-1, 3)
+    places = transform(figure.overlay.affine, centres.T).T
+    return Layer(figure.title, rows, palette, names, limits, places, figure.is_on)
 
 
 def _white(image: Tensor) -> float:
@@ -53,21 +50,31 @@ def _white(image: Tensor) -> float:
     return min(1.1 * float(brightest), 1.7 * float(tissue)) + 1e-30
 
 
-def draw_figure(figure: Figure, most_bytes: int) -> dict[str, Any]:
-    """What the page's template needs of a figure."""
-    image, overlay = figure.image.data[0].detach().float(), figure.overlay.data[0].detach()
-    rows, palette = (
-        _heat(overlay.float(), *figure.limits)
-        if figure.colours is None
-        else _outlines(overlay, dict(figure.colours))
-    )
-    centres = figure.centres or [[size // 2 for size in image.shape]]
-    layers = Layers(image, (0, _white(image)), rows, palette, figure.image.spacing_mm, centres)
+def own_scene(figure: Figure) -> Scene:
+    """For a figure that does not lie on the scan's grid."""
+    image = figure.image.data[0].detach().float()
+    return Scene(figure.image, {figure.title: image / _white(image)}, [as_layer(figure)])
+
+
+def surfaces_of(figure: Figure) -> list[Surfaces]:
+    if not (hemispheres := getattr(figure, "hemispheres", None)):
+        return []
+    from brainseg_torch.report.surfaces import simplified  # It loads SciPy, as few pages need.
+
+    return [simplified(found) for found in hemispheres.values()]
+
+
+def describe_figure(figure: Figure) -> dict[str, Any]:
+    """What the page's template needs of a figure, besides its layer."""
+    inflated = []
+    for side, found in getattr(figure, "hemispheres", {}).items():
+        from brainseg_torch.report.surfaces import inflated_views
+
+        inflated += inflated_views(found, side, *_heat(found.thickness_mm.detach(), *figure.limits))
     return {
         "title": figure.title,
         "caption": figure.caption,
         "rows": figure.rows,
-        "surfaces": _surfaces(figure),
-        "scale": {"limits": figure.limits, "stops": HEAT} if figure.colours is None else None,
-        "stack": pack(layers, slices=SLICES, most_bytes=most_bytes),
+        "inflated": inflated,
+        "scale": {"limits": figure.limits, "stops": HEAT} if inflated else None,
     }

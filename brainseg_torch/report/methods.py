@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from brainseg_torch.core.names import DESIKAN
 from brainseg_torch.models.files import settings_of
 from brainseg_torch.report.cohort_tables import Summaries, provenance
 
@@ -17,6 +18,9 @@ REFERENCES = {
     "Cappabianco et al. 2010": "Cappabianco, Falcão, Yasuda, Udupa (2010). MR-image segmentation "
     "of brain tissues based on bias correction and optimum-path forest clustering. Technical "
     "report IC-10-07, University of Campinas.",
+    "Desikan et al. 2006": "Desikan, Ségonne, Fischl et al. (2006). An automated labeling system "
+    "for subdividing the human cerebral cortex on MRI scans into gyral based regions of interest. "
+    "NeuroImage 31(3).",
     "Fischl et al. 1999": "Fischl, Sereno, Tootell, Dale (1999). High-resolution intersubject "
     "averaging and a coordinate system for the cortical surface. Hum. Brain Mapp. 8(4).",
     "Fonov et al. 2011": "Fonov, Evans, Botteron, Almli, McKinstry, Collins (2011). Unbiased "
@@ -141,6 +145,9 @@ def _cortex(summaries: Sequence[Summary]) -> Iterator[str]:
             "al. 1999), and thickness was measured between them"
             f"{_in_which(meshed, total, 'scans')}."
         )
+    for name in dict.fromkeys(n for each in summaries for n in each.get("surface_atlases", ())):
+        atlas = "Desikan's atlas (Desikan et al. 2006)" if name == DESIKAN else f"The atlas {name}"
+        yield f"{atlas} was carried from fsaverage onto each surface."
     unmeshed = [each for each in summaries if not each.get("surfaces")]
     if count := sum(any(each.get("thickness_mm", {}).values()) for each in unmeshed):
         yield f"Thickness was measured in the voxel grid{_in_which(count, total, 'scans')}."
@@ -169,6 +176,9 @@ def _paragraph(summaries: Sequence[Summary]) -> str:
         sentences.append("Grey matter volumes were summed within the regions of a supplied atlas.")
     if "cortex" in measures:
         sentences += _cortex(summaries)
+    if edited := sum(bool(each.get("edited")) for each in summaries):
+        which = _in_which(edited, len(summaries), "scans")
+        sentences.append(f"The segmentation was corrected by hand{which}.")
     if changes := [each["change"] for each in summaries if "change" in each]:
         sentences += _change(changes)
     return " ".join(sentences)

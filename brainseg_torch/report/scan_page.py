@@ -1,26 +1,29 @@
 """The page on which one result is checked."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from torch import Tensor
 
 from brainseg_torch.core.filters import Spacing
+from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Figure
 from brainseg_torch.qc.limits import COVERAGE, LIMITS
 from brainseg_torch.report.colours import colour
-from brainseg_torch.report.figures import draw_figure
-from brainseg_torch.report.pictures import EDGES, Cut, data_url, encode
+from brainseg_torch.report.figures import as_layer, describe_figure, own_scene, surfaces_of
+from brainseg_torch.report.pictures import EDGES, PLANES, Cut, data_url, encode
 from brainseg_torch.report.render import render
-from brainseg_torch.report.stacks import Layers, pack
+from brainseg_torch.report.viewer import FINEST_MM, Layer, Scene, pack
 
 HISTOGRAM_BINS = 80
 MIDDLES = (0.45, 0.5, 0.55)  # Where each plane opens. The midline itself shows little tissue.
 THUMBNAIL_CUTS, TILE = ((0, 0.45), (1, 0.5), (2, 0.55), (0, 0.72), (1, 0.25), (2, 0.3)), 300
 TISSUE_TITLES = {"csf": "CSF", "gm": "Grey matter", "wm": "White matter"}
-SLICES, TISSUE_BYTES, SLICE_BYTES = 36, 1_100_000, 2_600_000
+VIEWER_BYTES = 7_200_000  # The whole page stays under 8 MB.
+OTHER_SPACES_MM = 1.5  # They show smooth maps.
 
 
 def _window(corrected: Tensor, labels: Tensor) -> tuple[float, float]:
@@ -78,23 +81,48 @@ def _quality_rows(quality: dict[str, Any]) -> list[tuple[str, str, str, bool]]:
     return sorted(rows, key=lambda row: not row[3])
 
 
+def _scaled(image: Tensor, labels: Tensor) -> Tensor:
+    black, white = _window(image, labels)
+    return (image - black) / (white - black)
+
+
+def _packed(scan: Scene, others: Sequence[Scene]) -> list[dict[str, Any]]:
+    """Each with its own voxels, or with coarser ones if the page would grow too large."""
+    for coarsening in (1, 1.3, 1.7, 2.5, 4):
+        packed = [pack(scan, coarsening * FINEST_MM)]
+        packed += [pack(scene, coarsening * OTHER_SPACES_MM) for scene in others]
+        if len(json.dumps(packed)) <= VIEWER_BYTES:
+            break
+    return packed
+
+
 def scan_page(
     summary: dict[str, Any],
     *,
-    scan: Tensor,
+    image: Volume,
     log_bias: Tensor,
     labels: Tensor,
     posterior: Tensor,
-    spacing_mm: Spacing,
+    channels: Sequence[Tensor] = (),
     figures: Sequence[Figure] = (),
+    elsewhere: Sequence[Figure] = (),
 ) -> str:
-    """One self-contained HTML page, from (X, Y, Z) volumes in the brain's box."""
+    """One self-contained HTML page, from (X, Y, Z) volumes in the brain's box.
+
+    `channels` are the further ones, corrected. `figures` cover the same field of view as `image`,
+    and those `elsewhere` get viewers of their own.
+    """
+    scan, spacing_mm = image.data[0], image.spacing_mm
     corrected = scan * (-log_bias).exp()
     window, brain = _window(corrected, labels), labels > 0
     limit = max(float((log_bias[::2, ::2, ::2] * brain[::2, ::2, ::2]).abs().max()), 0.05)
     colours = [colour(label) for label in range(1, len(posterior) + 2)]
-    middle = [int(fraction * size) for fraction, size in zip(MIDDLES, scan.shape, strict=True)]
-    layers = Layers(corrected, window, labels, colours, spacing_mm, [middle])
+    images = {f"Channel {n}": _scaled(v, labels) for n, v in enumerate([corrected, *channels], 1)}
+    surfaces = [each for figure in figures for each in surfaces_of(figure)]
+    names = list(summary["labels"])
+    tissues = Layer("Tissues", labels.byte(), colours[: len(names)], names, is_on=not surfaces)
+    scene = Scene(image, images, [tissues, *map(as_layer, figures)], surfaces)
+    viewer, *others = _packed(scene, [own_scene(figure) for figure in elsewhere])
     field = log_bias * brain
     planes = [
         {
@@ -105,15 +133,17 @@ def scan_page(
         }
         for cut in (Cut(axis, fraction, spacing_mm, 1) for axis, fraction in enumerate(MIDDLES))
     ]
-    allowance = (SLICE_BYTES - TISSUE_BYTES) // max(len(figures), 1)
     return render(
         "scan.html",
         summary=summary,
         volumes=_volumes(summary),
-        tissues=pack(layers, slices=SLICES, most_bytes=TISSUE_BYTES),
+        scene=viewer,
+        views=list(zip(PLANES, EDGES, strict=True)),
+        opening=MIDDLES,
         planes=planes,
         quality=_quality_rows(summary["quality"]),
-        figures=[draw_figure(figure, allowance) for figure in figures],
+        figures=[describe_figure(figure) for figure in (*figures, *elsewhere)],
+        scenes=[*[None] * len(figures), *others],
         window=window,
         gain=torch.tensor([-limit, limit]).exp().tolist(),
         curves=_curves(corrected, posterior, *window),
@@ -122,7 +152,7 @@ def scan_page(
 
 
 def thumbnail(scan: Tensor, labels: Tensor, spacing_mm: Spacing) -> bytes:
-    """One JPEG of six slices with outlines, by which a cohort's page is reviewed."""
+    """One JPEG of six corrected slices with outlines, by which a cohort's page is reviewed."""
     sheet, window = Image.new("RGB", (3 * TILE, 2 * TILE)), _window(scan, labels)
     scale = TILE / max(n * mm for n, mm in zip(scan.shape, spacing_mm, strict=True))
     for place, (axis, fraction) in enumerate(THUMBNAIL_CUTS):
@@ -134,4 +164,7 @@ def thumbnail(scan: Tensor, labels: Tensor, spacing_mm: Spacing) -> bytes:
         )
         sheet.paste(grey, corner)
         sheet.paste(lines, corner, lines)
+        for letter, across in zip(EDGES[axis], (10, TILE - 10), strict=True):
+            at = place % 3 * TILE + across, place // 3 * TILE + TILE // 8
+            ImageDraw.Draw(sheet).text(at, letter, "white", anchor="mm", font_size=18)
     return encode(sheet, "jpeg", 80)

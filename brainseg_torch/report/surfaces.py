@@ -1,55 +1,36 @@
-"""Pictures of the cortex's surfaces: cut by slices of the scan, and inflated."""
+"""The cortex's surfaces on the scan's page: simplified for the viewer, and inflated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from PIL import Image, ImageDraw
+from PIL import Image
 from torch import Tensor
 
-from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.measures.contract import Colour
 from brainseg_torch.measures.cortex.hemispheres import Hemisphere
 from brainseg_torch.measures.cortex.thickness import nearest_points
-from brainseg_torch.report.pictures import EDGES, PLANES, Cut, data_url
+from brainseg_torch.report.pictures import EDGES, data_url
+from brainseg_torch.report.viewer import Surfaces
 
-CUTS = ((0, 0.3), (1, 0.55), (2, 0.5), (0, 0.56), (1, 0.2), (2, 0.75))
-SLICE_PIXELS_PER_MM, INFLATED_PIXELS_PER_MM = 3.5, 1.8
-WHITE_LINE, PIAL_LINE, NO_CORTEX = (240, 228, 66), (255, 70, 50), (150, 150, 150)
+INFLATED_PIXELS_PER_MM = 1.8
+NO_CORTEX = (150, 150, 150)
 Picture = dict[str, object]
 
 
-def section(voxels: Tensor, faces: Tensor, axis: int, index: float) -> Tensor:
-    """The segments (M, 2, 3) in which a plane cuts a mesh."""
-    is_above = (voxels[:, axis] > index)[faces]
-    is_cut = is_above != is_above.roll(-1, 1)
-    starts, ends = voxels[faces[is_cut]], voxels[faces.roll(-1, 1)[is_cut]]
-    along = (index - starts[:, axis]) / (ends - starts)[:, axis]
-    return starts.lerp(ends, along[:, None]).view(-1, 2, 3)
+def simplified(found: Hemisphere) -> Surfaces:
+    """With under half of the vertices: each merges into the first of its ring in a scattered order.
 
-
-def on_slices(image: Volume, hemispheres: Mapping[str, Hemisphere]) -> list[Picture]:
-    """Both surfaces, drawn on an image in which the white one runs through middle grey."""
-    white = 1.7 * float(image.sample(hemispheres["lh"].white.T)[0].detach().median())
-    meshes = [
-        (transform(image.affine.inverse(), positions.detach().T).T.cpu(), h.mesh.faces.cpu(), line)
-        for h in hemispheres.values()
-        for positions, line in ((h.pial, PIAL_LINE), (h.white, WHITE_LINE))
-    ]
-    pictures: list[Picture] = []
-    for axis, fraction in CUTS:
-        cut = Cut(axis, fraction, image.spacing_mm, SLICE_PIXELS_PER_MM)
-        picture = cut.grey(image.data[0].detach(), 0, white).convert("RGB")
-        pen, shown = ImageDraw.Draw(picture), [other for other in range(3) if other != axis]
-        for voxels, faces, line in meshes:
-            segments = section(voxels, faces, axis, int(fraction * image.shape[axis]))
-            fractions = ((segments + 0.5) / torch.tensor(image.shape))[..., shown]
-            fractions[..., 1] = 1 - fractions[..., 1]
-            for ends in (fractions * torch.tensor(picture.size)).flatten(1).tolist():
-                pen.line(ends, line)
-        url = data_url(picture, "jpeg", 75)
-        pictures.append({"url": url, "edges": EDGES[axis], "caption": PLANES[axis]})
-    return pictures
+    Those that remain do not move, so the surfaces keep their place.
+    """
+    faces, count = found.mesh.faces.cpu(), len(found.white)
+    numbers = torch.arange(count)
+    ranks = numbers * 2_654_435_761 % (1 << 32) * count + numbers  # Knuth's multiplicative hash.
+    first = ranks.scatter_reduce(0, faces.flatten(), ranks[faces.roll(1, 1).flatten()], "amin")
+    kept, merged = (first % count).unique(return_inverse=True)
+    faces = merged[faces]
+    faces = faces[(faces != faces.roll(1, 1)).all(1)]
+    return Surfaces(faces, *(each.detach().cpu()[kept] for each in (found.white, found.pial)))
 
 
 def _view(positions: Tensor, normals: Tensor, colours: Tensor, towards: int) -> Image.Image:

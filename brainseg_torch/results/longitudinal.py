@@ -88,10 +88,12 @@ class LongitudinalResult:
         report: bool = True,
         overwrite: bool = False,
         images: bool = True,
+        discard_edits: bool = False,
     ) -> None:
         """Write a folder per visit, and then `change.json`."""
         ledger = Ledger(Path(folder), is_change_file)
         ledger.check([CHANGE_FILE])
+        options = {"report": report, "overwrite": overwrite, "images": images}
         for name, result in zip(self.names, self.results, strict=True):
-            result.save(Path(folder, name), report=report, overwrite=overwrite, images=images)
+            result.save(Path(folder, name), **options, discard_edits=discard_edits)
         ledger.write(CHANGE_FILE, changes_json(self.changes).encode())

@@ -1,7 +1,7 @@
 """The maps of a segmentation, carried from the brain's box to the grid of the scan's file."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -16,10 +16,12 @@ from brainseg_torch.models.segmenter import Segmentation
 
 @dataclass(frozen=True)
 class Maps:
-    """A segmentation with the images that it came from."""
+    """A segmentation with the images that it came from, and the edits as `Inputs` holds them."""
 
     images: Sequence[Image]
     found: Segmentation
+    edits: Mapping[str, Tensor] = field(default_factory=dict)
+    edits_digest: str | None = None
 
     @property
     def grid(self) -> Grid:
@@ -42,12 +44,12 @@ class Maps:
         return self.grid.place(voxels, self.box)
 
     def log_bias(self, channel: int) -> Volume:
-        field = self.found.log_bias[channel : channel + 1]
-        return self.images[0].volume.crop(self.box).with_data(field)
+        values = self.found.log_bias[channel : channel + 1]
+        return self.images[0].volume.crop(self.box).with_data(values)
 
     def bias(self, channel: int) -> Tensor:
-        field = self.log_bias(channel)
-        return self.grid.interpolate(field.with_data(field.data.exp()), self.images[0].volume)
+        log = self.log_bias(channel)
+        return self.grid.interpolate(log.with_data(log.data.exp()), self.images[0].volume)
 
     def corrected(self, channel: int) -> Tensor:
         bias = self.bias(channel)

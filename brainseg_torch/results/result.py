@@ -35,7 +35,8 @@ class Result:
         seed: int,
         findings: Mapping[str, Finding] | None = None,
     ) -> None:
-        self._maps, self.findings = Maps(inputs.images, found), dict(findings or {})
+        self._maps = Maps(inputs.images, found, inputs.edits, inputs.edits_digest)
+        self.findings = dict(findings or {})
         self._sources = [*(Path(image.name) for image in inputs.images), *inputs.mask_files]
         self.summary = with_findings(summarise(inputs, found, model, seed), self.findings)
         self.classes, self.affine = model.classes, self._maps.grid.header.get_best_affine()
@@ -98,10 +99,13 @@ class Result:
         report: bool = True,
         overwrite: bool = False,
         images: bool = True,
+        discard_edits: bool = False,
     ) -> None:
         """Write the result's files into `folder`: all of them, or none.
 
         Without `images` only `summary.json` is written, and the page if `report` asks for it.
+        A folder whose edits this result does not follow is only overwritten with `discard_edits`.
         """
         content = self._maps, self.summary, self.findings, self._sources
-        write_result(Path(folder), *content, report=report, overwrite=overwrite, images=images)
+        options = {"report": report, "overwrite": overwrite, "images": images}
+        write_result(Path(folder), *content, **options, discard_edits=discard_edits)

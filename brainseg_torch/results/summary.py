@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from brainseg_torch.core.names import VERSION
+from brainseg_torch.io.edits import UNTOUCHED
 from brainseg_torch.io.folders import RESULT_FORMAT
 from brainseg_torch.io.inputs import Inputs
 from brainseg_torch.measures.contract import Finding
@@ -13,6 +14,15 @@ from brainseg_torch.models.files import model_hash
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
 from brainseg_torch.qc.metrics import measure_quality
 from brainseg_torch.qc.warnings import refuse_unless_brain, warnings_from
+
+_NO_MEASURES = (PATHOLOGY, "volume_atlases", "surface_atlases")
+
+
+def _edit_notes(inputs: Inputs) -> list[str]:
+    return [
+        f"The result follows your edit of {name}.nii.gz, in {int((edit != UNTOUCHED).sum())} voxels."
+        for name, edit in inputs.edits.items()
+    ]
 
 
 def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) -> dict[str, Any]:
@@ -33,7 +43,8 @@ def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) 
         "lesion_ml": round(int(lesion.sum()) * voxel_ml, 3),
         **({} if model.pathology is None else {PATHOLOGY: []}),
         "warnings": inputs.warnings + warnings_from(quality, spacing_mm, has_pathology=is_ill),
-        "notes": [note for image in inputs.images for note in image.notes],
+        "notes": [note for image in inputs.images for note in image.notes] + _edit_notes(inputs),
+        "edited": list(inputs.edits),
         "quality": quality,
         "labels": {name: label for label, name in enumerate(names, 1)},
         "method": model.name,
@@ -49,7 +60,7 @@ def with_findings(summary: dict[str, Any], findings: Mapping[str, Finding]) -> d
     """Add the measures' entries, their rows of the cohort's tables, and their names in BIDS."""
     if not findings:
         return summary
-    measures = [name for name in findings if name != PATHOLOGY]
+    measures = [name for name in findings if name not in _NO_MEASURES]
     summary = summary | {"measures": measures, "tables": {}, "bids_names": {}}
     for finding in findings.values():
         summary |= finding.summary

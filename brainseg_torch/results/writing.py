@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,19 @@ from brainseg_torch.core.memory import release_memory
 from brainseg_torch.core.rounding import FRACTION_STEPS, fraction_in_steps, to_digits, to_steps
 from brainseg_torch.core.surround import without_face
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.edits import read_edits
 from brainseg_torch.io.folders import would_replace, write_folder
-from brainseg_torch.io.summaries import FILES, MEASURE_FILES, NO_IMAGES, SUMMARY
+from brainseg_torch.io.summaries import (
+    EDITABLE,
+    EDITS,
+    FILES,
+    MEASURE_FILES,
+    NO_IMAGES,
+    SUMMARY,
+    UNEDITED,
+)
 from brainseg_torch.io.volumes import as_scaled_integers, encode_volume
-from brainseg_torch.measures.contract import Colour, Figure, Finding
+from brainseg_torch.measures.contract import Colour, Finding
 from brainseg_torch.report.colours import colour
 from brainseg_torch.results.maps import Maps
 
@@ -82,33 +91,55 @@ def _measure_files(maps: Maps, findings: Mapping[str, Finding]) -> Files:
     return files
 
 
+def _edit_files(maps: Maps, files: Files) -> Files:
+    """The edits so far, and a copy of each map by which to find the next. It is encoded once."""
+    editable = {name: cache(files[name]) for n in EDITABLE if (name := f"{n}.nii.gz") in files}
+    copies = {f"{UNEDITED}/{name}": make for name, make in editable.items()}
+    edits = {f"{EDITS}/{n}.nii.gz": partial(maps.grid.encode, v) for n, v in maps.edits.items()}
+    return {**editable, **copies, **edits}
+
+
+def _check_edits_are_followed(folder: Path, maps: Maps) -> None:
+    edits = read_edits(folder)
+    if edits.maps and edits.digest() != maps.edits_digest:
+        raise InputError(
+            f"{folder} holds edits of {' and '.join(edits.maps)} that the new result does not "
+            "follow, so it stays. Run the command again. In Python, segment with `edits=`, or save "
+            "with `discard_edits=True`."
+        )
+
+
 def _report_files(maps: Maps, summary: dict[str, Any], findings: Mapping[str, Finding]) -> Files:
     from brainseg_torch.report.scan_page import scan_page, thumbnail
-    from brainseg_torch.report.stacks import FINEST_MM
+    from brainseg_torch.report.viewer import FINEST_MM
 
     brain = maps.boxed_scan().with_data(maps.boxed_labels[None] > 0)
     scan = without_face(maps.boxed_scan(), brain)
     shape = coarser(scan.shape, scan.spacing_mm, FINEST_MM)  # The page shows no more than that.
     scan, labels = scan.with_data(resize(scan.data, shape)), pick(maps.boxed_labels, shape)
 
-    def faceless() -> list[Figure]:
-        figures = [each for finding in findings.values() for each in finding.figures]
-        images = {id(each.image): each.image for each in figures}  # Most figures share one.
-        shown = {n: without_face(v, brain) if maps.is_boxed(v) else v for n, v in images.items()}
-        return [replace(each, image=shown[id(each.image)]) for each in figures]
+    log_bias = maps.log_bias(0).onto(scan).data[0]
+
+    def further(channel: int) -> Tensor:
+        values = maps.grid.from_file(maps.corrected(channel))[maps.box]
+        return resize(without_face(brain.with_data(values[None]), brain).data[0], shape)
 
     def page() -> bytes:
+        figures = [each for finding in findings.values() for each in finding.figures]
         return scan_page(
             summary,
-            scan=scan.data[0],
-            log_bias=maps.log_bias(0).onto(scan).data[0],
+            image=scan,
+            log_bias=log_bias,
             labels=labels,
             posterior=pick(maps.found.estimate.posterior, shape),
-            spacing_mm=scan.spacing_mm,
-            figures=faceless(),
+            channels=[further(channel) for channel in range(1, len(maps.images))],
+            figures=[each for each in figures if maps.is_boxed(each.image)],
+            elsewhere=[each for each in figures if not maps.is_boxed(each.image)],
         ).encode(errors="replace")
 
-    small = partial(thumbnail, scan.data[0], labels, scan.spacing_mm)
+    def small() -> bytes:
+        return thumbnail(scan.data[0] * (-log_bias).exp(), labels, scan.spacing_mm)
+
     return {"report.html": page, "thumbnail.jpg": small}
 
 
@@ -141,12 +172,14 @@ def write_result(
     report: bool,
     overwrite: bool,
     images: bool = True,
+    discard_edits: bool = False,
 ) -> None:
     """Write all the files, or none. None of `sources` is replaced."""
     release_memory(maps.images[0].volume.shape.numel())
     maps, findings = content_on_host(maps, findings, images=images)
     measured = _measure_files(maps, findings) if images else {}
     files = _tissue_files(maps, summary) | measured if images else {}
+    files |= _edit_files(maps, files)
     if report:
         files |= _report_files(maps, summary, findings)
     stored = summary | {MEASURE_FILES: list(measured)} if measured else summary
@@ -155,4 +188,6 @@ def write_result(
     for source in sources:
         if would_replace(folder, source, files):
             raise InputError(f"Writing to {folder} would replace the input {source}.")
+    if overwrite and not discard_edits:
+        _check_edits_are_followed(folder, maps)
     write_folder(folder, files, overwrite=overwrite, threads=min(torch.get_num_threads(), 4))

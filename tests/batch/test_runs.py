@@ -40,7 +40,7 @@ def assert_whole(out, result, count=4):
     folders = list(out.glob("s?"))
     assert len(folders) >= count
     for folder in folders:
-        assert len(list(folder.iterdir())) == 12
+        assert len(list(folder.iterdir())) == 13
         assert (voxels(folder / "labels.nii.gz") == result.labels.numpy()).mean() > 0.9999
 
 
@@ -93,7 +93,7 @@ def test_a_disk_that_takes_no_more_fails_clearly_and_leaves_no_folder(scan_file,
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
 
 
-@pytest.mark.parametrize("step", ["io.images._voxels", "api.segment_reoriented"])
+@pytest.mark.parametrize("step", ["io.images._voxels", "api.preprocess_reoriented"])
 def test_a_subject_that_runs_out_of_memory_fails_alone(step, words, tmp_path, monkeypatch, capsys):
     module, _, name = f"brainseg_torch.{step}".rpartition(".")
     works, sizes = getattr(sys.modules[module], name), [1 << 60]

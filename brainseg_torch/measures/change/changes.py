@@ -163,7 +163,7 @@ def _lesion_change(flow: Flow, first: Head, later: Head) -> tuple[dict[str, Any]
     brain = later.corrected.with_data((later.labels > 0)[None].float())
     image = without_face(image, new.with_data(flow.read(brain, 1, new) > 0.5))
     caption = f"{len(listed)} since the first visit, largest first."
-    cuts = centres[order[:3]].long().tolist()
+    cuts = centres[order].long().tolist()
     return (
         entry,
         [Figure("New lesions", caption, image, overlay, {1: (0, 255, 120)}, centres=cuts)],

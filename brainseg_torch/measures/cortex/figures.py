@@ -11,7 +11,7 @@ from brainseg_torch.measures.cortex.regions import NAMES, REGIONS
 
 @dataclass(frozen=True)
 class ThicknessFigure(Figure):
-    """The slices of a thickness map, and the surfaces that it was measured between, if any."""
+    """A thickness map, and the surfaces that it was measured between."""
 
     hemispheres: Mapping[str, Hemisphere] = field(default_factory=dict)
 
@@ -33,10 +33,16 @@ def cortex_figures(
     tables: Mapping[str, Row],
     hemispheres: Mapping[str, Hemisphere],
 ) -> list[Figure]:
-    image, (x, y, z) = head.corrected, regions.shape
-    centres, colours = [(x * 2 // 5, y // 2, z * 3 // 5)], {n: rgb for n, (_, rgb) in NAMES.items()}
-    title, caption, rows = "Cortical regions", "By the DKT protocol.", _region_rows(tables)
-    figure = Figure(title, caption, image, regions, colours, (0, 1), centres, rows)
+    figure = Figure(
+        "Cortical regions",
+        "By the DKT protocol.",
+        head.corrected,
+        regions,
+        {number: colour for number, (_, colour) in NAMES.items()},
+        rows=_region_rows(tables),
+        names={number: name for number, (name, _) in NAMES.items()},
+        is_on=not hemispheres,
+    )
     if thickness is None:
         return [figure]
     quality = [
@@ -47,8 +53,8 @@ def cortex_figures(
             *(f"{h.fit:.2f}" for h in hemispheres.values()),
         ],
     ]
-    title, caption, rows = "Cortical thickness", "In millimetres.", quality if hemispheres else []
+    shown = "Cortical thickness", "In millimetres.", head.corrected, thickness
     return [
-        ThicknessFigure(title, caption, image, thickness, None, (1, 4), centres, rows, hemispheres),
+        ThicknessFigure(*shown, limits=(1, 5), rows=quality, is_on=False, hemispheres=hemispheres),
         figure,
     ]

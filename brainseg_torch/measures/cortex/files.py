@@ -7,10 +7,10 @@ from torch import Tensor
 
 from brainseg_torch.core.rounding import to_steps
 from brainseg_torch.io.gifti import encode_labels, encode_shape, encode_surface
-from brainseg_torch.measures.contract import Finding, spread_colour
+from brainseg_torch.measures.contract import Finding
 from brainseg_torch.measures.cortex.hemispheres import Hemisphere
 from brainseg_torch.measures.cortex.inflation import SPHERE_RADIUS, flipped_faces
-from brainseg_torch.measures.cortex.regions import REGIONS
+from brainseg_torch.measures.cortex.regions import REGIONS, coloured
 
 # As sMRIPrep names them.
 BIDS = {
@@ -53,8 +53,7 @@ def _encoders(side: str, found: Hemisphere) -> Iterator[tuple[str, Encoder]]:
     shapes = {"thickness": found.thickness_mm, "area": found.area_mm2, "sulc": found.depth_mm}
     for name, values in (shapes | {"thickness.fsaverage5": found.fsaverage5_thickness_mm}).items():
         yield f"{name}.shape", partial(encode_shape, side, name, values)
-    names = {number: (name, spread_colour(number)) for number, name in REGIONS.items()}
-    yield "aparc.label", partial(encode_labels, side, "aparc", found.regions, names)
+    yield "aparc.label", partial(encode_labels, side, "aparc", found.regions, coloured(REGIONS))
 
 
 def surface_files(hemispheres: Mapping[str, Hemisphere]) -> Finding:

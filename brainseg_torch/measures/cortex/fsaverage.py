@@ -5,11 +5,12 @@ import copy
 import torch
 from torch import Tensor, nn
 
+from brainseg_torch.io.atlases.annotations import SIDES as SIDES
 from brainseg_torch.measures.cortex.mesh import Mesh, unit
 from brainseg_torch.measures.cortex.thickness import nearest_points
 
 VERTICES, FACES = 10_242, 20_480
-SIDES = ("lh", "rh")
+WALL_RINGS = 2  # How far a subject's cortex may reach into fsaverage's medial wall.
 
 
 class Fsaverage(nn.Module):
@@ -20,6 +21,7 @@ class Fsaverage(nn.Module):
         white: (N, 3) the white surface in the standard space.
         folding: (N, 2) the sulcal depth and the curvature.
         regions: (N,) DKT regions, numbered as in `REGIONS`. The medial wall is 0.
+        desikan: (N,) Desikan's, likewise.
     """
 
     sphere: Tensor
@@ -27,6 +29,7 @@ class Fsaverage(nn.Module):
     white: Tensor
     folding: Tensor
     regions: Tensor
+    desikan: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -35,6 +38,7 @@ class Fsaverage(nn.Module):
         self.register_buffer("white", torch.zeros(VERTICES, 3))
         self.register_buffer("folding", torch.zeros(VERTICES, 2))
         self.register_buffer("regions", torch.zeros(VERTICES, dtype=torch.long))
+        self.register_buffer("desikan", torch.zeros(VERTICES, dtype=torch.long))
 
     @property
     def mesh(self) -> Mesh:
@@ -46,10 +50,20 @@ class Fsaverage(nn.Module):
         other._buffers = {name: values.cpu() for name, values in self.named_buffers()}
         return other
 
-    def regions_at(self, places: Tensor) -> Tensor:
-        """(M,) the regions at places (M, 3) on the sphere, with smooth borders."""
-        votes = self.mesh.smoothed(nn.functional.one_hot(self.regions).to(places), 1)
-        return self.interpolated(votes, places).argmax(1)
+    def labels_at(self, labels: Tensor, places: Tensor) -> Tensor:
+        """(M,) the labels (N,) at places (M, 3) on the sphere, with smooth borders.
+
+        The regions are continued into the medial wall, so that the subject's own wall ends them.
+        fsaverage's would cut the entorhinal cortex short of the uncus.
+        """
+        votes = nn.functional.one_hot(labels).to(places)
+        votes[:, 0] = 0
+        labels = labels.where(labels > 0, self.mesh.smoothed(votes, WALL_RINGS).argmax(1))
+        votes = self.mesh.smoothed(nn.functional.one_hot(labels).to(places), 1)
+        # An atlas may have a thousand regions.
+        return torch.cat(
+            [self.interpolated(votes, some).argmax(1) for some in places.split(40_000)]
+        )
 
     def pooled(self, values: Tensor, weights: Tensor, places: Tensor) -> Tensor:
         """Per vertex, the weighted mean of the values (M, C) whose places (M, 3) are nearest it.

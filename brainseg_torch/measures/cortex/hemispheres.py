@@ -91,7 +91,7 @@ def _hemisphere(
     is_wall, is_lesioned = _without_cortex(white, lengths_mm, masks)
     inflated, depth = inflate(mesh, fixed)
     sphere, fit = register_sphere(mesh, fixed, warp.to_fixed(fixed.T).T, depth, is_wall, template)
-    regions = template.regions_at(sphere) * ~is_wall
+    regions = template.labels_at(template.regions, sphere) * ~is_wall
     is_cortex = (regions > 0) & ~is_lesioned
     if is_cortex.float().mean() < LEAST_CORTEX:
         raise SurfaceError("most of a hemisphere has no cortex")

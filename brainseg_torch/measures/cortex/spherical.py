@@ -43,8 +43,8 @@ class Level(NamedTuple):
 
 
 LEVELS = (
-    Level(6, 10, 40, 30, depth=0.5, curvature=0, wall=2, place=12),
-    Level(20, 2, 8, 30, depth=1, curvature=0.8, wall=2, place=2.5),
+    Level(6, 10, 40, 30, depth=0.5, curvature=0, wall=4, place=12),
+    Level(20, 2, 8, 30, depth=1, curvature=0.8, wall=4, place=2.5),
 )
 
 

@@ -9,8 +9,10 @@ from brainseg_torch.core.anatomy import ROW
 from brainseg_torch.core.filters import along_axes, neighbour_mean, resize
 from brainseg_torch.core.tissues import GM, WM
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.io.edits import UNTOUCHED
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.cortex.ribbon import CorticalMaps, RibbonNetwork
+from brainseg_torch.measures.edits import certain_labels, erased, is_painted_as, painted_structures
 from brainseg_torch.measures.structures.fractions import MEMBERS, coarse_fractions
 
 NEAR_1_MM = (0.8, 1.3)  # Other scans are resampled to 1 mm.
@@ -65,6 +67,11 @@ def _expected(head: Head) -> Tensor:
     return torch.stack([neighbour_mean(white), seam])
 
 
+def _edited(head: Head) -> Tensor:
+    """(X, Y, Z) where the user has said what the tissue is, or that there is none."""
+    return (certain_labels(head.edits, head.labels) > 0) | erased(head.edits, head.labels)
+
+
 def cortical_maps(head: Head) -> tuple[CorticalMaps, Tensor]:
     """From the tissue fractions; and the last two of the `filled_fractions`."""
     coarse = coarse_fractions(head)
@@ -73,25 +80,34 @@ def cortical_maps(head: Head) -> tuple[CorticalMaps, Tensor]:
         for keys, stack in zip(MEMBERS, coarse.by_tissue, strict=True)
         for key, proportion in zip(keys, stack, strict=True)
     }
-    groups = (VENTRICLES, NUCLEI, LIMBIC, WHITE, ["cortex"])
-    ventricles, nuclei, limbic, white, cortex = (_total(by_key[k] for k in keys) for keys in groups)
-    nearby_wm, seam = _expected(head)
+    (nearby_wm, seam), painted = _expected(head), painted_structures(head)
     csf, gm, wm = head.fractions
 
     def fine(values: Tensor) -> Tensor:
         return resize(values, head.labels.shape)
 
+    def part(*keys: str) -> Tensor:
+        """The share of its tissue that these structures have in each voxel."""
+        found = fine(_total(by_key[key] for key in keys))
+        if painted is None:
+            return found
+        return found.where(painted == UNTOUCHED, is_painted_as(painted, keys).to(found))
+
     def on_grid(values: Tensor) -> Tensor:
         return sharply_near_1_mm(head.corrected.with_data(values[None])).data
 
     # One map at a time, since the scan's voxels may be far finer than the result's.
-    white, seam = fine(white) * fine((nearby_wm / LEAST_WM).clamp_max(1)), fine(seam)
-    filled = (fine(ventricles) * csf).addcmul(fine(nuclei + limbic), gm).addcmul_(white, wm)
+    is_expected, seam = fine((nearby_wm / LEAST_WM).clamp_max(1)), fine(seam)
+    if head.edits:
+        edited = _edited(head)
+        is_expected, seam = is_expected.masked_fill(edited, 1), seam.masked_fill(edited, 0)
+    white = part(*WHITE) * is_expected
+    filled = (part(*VENTRICLES) * csf).addcmul(part(*NUCLEI, *LIMBIC), gm).addcmul_(white, wm)
     filled = on_grid(filled.maximum(seam).masked_fill(head.abnormal, 1))
     # Unlike `wm`, it is without lesions.
     healthy = on_grid(white * head.segmentation.fractions[WM] * (1 - seam))
-    cortex = on_grid(fine(cortex) * gm * (1 - seam))
-    rows = [cortex, filled, on_grid(fine(coarse.left)), on_grid(fine(limbic) * gm), healthy]
+    cortex = on_grid(part("cortex") * gm * (1 - seam))
+    rows = [cortex, filled, on_grid(fine(coarse.left)), on_grid(part(*LIMBIC) * gm), healthy]
     grid = sharply_near_1_mm(head.corrected)
     maps = torch.cat(rows).clamp(0, 1)
     most_white = resize(nearby_wm, grid.shape) / (2 * LEAST_WM)  # It is a half at `LEAST_WM`.
@@ -106,7 +122,11 @@ def filled_fractions(head: Head, network: RibbonNetwork) -> Volume:
     lesions; of the left side; and of the hippocampus and amygdala, which the second includes.
     """
     maps, others = cortical_maps(head)
-    return maps.fractions.with_data(torch.cat([network(maps).data, others]))
+    refined = network(maps).data
+    if head.edits:  # The network reads the image, and would draw again what the user has mended.
+        edited = near_1_mm(head.corrected.with_data(_edited(head)[None].to(refined)))
+        refined = refined.lerp(maps.fractions.data, edited.data)
+    return maps.fractions.with_data(torch.cat([refined, others]))
 
 
 def sheet_fractions(head: Head) -> Volume:

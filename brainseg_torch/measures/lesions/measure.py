@@ -10,6 +10,7 @@ from brainseg_torch.core.morphology import dilate, seeded_pieces
 from brainseg_torch.core.tissues import WM
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row
+from brainseg_torch.measures.edits import edited_lesions
 from brainseg_torch.measures.lesions.counts import LOCATIONS, LesionCounts, count_lesions
 from brainseg_torch.measures.lesions.evidence import by_white_matter, gather_evidence, tissue_levels
 from brainseg_torch.measures.lesions.filling import filled
@@ -19,7 +20,6 @@ from brainseg_torch.models.segmenter import Segmentation
 OUTLINE, CORE = 0.5, 0.8  # A lesion's probability at its border, and somewhere within.
 SMALLEST_ML = 0.008
 THICK_MM = 2.0  # Thicker slices are read as they are, and thinner ones along all three axes.
-SHOWN = 3
 NO_CONTRAST = (
     "Lesions were not looked for: that takes a FLAIR or a T1, and no scan looks like one. "
     "Add one with --with."
@@ -110,8 +110,8 @@ def _figure(
 ) -> Figure:
     rows = [["Location", "Lesions", "ml"]]
     rows += [[name, f"{row['count']}", f"{row['volume_ml']:.2f}"] for name, row in totals.items()]
-    caption = "Through the largest, in order." if len(counted.voxels) else "None was found."
-    overlay, centres = image.with_data(lesions[None].byte()), counted.centres[:SHOWN].tolist()
+    caption = "The viewer lists them, largest first." if len(counted.voxels) else "None was found."
+    overlay, centres = image.with_data(lesions[None].byte()), counted.centres.tolist()
     return Figure("Lesions", caption, image, overlay, {1: (255, 40, 160)}, (0, 1), centres, rows)
 
 
@@ -138,6 +138,7 @@ class Lesions(nn.Module):
         probability = self.probability(head, contrasts)
         cores = (probability > CORE) & pick(by_white_matter(head.anatomy), grid.shape)
         lesions = seeded_pieces(probability > OUTLINE, cores, SMALLEST_ML / head.voxel_ml)
+        lesions = edited_lesions(head, lesions)
         counted = count_lesions(lesions, head.anatomy)
         whole = _totals(counted.voxels, head.voxel_ml)
         located = {

@@ -104,9 +104,8 @@ def _figure(moved: Volume, fixed: Volume, brain: Volume) -> Figure:
     outline.masked_fill_(maps[2] > 0.5, 3)
     caption = "The template's brain, white matter and ventricles, outlined on the moved scan."
     overlay = shown.with_data(outline[None])
-    return Figure(
-        "Standard space", caption, shown, overlay, OUTLINE_COLOURS, centres=[(72, 108, 90)]
-    )
+    names = dict(enumerate(("Template's brain", "Template's WM", "Template's ventricles"), 1))
+    return Figure("Standard space", caption, shown, overlay, OUTLINE_COLOURS, names=names)
 
 
 class SpatialNormalisation(nn.Module):

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row
+from brainseg_torch.measures.edits import edited_reference, edited_structures, painted_structures
 from brainseg_torch.measures.structures.flags import CUT, find_flags, flag_warnings
 from brainseg_torch.measures.structures.fractions import (
     ALL_PARTS,
@@ -26,19 +27,13 @@ NOT_OUTLINED = (*PARTS["outer_csf"].numbers, *PARTS["wm"].numbers, *PARTS["corte
 
 def _figure(head: Head, numbers: Tensor, volumes: Row) -> Figure:
     colours = {n: colour for n, (_, colour) in NAMES.items() if n not in NOT_OUTLINED}
-    outlined = numbers.clone()
-    for number in NOT_OUTLINED:
-        outlined.masked_fill_(numbers == number, 0)
-    places = ((numbers == PARTS[key].numbers[0]).nonzero() for key in ("pallidum", "hippocampus"))
-    centres = [voxels.float().mean(0).long().tolist() for voxels in places if len(voxels)]
     rows = [["Structure", "Left, or whole (ml)", "Right (ml)"]]
     for part in REPORTED:
         found = [volumes[name] for name in sided_names(part)]
         cells = ["no volume" if ml is None else f"{ml:.2f}" for ml in found]
         rows.append([part.name.replace("-", " "), *cells, *[""] * (2 - len(cells))])
-    caption = "Through the left pallidum, and through the left hippocampus."
-    overlay = head.corrected.with_data(outlined[None])
-    return Figure("Structures", caption, head.corrected, overlay, colours, (0, 1), centres, rows)
+    overlay, names = head.corrected.with_data(numbers[None]), {n: v[0] for n, v in NAMES.items()}
+    return Figure("Structures", "", head.corrected, overlay, colours, rows=rows, names=names)
 
 
 def structure_fractions(head: Head) -> StructureFractions:
@@ -60,16 +55,18 @@ class Structures(nn.Module):
         return structure_fractions(head).volumes_ml(head.fractions, head.voxel_ml)
 
     def forward(self, head: Head) -> Finding:
-        head = head.reference
+        head = edited_reference(head)
         with torch.no_grad():
             fractions = structure_fractions(head)
-        numbers = fractions.numbers(head.labels)
+        painted = painted_structures(head)
+        numbers, gains = edited_structures(head, fractions.numbers(head.labels), painted)
         measured = fractions.volumes_ml(head.fractions.detach(), head.voxel_ml)
         names = {number: NAMES[number][0] for part in REPORTED for number in part.numbers}
         flags = find_flags(head, numbers, names)
         ml = dict(zip(measured, torch.stack([*measured.values()]).tolist(), strict=True))
         volumes: Row = {
-            name: None if name in flags else round(ml[name], 4) for name in names.values()
+            name: None if name in flags else round(max(ml[name] + gains.get(n, 0), 0), 4)
+            for n, name in names.items()
         }
         cut = {name for name, reason in flags.items() if reason == CUT} - {PARTS["stem"].name}
         icv_ml = None if cut else intracranial_ml(head)

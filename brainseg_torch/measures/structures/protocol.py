@@ -8,6 +8,7 @@ from brainseg_torch.core.filters import in_chunks, pick, resize
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.measures.contract import Figure, Finding, Head, Row, spread_colour
+from brainseg_torch.measures.edits import edited_structures
 from brainseg_torch.measures.mni.measure import SpatialNormalisation
 from brainseg_torch.measures.mni.template import in_brain_box
 from brainseg_torch.measures.structures.flags import CUT, cut_or_covered, flag_warnings
@@ -94,25 +95,25 @@ class OwnStructures(nn.Module):
         best = classes.gather(0, most_probable(chances).long()[None])[0]
         labels = pick(best, head.labels.shape) * (head.labels > 0)
         flags = cut_or_covered(head, labels, dict(enumerate(protocol.names, 1)))
-        volumes: Row = {
-            name: None if name in flags else round(float(total) * voxel_ml, 4)
-            for name, total in zip(protocol.names, sums[1:], strict=True)
-        }
         table = torch.tensor([0, *protocol.numbers], dtype=torch.int32, device=labels.device)
-        numbered = head.corrected.with_data(table[labels.int()][None])
+        numbers, gains = edited_structures(head, table[labels.int()], head.edits.get("protocol"))
+        totals = zip(protocol.numbers, protocol.names, (sums[1:] * voxel_ml).tolist(), strict=True)
+        volumes: Row = {
+            name: None if name in flags else round(max(ml + gains.get(number, 0), 0), 4)
+            for number, name, ml in totals
+        }
+        numbered = head.corrected.with_data(numbers[None])
         names = {
             n: (name, spread_colour(n))
             for n, name in zip(protocol.numbers, protocol.names, strict=True)
         }
-        colours = {row: names[number][1] for row, number in enumerate(protocol.numbers, 1)}
+        colours = {number: colour for number, (_, colour) in names.items()}
         rows = [
             ["Structure", "ml"],
             *([n, "no volume" if v is None else f"{v:.2f}"] for n, v in volumes.items()),
         ]
-        overlay = head.corrected.with_data(labels[None])
-        figure = Figure(
-            "The protocol's structures", "", head.corrected, overlay, colours, rows=rows
-        )
+        title, texts = "The protocol's structures", {n: name for n, (name, _) in names.items()}
+        figure = Figure(title, "", head.corrected, numbered, colours, rows=rows, names=texts)
         icv_ml = None if CUT in flags.values() else intracranial_ml(head)
         return Finding(
             summary={"structures_ml": volumes, "icv_ml": icv_ml, "structures_flagged": flags},

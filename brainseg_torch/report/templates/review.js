@@ -93,7 +93,9 @@ function unmark() {
 function save() {
   loadMarks();
   const quoted = cell => (/["\t\n]/.test(cell) ? `"${cell.replaceAll('"', '""')}"` : cell);
-  const lines = [...body.rows].map(row => `${quoted(row.dataset.cell)}\t${row.dataset.mark || "n/a"}\n`);
+  const marks = new Map([...document.querySelectorAll("#failures li")].map(item => [item.dataset.cell, "failed"]));
+  for (const row of body.rows) marks.set(row.dataset.cell, row.dataset.mark || "n/a");
+  const lines = [...marks].map(([cell, mark]) => `${quoted(cell)}\t${mark}\n`);
   const table = new Blob(["subject\treview\n", ...lines.sort()], { type: "text/tab-separated-values" });
   Object.assign(document.createElement("a"), { href: URL.createObjectURL(table), download: "review.tsv" }).click();
 }
@@ -148,6 +150,8 @@ document.querySelectorAll("th button").forEach(button => button.addEventListener
 
 for (const name of ["storage", "pageshow"]) addEventListener(name, loadMarks);
 loadMarks();
-// Back leads to the scan that was left, and any other visit to the first without a mark.
+// Back leads to the scan that was left, a scan's own page to that scan, and any other visit to the
+// first without a mark.
 const isBack = performance.getEntriesByType("navigation")[0]?.type === "back_forward";
-select((isBack && rowOf.get(history.state?.subject)) || body.querySelector('[data-mark=""]') || body.rows[0]);
+const linked = rowOf.get(new URLSearchParams(location.hash.slice(1)).get("subject"));
+select((isBack && rowOf.get(history.state?.subject)) || linked || body.querySelector('[data-mark=""]') || body.rows[0]);
