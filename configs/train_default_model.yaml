@@ -128,7 +128,7 @@ bundled:
             whole_t1: [0.025, 0.02]
             coarse_t1: [0.01, 0]
             label_maps: [0.005, 0]
-    context_pairs: 3000
+    context_pairs: 2400
     context_steps: 8000
     weight_cases: 65
     weight_steps: [260, 500]  # Of the labels, and of the unmixing.

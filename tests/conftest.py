@@ -4,10 +4,12 @@ from pathlib import Path
 import nibabel as nib
 import pytest
 import torch
+from remembered import remembering
 
 import brainseg_torch as bs
 from brainseg_torch.cli.allocator import reuse_memory
 from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.simulation.demo_head import simulate_demo
 from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
 
@@ -17,6 +19,19 @@ def pytest_configure():
     if "PYTEST_XDIST_WORKER" in os.environ:  # The workers share the cores.
         os.environ["OMP_NUM_THREADS"] = os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
         torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def each_head_is_predicted_once():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Segmenter, "predict", remembering(Segmenter.predict))
+        yield
+
+
+@pytest.fixture
+def predicted_anew(monkeypatch):
+    """For a test of whether two runs agree."""
+    monkeypatch.setattr(Segmenter, "predict", Segmenter.predict.__wrapped__)
 
 
 @pytest.fixture(autouse=True)

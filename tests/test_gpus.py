@@ -15,6 +15,8 @@ from brainseg_torch.lightning.gradients.descent import segmentation_loss, unroll
 from brainseg_torch.measures.mni.template import standard_grid
 from brainseg_torch.results.host import on_host
 
+pytestmark = pytest.mark.usefixtures("predicted_anew")
+
 
 @pytest.fixture(autouse=True)
 def gpu(monkeypatch):

@@ -116,6 +116,7 @@ def test_autocast_changes_nothing_and_passes_gradients(layer, small, expected):
     assert torch.autograd.grad(out.fractions[:, 1].sum(), image)[0].isfinite().all()
 
 
+@pytest.mark.usefixtures("predicted_anew")
 def test_segment_works_under_autocast(head, model, result):
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(bs.segment(head[0], model=model).labels, result.labels)

@@ -25,7 +25,10 @@ def test_a_wrong_header_gives_the_right_labels_on_the_files_grid(fault, head, mo
     lesion = np.zeros(head[0].shape, "u1")
     lesion[25:28, 50:53, 45:48] = 1
     scan, hole = (nib.Nifti1Image(fault(a), head[0].affine) for a in (voxels(head[0]), lesion))
-    found = bs.segment(scan, lesion=hole, model=model)
+    passes = []
+    with model.prior_network.register_forward_hook(lambda *_: passes.append(1)):
+        found = bs.segment(scan, lesion=hole, model=model)
+    assert len(passes) <= 2
     assert (dice_of(found.labels, fault(result.labels.numpy())) > 0.99).all()
     assert ((found.labels == 4).numpy() == fault(lesion)).all()
     np.testing.assert_allclose(found.corrected[0] * found.bias[0], voxels(scan), rtol=1e-4)
