@@ -69,8 +69,8 @@ bundled:
             coarse_t1: [0.025, 0.005]
             label_maps: [0.025, 0]
       single_changes:
-        steps: 5500
-        decay_steps: 5500
+        steps: 4200
+        decay_steps: 4200
         learning_rate: 0.004
         fresh: true
         context: true
@@ -129,7 +129,7 @@ bundled:
             coarse_t1: [0.01, 0]
             label_maps: [0.005, 0]
     context_pairs: 2400
-    context_steps: 8000
+    context_steps: 6500
     weight_cases: 65
     weight_steps: [260, 500]  # Of the labels, and of the unmixing.
     lesion_steps: 600
