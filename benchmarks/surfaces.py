@@ -14,6 +14,7 @@ import os
 import re
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -250,12 +251,16 @@ def _in_voxels_of(scan: Path, mm: float, folder: Path) -> Path:
     return path
 
 
-def resolution(study: Study) -> None:
-    heading("The same head in 1.5 mm voxels", "Head", "Change in mean thickness, mm")
+def resolution(study: Study, sizes_mm: Sequence[float] = (1.5, 2)) -> None:
+    heading("Mean thickness, less that at 1 mm", "Head", *(f"{mm} mm voxels" for mm in sizes_mm))
     for scan in study.scans("freesurfer6"):
         with tempfile.TemporaryDirectory() as folder:
-            coarse = study.result("coarse", _in_voxels_of(scan, 1.5, Path(folder)))
-        row(stem(scan), f"{_mean_mm(coarse) - _mean_mm(study.result('freesurfer6', scan)):+.3f}")
+            coarse = [
+                study.result(f"{mm}mm", _in_voxels_of(scan, mm, Path(folder))) for mm in sizes_mm
+            ]
+        fine_mm = _mean_mm(study.result("freesurfer6", scan))
+        changes = (_mean_mm(each) and f"{_mean_mm(each) - fine_mm:+.3f}" for each in coarse)
+        row(stem(scan), *changes)
 
 
 def thinning(study: Study) -> None:

@@ -12,9 +12,10 @@ from brainseg_torch.core.devices import find_device
 from brainseg_torch.core.errors import InputError, SettingsError, is_out_of_memory, too_large
 from brainseg_torch.core.precision import full_precision, repeatable_float32
 from brainseg_torch.core.tissues import TISSUES
-from brainseg_torch.io.edits import read_edits
+from brainseg_torch.io.arrays import as_images, as_mask
+from brainseg_torch.io.edits import Edits, read_edits
 from brainseg_torch.io.inputs import Inputs, read_inputs
-from brainseg_torch.io.subjects import Timing
+from brainseg_torch.io.subjects import Timing, name_scans
 from brainseg_torch.io.summaries import read_summary
 from brainseg_torch.io.visits.order import order_images
 from brainseg_torch.measures.atlases import AnyAtlas, open_atlases
@@ -155,9 +156,18 @@ def _channels(images: Any) -> Sequence[Any]:
     return images if isinstance(images, Sequence) and not isinstance(images, str) else [images]
 
 
+def _edits_in(folders: Sequence[Path], model: Segmenter) -> list[Edits]:
+    if not any(map(read_summary, folders)):
+        raise InputError(f"{folders[0]} holds no result whose edits could be followed.")
+    for edits in (found := list(map(read_edits, folders))):
+        check_numbering(edits, model)
+    return found
+
+
 def segment(
     images: Any,
     *,
+    affine: Any = None,
     mask: Any = None,
     lesion: Any = None,
     model: Segmenter | str | Path | None = None,
@@ -173,7 +183,10 @@ def segment(
     """Segment one head.
 
     Args:
-        images: A path, a nibabel image or a torchio image, or a list of them as channels.
+        images: A path, a nibabel image or a torchio image, or a list of them as channels. Or a
+            tensor (C, X, Y, Z) or (X, Y, Z).
+        affine: (4, 4) from a tensor's indices to millimetres in RAS. It goes with any tensor
+            among `images`, `mask` and `lesion`.
         mask: A brain mask, in place of brain extraction.
         lesion: A lesion mask. Its voxels are left out of every estimate.
         model: What `load_model` returns, or a model file. The default is the bundled model.
@@ -183,8 +196,8 @@ def segment(
         seed: The random seed, for the methods that sample voxels.
         measure: Measures to add to the tissue volumes, such as `["structures"]`, or `"all"`.
         atlas: A label map, or probability maps, in MNI space, which implies the measure `mni`.
-            Or a surface atlas, which implies `cortex`: `"desikan"`, or the path of an `lh.NAME.annot`
-            on fsaverage. Or a list of them.
+            Or a surface atlas, which implies `cortex`: `"desikan"`, or the path of an
+            `lh.NAME.annot` on fsaverage. Or a list of them.
         series: Chooses the first image within a DICOM study, by number or description.
         edits: The folder of a result of this scan. The edits of its maps are followed.
 
@@ -194,12 +207,10 @@ def segment(
     model = _loaded(model, method, config, device)
     atlases = open_atlases([] if atlas is None else _channels(atlas))
     measures = resolve_measures(measure, model, atlases)
-    inputs = read_inputs(_channels(images), mask, lesion, series=series)
+    masks = as_mask(mask, affine), as_mask(lesion, affine)
+    inputs = read_inputs(as_images(_channels(images), affine), *masks, series=series)
     if edits is not None:
-        if read_summary(Path(edits)) is None:
-            raise InputError(f"{edits} holds no result whose edits could be followed.")
-        check_numbering(found := read_edits(Path(edits)), model)
-        inputs = inputs.with_edits(found)
+        inputs = inputs.with_edits(_edits_in([Path(edits)], model)[0])
     return segment_inputs(inputs, model, seed, measures, atlases)
 
 
@@ -213,6 +224,7 @@ def longitudinal(
     seed: int = 0,
     measure: str | Sequence[str] = (),
     times: Sequence[Any] | None = None,
+    edits: str | Path | None = None,
 ) -> LongitudinalResult:
     """Segment one person's visits together, and measure how each differs from the first.
 
@@ -223,6 +235,7 @@ def longitudinal(
         times: Each visit's date, or its time in years, such as an age. They set the order and give
             yearly rates. Under the age of 18, a growing skull is change. By default they
             come from DICOM's tags or BIDS's tables.
+        edits: The folder that holds the visits' results. The edits of their maps are followed.
 
     Raises:
         InputError: With the file and the cause.
@@ -233,4 +246,8 @@ def longitudinal(
     read = [read_inputs(channels) for channels in given]
     timed = order_images([channels[0] for channels in given], times)
     ordered, timings = [read[number] for number, _ in timed], [timing for _, timing in timed]
+    if edits is not None:
+        names = name_scans([Path(inputs.images[0].name) for inputs in ordered])
+        found = _edits_in([Path(edits, name) for name in names], model)
+        ordered = list(map(Inputs.with_edits, ordered, found))
     return segment_visits(ordered, model, seed, measures, timings=timings)

@@ -2,6 +2,7 @@
 
 import os
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 
 
@@ -13,13 +14,20 @@ def write_durably(path: Path, content: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """Write a file under another name and then rename it, so that a failure keeps the old one."""
-    partial = path.with_name(f".partial-{uuid.uuid4().hex}")
+def replace_files(files: Mapping[Path, bytes]) -> None:
+    """Write all under other names and then rename them, so that a failure keeps the old ones."""
+    partials = {path: path.with_name(f".partial-{uuid.uuid4().hex}") for path in files}
     try:
-        write_durably(partial, content)
-        partial.replace(path)
+        for path, partial in partials.items():
+            write_durably(partial, files[path])
+        for path, partial in partials.items():
+            partial.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    replace_files({path: content})

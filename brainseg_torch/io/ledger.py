@@ -3,11 +3,11 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from brainseg_torch.io.atomic import replace_file
+from brainseg_torch.io.atomic import replace_file, replace_files
 
 RECORD = ".written.json"
 
@@ -37,17 +37,20 @@ class Ledger:
         is_earlier: Whether a file without a record is what an earlier release would have written.
     """
 
-    def __init__(self, folder: Path, is_earlier: Callable[[Path], bool]) -> None:
+    def __init__(self, folder: Path, is_earlier: Callable[[Path], bool] = lambda _: False) -> None:
         self.folder, self._is_earlier, self.digests = folder, is_earlier, dict[str, list[str]]()
         with suppress(OSError, ValueError, TypeError):
             self.digests = dict(json.loads((folder / RECORD).read_bytes()))
 
-    def owns(self, name: str) -> bool:
+    def _own_digest(self, name: str) -> str | None:
         if not (path := self.folder / name).is_file():
-            return False
+            return None
         if name not in self.digests:
-            return self._is_earlier(path)
-        return _digest(path.read_bytes()) in self.digests[name]
+            return _digest(path.read_bytes()) if self._is_earlier(path) else None
+        return found if (found := _digest(path.read_bytes())) in self.digests[name] else None
+
+    def owns(self, name: str) -> bool:
+        return self._own_digest(name) is not None
 
     def is_foreign(self, name: str) -> bool:
         return os.path.lexists(self.folder / name) and not self.owns(name)
@@ -57,23 +60,35 @@ class Ledger:
             raise ForeignFileError(self.folder / name)
 
     def adopt(self, names: Iterable[str]) -> None:
-        """Record those that are ours, while the results still show it."""
-        for name in filter(self.owns, names):
-            self.digests[name] = [_digest((self.folder / name).read_bytes())]
+        """Record those of an earlier release, while the results still show that they are ours."""
+        for name in names:
+            if name not in self.digests and (digest := self._own_digest(name)):
+                self.digests[name] = [digest]
         self._save()
 
     def write(self, name: str, content: bytes) -> None:
-        self.check([name])
-        path = self.folder / name
-        # Both versions are on record, whichever of them a kill leaves behind.
-        before = [_digest(path.read_bytes())] if path.exists() else []
-        self.digests[name] = [*before, _digest(content)]
+        self.write_all({name: content})
+
+    def write_all(self, files: Mapping[str, bytes], *, skips_foreign: bool = False) -> list[str]:
+        """Write those that have changed. Returns the names that were skipped as foreign."""
+        before = {name: self._own_digest(name) for name in files}
+        foreign = [n for n in files if not before[n] and os.path.lexists(self.folder / n)]
+        if foreign and not skips_foreign:
+            raise ForeignFileError(self.folder / foreign[0])
+        after = {name: _digest(content) for name, content in files.items() if name not in foreign}
+        for name, digest in after.items():
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+            # Both versions are on record, whichever of them a kill leaves behind.
+            self.digests[name] = [*filter(None, [before[name]]), digest]
         self._save()
-        replace_file(path, content)
-        self.adopt([name])
+        replace_files({self.folder / n: files[n] for n in after if after[n] != before[n]})
+        self.digests |= {name: [digest] for name, digest in after.items()}
+        self._save()
+        return foreign
 
     def remove(self, name: str) -> None:
-        if Path(name).name == name and self.owns(name):
+        is_within = not Path(name).anchor and ".." not in Path(name).parts
+        if is_within and self.owns(name):
             (self.folder / name).unlink()
         if self.digests.pop(name, None):
             self._save()

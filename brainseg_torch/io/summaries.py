@@ -100,7 +100,7 @@ def tissue_files(classes: Iterable[str], channels: int) -> list[str]:
 
 
 def own_files(folder: Path, coming: Iterable[str] = ()) -> set[str]:
-    """The files of the result in a folder. Of a damaged one, the edits and those to be rewritten."""
+    """The files of the result in a folder. Of a damaged one, its edits and those `coming`."""
     if (summary := read_summary(folder)) is None:
         hidden = (f"{each}/{name}.nii.gz" for each in (UNEDITED, EDITS) for name in EDITABLE)
         return {SUMMARY, *coming, *hidden} if is_damaged(folder) else set()

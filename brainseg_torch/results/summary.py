@@ -20,7 +20,7 @@ _NO_MEASURES = (PATHOLOGY, "volume_atlases", "surface_atlases")
 
 def _edit_notes(inputs: Inputs) -> list[str]:
     return [
-        f"The result follows your edit of {name}.nii.gz, in {int((edit != UNTOUCHED).sum())} voxels."
+        f"The result follows your edit of {int((edit != UNTOUCHED).sum())} voxels in {name}.nii.gz."
         for name, edit in inputs.edits.items()
     ]
 
