@@ -4,15 +4,15 @@ import argparse
 
 from cases import HEALTHY_SETS, corpus_summaries, heading, row
 
-from brainseg_torch.qc.outliers import flag_measures, flag_tissues
-from brainseg_torch.report.cohort_tables import measure_rows
+from brainseg_torch.report.abridged import abridge_all
+from brainseg_torch.report.cohort_page import Figures
 
 
 def remarks(summaries: dict[str, dict]) -> list[dict[str, list[str]]]:
     """By subject: the warnings, the flags on measures, and the tissues that are outliers."""
-    outliers = flag_tissues({subject: each["volumes_ml"] for subject, each in summaries.items()})
+    figures = Figures.of(abridge_all(summaries))
     warned = {subject: each["warnings"] for subject, each in summaries.items() if each["warnings"]}
-    return [warned, flag_measures(measure_rows(summaries)), outliers]
+    return [warned, figures.odd_measures, figures.odd_tissues]
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The cohort's table and page, rebuilt from the finished folders."""
 
 import json
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -10,13 +11,15 @@ from typing import Any, NamedTuple
 from filelock import FileLock
 
 from brainseg_torch.batch.earlier import EARLIER_ROWS, EARLIER_TABLES, earlier_rows, is_earlier
+from brainseg_torch.batch.index import read_results
+from brainseg_torch.batch.turns import in_turn
 from brainseg_torch.batch.worker import Outcome, damaged
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.ledger import ForeignFileError, Ledger
 from brainseg_torch.io.subjects import Subject, folder_name
-from brainseg_torch.io.summaries import is_damaged, read_summary
-from brainseg_torch.report.cohort_page import Outliers, cohort_page
+from brainseg_torch.io.summaries import is_damaged
+from brainseg_torch.report.cohort_page import Figures, cohort_page
 from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
 from brainseg_torch.report.flags import show_flags
 from brainseg_torch.report.methods import METHODS_FILE, methods_markdown
@@ -66,25 +69,25 @@ def claim(results: Path, *, page: bool, into: Path | None = None) -> None:
         raise OSError(f"{into} cannot be written: {error.strerror}.") from None
 
 
-def _failures(
+def _failures(results: Path) -> dict[str, str]:
+    return _record(results / FAILURES) if _ledger(results, results).owns(FAILURES) else {}
+
+
+def _record_failures(
     results: Path, states: Mapping[str, Outcome], subjects: Sequence[Subject]
-) -> dict[str, str]:
+) -> None:
     """Failures are kept across runs, until their subject succeeds under any of its names."""
     ledger = _ledger(results, results)
     ended = {*states, *(n for each in subjects if each.name in states for n in each.other_names)}
-    before = _record(results / FAILURES) if ledger.owns(FAILURES) else {}
-    failures = {name: cause for name, cause in before.items() if name not in ended}
+    failures = {name: cause for name, cause in _failures(results).items() if name not in ended}
     failures |= {name: each.message for name, each in states.items() if each.state == "failed"}
     if failures:
         ledger.write(FAILURES, json.dumps(failures, indent=2).encode())
     else:
         ledger.remove(FAILURES)
-    return failures
 
 
-def _covariates(
-    results: Path, states: Mapping[str, Outcome], subjects: Sequence[Subject]
-) -> dict[str, dict[str, str]]:
+def _record_rows(results: Path, states: Mapping[str, Outcome], subjects: Sequence[Subject]) -> None:
     """A row goes only beside a result of its own scan, and not one that is left from another."""
     rows = stored_rows(results)
     for each in subjects:
@@ -93,8 +96,8 @@ def _covariates(
         if is_own and each.covariates is not None:
             rows[each.name] = dict(each.covariates)
     if rows:
-        replace_file(results / ROWS, json.dumps(rows, indent=2).encode())
-    return rows
+        replace_file(results / ROWS, json.dumps(rows).encode())
+    (results / EARLIER_ROWS).unlink(missing_ok=True)
 
 
 def _flag_pages(results: Path, flags: Mapping[str, Sequence[str]], with_page: set[str]) -> None:
@@ -111,11 +114,36 @@ def _publish(ledger: Ledger, files: Mapping[str, str]) -> None:
     for name in ledger.digests.keys() - files.keys():
         if name.endswith(".tsv") or name == CHANGE_FILE:
             ledger.remove(name)
-    foreign = list(filter(ledger.is_foreign, files))
-    for name, text in files.items():
-        if name not in foreign:
-            ledger.write(name, text.encode(errors="replace"))
+    encoded = {name: text.encode(errors="replace") for name, text in files.items()}
+    foreign = ledger.write_all(encoded, skips_foreign=True)
     ledger.check(name for name in foreign if name != METHODS_FILE)  # The page has that text too.
+
+
+def _rebuild(results: Path, into: Path, participants: Sequence[str], *, page: bool) -> Overview:
+    """The lock is held only to read and write the records, which other runs need meanwhile."""
+    with FileLock(results / ".lock"):
+        failures, covariates = _failures(results), stored_rows(results)
+        page = page or _ledger(into, results).owns(PAGE)
+    summaries, others = read_results(results)
+    lost = {p.name: damaged(p) for p in others if p.name not in failures and is_damaged(p)}
+    known = {name.partition("_")[0] for name in (*summaries, *failures, *lost)}
+    failures |= {name: "It has not been run." for name in participants if name not in known}
+    tables = cohort_tables(summaries, covariates)
+    files = {f"{folder_name(name)}.tsv": table for name, table in tables.items()}
+    if changes := listed_changes(summaries):
+        files[CHANGE_FILE] = changes_json(changes)
+    if summaries:
+        files[METHODS_FILE] = methods_markdown(summaries)
+    if page:
+        with_page = {name for name in summaries if os.path.lexists(f"{results}/{name}/report.html")}
+        prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
+        figures, failed = Figures.of(summaries), failures | lost
+        files[PAGE] = cohort_page(summaries, failed, with_page, prefix, covariates, figures)
+        _flag_pages(results, figures.flags_in_words(), with_page)
+    with FileLock(results / ".lock"):
+        _publish(_ledger(into, results), files)
+    (into / EARLIER_TABLES).unlink(missing_ok=True)
+    return Overview(len(summaries), failures, [*lost.values(), *mixture_warnings(summaries)])
 
 
 def write_overview(
@@ -125,7 +153,7 @@ def write_overview(
     *,
     page: bool = True,
     into: Path | None = None,
-    participants: Iterable[str] = (),
+    participants: Sequence[str] = (),
 ) -> Overview:
     """Write the tables and `index.html` for the folders in `results`.
 
@@ -133,28 +161,8 @@ def write_overview(
     """
     into, states = into or results, {each.subject: each for each in outcomes}
     with FileLock(results / ".lock"):
-        failures = _failures(results, states, subjects)
-        covariates, ledger = _covariates(results, states, subjects), _ledger(into, results)
-        folders = sorted(path for path in results.iterdir() if not path.name.startswith("."))
-        summaries = {path.name: found for path in folders if (found := read_summary(path))}
-        others = (path for path in folders if path.name not in summaries)
-        lost = {path.name: damaged(path) for path in others if is_damaged(path)}
-        lost = {name: cause for name, cause in lost.items() if name not in states}
-        known = {name.partition("_")[0] for name in (*summaries, *failures, *lost)}
-        failures |= {name: "It has not been run." for name in participants if name not in known}
-        tables = cohort_tables(summaries, covariates)
-        files = {f"{folder_name(name)}.tsv": table for name, table in tables.items()}
-        if changes := listed_changes(summaries):
-            files[CHANGE_FILE] = changes_json(changes)
-        if summaries:
-            files[METHODS_FILE] = methods_markdown(summaries)
-        if page or ledger.owns(PAGE):
-            with_page = {name for name in summaries if (results / name / "report.html").exists()}
-            prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
-            outliers, failed = Outliers.of(summaries), failures | lost
-            files[PAGE] = cohort_page(summaries, failed, with_page, prefix, covariates, outliers)
-            _flag_pages(results, outliers.in_words(), with_page)
-        _publish(ledger, files)
-        for path in (results / EARLIER_ROWS, into / EARLIER_TABLES):
-            path.unlink(missing_ok=True)
-    return Overview(len(summaries), failures, [*lost.values(), *mixture_warnings(summaries)])
+        _record_failures(results, states, subjects)
+        _record_rows(results, states, subjects)
+    kind = len(results.relative_to(into).parts), page, participants
+    rebuild = partial(_rebuild, results, into, participants, page=page)
+    return Overview(*in_turn(results, kind, rebuild))

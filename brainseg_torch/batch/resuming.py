@@ -56,12 +56,13 @@ def in_own_folders(
         for number, each in enumerate(subjects)
     }
     unsure = [n for n, (own, *more) in choices.items() if more or is_same_session(n, own) is False]
-    found: dict[int, str] = {}
+    found, claimed = dict[int, str](), set[str]()
     for test in tests:
         for number in (n for n in unsure if n not in found):
-            free = (name for name in choices[number] if stored(name) and name not in found.values())
+            free = (name for name in choices[number] if stored(name) and name not in claimed)
             if name := next((name for name in free if test(number, name)), None):
                 found[number] = name
+                claimed.add(name)
     for number in unsure:
         if number not in found and is_same_session(number, subjects[number].name) is False:
             new = (n for n in subjects[number].other_names[1:] if n not in taken and not stored(n))

@@ -1,6 +1,7 @@
 """`brainseg bids`."""
 
 from argparse import Namespace
+from functools import partial
 
 from brainseg_torch.batch.overview import claim, write_overview
 from brainseg_torch.batch.worker import Outcome
@@ -13,14 +14,14 @@ from brainseg_torch.io.visits.study import visits_of_dataset
 
 
 def run(arguments: Namespace) -> int:
-    out, everyone = arguments.out, participants_of(arguments.dataset)
+    out, everyone = arguments.out, partial(participants_of, arguments.dataset)
     results = out / "sourcedata" / "brainseg"  # BIDS tools pass over `sourcedata`.
     if arguments.level == "group":
         if not results.is_dir():
             raise SettingsError(f"{out} holds no results. Run the participant level first.")
         claim(results, page=not arguments.no_report, into=out)
         overview = write_overview(
-            results, page=not arguments.no_report, into=out, participants=everyone
+            results, page=not arguments.no_report, into=out, participants=everyone()
         )
         say(f"Wrote {out / 'volumes.tsv'} for {overview.size} scan(s).")
         failures = [f"{name} is not finished: {cause}" for name, cause in overview.failures.items()]
@@ -43,5 +44,5 @@ def run(arguments: Namespace) -> int:
 
     outcomes = run_subjects(arguments, cohort.subjects, results, export)
     if has_tables:  # The group level's tables must not outlive their results.
-        write_overview(results, page=False, into=out, participants=everyone)
+        write_overview(results, page=False, into=out, participants=everyone())
     return status_of(outcomes)

@@ -30,7 +30,7 @@ def _is_subcortical(numbers: Tensor) -> Tensor:
 
 
 def five_tissues(result: StoredResult) -> Tensor:
-    """(5, X, Y, Z) cortical GM, subcortical GM, WM, CSF and pathology. In the mask they sum to 1."""
+    """(5, X, Y, Z) cortical GM, subcortical GM, WM, CSF and pathology, which sum to 1 or 0."""
     csf, gm, wm = (result.map(f"pve_{name}").data[0] for name in TISSUES)
     numbers = as_structures(result.structures.volume.data[0].int())
     # What only looks like grey matter must not end a streamline as if it had reached its target.

@@ -1,12 +1,13 @@
 """Choose the scans of a BIDS dataset, and what belongs with each."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.io.anatomicals import IDENTITY, TESLA, Anatomical, anatomicals
+from brainseg_torch.io.anatomicals import IDENTITY, TESLA, Anatomical, Folder, anatomicals
 from brainseg_torch.io.sheets import read_records
 from brainseg_torch.io.subjects import Subject, folder_name, without_extensions
 from brainseg_torch.io.tables import Cohort
@@ -33,7 +34,7 @@ def participants_of(root: Path) -> list[str]:
 
 def _of(session: Files, suffix: str) -> list[Anatomical]:
     """The magnitude images of one contrast."""
-    return [f for f in session if f.suffix == suffix and f.entities.get("part", "mag") == "mag"]
+    return [f for f in session if f.suffix == suffix and f.is_magnitude]
 
 
 def _heads(files: Files) -> list[Anatomical]:
@@ -56,7 +57,9 @@ def _belongs(other: Anatomical, scan: Anatomical, leading: Files) -> bool:
 def _channel(scan: Anatomical, leading: Files, session: Files, suffix: str) -> Anatomical | None:
     """The scan of another contrast with the closest name, if it is from the same scanner."""
     fitting = [other for other in _heads(_of(session, suffix)) if _belongs(other, scan, leading)]
-    return min(fitting, key=lambda f: (scan.differences(f), len(f.path.name)), default=None)
+    if len(fitting) < 2:
+        return next(iter(fitting), None)
+    return min(fitting, key=lambda f: (scan.differences(f), len(f.path.name)))
 
 
 def _leading(session: Files, suffixes: Sequence[str]) -> list[Anatomical]:
@@ -69,8 +72,10 @@ def _common_contrasts(sessions: Sequence[Files]) -> _Choice:
     MP2RAGE's uniform image and a T1w stand in for each other.
     """
 
+    kinds = Counter(frozenset(f.suffix for f in session if f.is_magnitude) for session in sessions)
+
     def count(suffixes: Sequence[str]) -> int:
-        return sum(any(_of(session, suffix) for suffix in suffixes) for session in sessions)
+        return sum(number for kind, number in kinds.items() if kind.intersection(suffixes))
 
     choices = [sorted(T1_WEIGHTED, key=lambda suffix: -count([suffix])), *([s] for s in FURTHER)]
     half = count([*T1_WEIGHTED, *FURTHER]) / 2
@@ -79,7 +84,7 @@ def _common_contrasts(sessions: Sequence[Files]) -> _Choice:
     def is_common(suffix: str) -> bool:
         return all(
             (other := _channel(scan, leading, session, suffix))
-            and other.is_narrow <= scan.is_narrow
+            and (not other.is_narrow or scan.is_narrow)
             for session in sessions
             for leading in [_leading(session, first)]
             for scan in leading
@@ -197,13 +202,10 @@ def find_scans(
         raise SettingsError(f"{root} is no BIDS dataset: it has no dataset_description.json.")
     everyone = participants_of(root)
     wanted = sorted({f"sub-{label.removeprefix('sub-')}" for label in participants}) or everyone
-    if missing := [name for name in wanted if name not in everyone]:
+    if missing := sorted({*wanted} - {*everyone}):
         raise SettingsError(f"{root} has no participant {', '.join(missing)}.")
-    sessions: dict[str, list[Files]] = {}
-    for name in wanted if contrasts else everyone:
-        files = anatomicals(root / name)
-        folders = dict.fromkeys(file.folders for file in files)
-        sessions[name] = [[file for file in files if file.folders == each] for each in folders]
+    dataset = Folder(str(root))
+    sessions = {name: anatomicals(dataset, name) for name in (wanted if contrasts else everyone)}
     every = [session for own in sessions.values() for session in own]
     choice = _Choice(contrasts, contrasts) if contrasts else _common_contrasts(every)
     if not participants and not any(_of(each, suffix) for each in every for suffix in choice.first):

@@ -26,12 +26,8 @@ def under_stored_names(subjects: Sequence[Subject], out: Path) -> list[Subject]:
 
     Earlier releases allowed names that Windows refuses.
     """
-    folders = [path for path in sorted(out.glob("*")) if folder_name(path.name) != path.name]
-    stored = {
-        folder_name(path.name): path.name
-        for path in folders
-        if not path.name.startswith(".") and read_summary(path)
-    }
+    names = sorted(path.name for path in out.glob("[!.]*"))
+    stored = {folder_name(n): n for n in names if folder_name(n) != n and read_summary(out / n)}
     return [
         each if (out / each.name).exists() else replace(each, name=stored.get(each.name, each.name))
         for each in subjects

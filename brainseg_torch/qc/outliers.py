@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -20,57 +22,59 @@ Rows = Mapping[str, Mapping[str, Any]]  # By subject, and then by column.
 Flags = dict[str, list[str]]  # By subject, the most striking first.
 
 
-class Variable(NamedTuple):
-    """A column or an asymmetry: each subject's value, and the words for an unusual one."""
+class Table(NamedTuple):
+    """Each column has a value for each subject, and NaN for what is missing or no number."""
 
-    values: np.ndarray
-    least_spread: float
-    describe: Callable[[int], str]
+    subjects: list[str]
+    columns: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Table":
+        names = dict.fromkeys(name for row in rows.values() for name in row)
+        cells = ((name, [row.get(name) for row in rows.values()]) for name in names)
+        columns = {
+            name: np.array([v if isinstance(v, int | float) else np.nan for v in values], float)
+            for name, values in cells
+        }
+        return cls(list(rows), columns)
 
 
-def _spread(values: np.ndarray) -> float:
-    """A robust standard deviation."""
-    distance = np.abs(values[np.isfinite(values)] - np.nanmedian(values))
+def _middle_and_spread(values: np.ndarray) -> tuple[float, float]:
+    """The median, and a robust standard deviation."""
+    known = values[np.isfinite(values)]
+    distance = np.abs(known - (middle := np.median(known)))
     # Where most are equal, as with counts of 0, the median distance says nothing.
-    return float(1.4826 * np.median(distance) or 1.2533 * distance.mean())
+    return float(middle), float(1.4826 * np.median(distance) or 1.2533 * distance.mean())
 
 
 def _count(values: np.ndarray) -> int:
-    return int(np.isfinite(values).sum())
+    return np.count_nonzero(np.isfinite(values))
 
 
-def spreads_from_median(values: np.ndarray, least_spread: float) -> np.ndarray:
-    """Robust z-scores. They are 0 for NaN, and for all subjects of a very small cohort."""
-    if _count(values) < FEWEST_SUBJECTS:
-        return np.zeros_like(values)
-    spread = max(_spread(values), least_spread) or 1
-    return np.nan_to_num((values - np.nanmedian(values)) / spread)
+@dataclass(frozen=True)
+class Variable:
+    """A column or an asymmetry: each subject's value, and the words for a high or a low one."""
 
+    values: np.ndarray
+    least_spread: float
+    describe: Callable[[int, bool], str]
 
-def _columns(rows: Rows) -> dict[str, np.ndarray]:
-    """NaN stands for what is missing or no number."""
-    names = dict.fromkeys(name for row in rows.values() for name in row)
-    names.pop("interval_years", None)  # It is the study's design, and no finding.
-    cells = ((name, [row.get(name) for row in rows.values()]) for name in names)
-    return {
-        n: np.array([v if isinstance(v, int | float) else np.nan for v in c], float)
-        for n, c in cells
-    }
+    @cached_property
+    def usual(self) -> tuple[float, float]:
+        return _middle_and_spread(self.values)
 
 
 def _size(name: str, values: np.ndarray, *, is_lesion: bool) -> Variable:
     """Sizes vary by factors, so they are compared as logarithms. Lesions may be absent."""
-    middle = np.nanmedian(values)
 
-    def describe(row: int) -> str:
-        return (
-            f"Outlier: {name} is {'high' if values[row] > middle else 'low'} ({values[row]:.4g})."
-        )
+    def describe(row: int, is_high: bool) -> str:
+        return f"Outlier: {name} is {'high' if is_high else 'low'} ({values[row]:.4g})."
 
     if is_lesion:
         return Variable(np.log1p(values), LEAST_LESION_SPREAD, describe)
     if (values <= 0).any():  # Scaled, so that columns of different units share no spread.
-        unit = max(_spread(values), LEAST_SPREAD * abs(middle)) or 1
+        middle, spread = _middle_and_spread(values)
+        unit = max(spread, LEAST_SPREAD * abs(middle)) or 1
         return Variable(LEAST_SPREAD * values / unit, LEAST_SPREAD, describe)
     return Variable(np.log(values), LEAST_SPREAD, describe)
 
@@ -83,7 +87,7 @@ def _asymmetries(columns: Mapping[str, np.ndarray]) -> dict[str, Variable]:
         return Variable(
             2 * (left - right) / np.where(total > 0, total, np.nan),
             LEAST_SPREAD,
-            lambda row: f"Asymmetry: {name} is {left[row]:.4g} left and {right[row]:.4g} right.",
+            lambda n, _: f"Asymmetry: {name} is {left[n]:.4g} left and {right[n]:.4g} right.",
         )
 
     found = {}
@@ -98,7 +102,7 @@ def _asymmetries(columns: Mapping[str, np.ndarray]) -> dict[str, Variable]:
 def _excesses(
     family: Sequence[Variable], tests: int, least: float
 ) -> Iterator[tuple[Variable, np.ndarray]]:
-    """Each subject's distance from the median, as a multiple of the limit.
+    """Each subject's value less the median, as a multiple of the limit.
 
     Among few subjects and hundreds of columns, some spreads are far too small by chance. So a small
     one is moved towards its family's median (Smyth 2004), and the limit is Student's t under
@@ -108,40 +112,37 @@ def _excesses(
         return
     from scipy.special import stdtrit
 
-    pooled = np.median([_spread(each.values) for each in family])
+    pooled = np.median([each.usual[1] for each in family])
     for each in family:
-        own = MAD_EFFICIENCY * (_count(each.values) - 1)
+        (middle, spread), own = each.usual, MAD_EFFICIENCY * (_count(each.values) - 1)
         degrees = own + POOLED_DEGREES
-        moderated = np.sqrt(
-            (own * _spread(each.values) ** 2 + POOLED_DEGREES * pooled**2) / degrees
-        )
-        scores = spreads_from_median(each.values, max(moderated, each.least_spread))
+        moderated = np.sqrt((own * spread**2 + POOLED_DEGREES * pooled**2) / degrees)
         limit = max(-stdtrit(degrees, FALSE_ALARM_RATE / (2 * tests)), least)
-        yield each, np.abs(scores) / limit
+        yield each, (each.values - middle) / (limit * max(spread, moderated, each.least_spread))
 
 
-def flag_tissues(volumes_ml: Rows) -> Flags:
+def flag_tissues(volumes_ml: Table) -> Flags:
     """By subject, the classes whose volume is an outlier."""
-    columns = {n: v for n, v in _columns(volumes_ml).items() if _count(v) >= FEWEST_SUBJECTS}
+    columns = {n: v for n, v in volumes_ml.columns.items() if _count(v) >= FEWEST_SUBJECTS}
     family = [_size(name, values, is_lesion=False) for name, values in columns.items()]
     flags: Flags = {}
     excesses = _excesses(family, len(family), TISSUE_SPREADS)
     for name, (_, excess) in zip(columns, excesses, strict=True):
-        for subject in compress(volumes_ml, excess > 1):
+        for subject in compress(volumes_ml.subjects, np.abs(excess) > 1):
             flags.setdefault(subject, []).append(name)
     return flags
 
 
-def flag_measures(tables: dict[str, Rows]) -> Flags:
+def flag_measures(tables: Mapping[str, Table]) -> Flags:
     """Outliers in any column, and asymmetries between a left column and its right counterpart."""
     families: list[tuple[list[str], list[Variable]]] = []
     scored: list[tuple[list[str], Variable, np.ndarray]] = []
-    for table, rows in tables.items():
-        columns, subjects = _columns(rows), list(rows)
+    for table, (subjects, columns) in tables.items():
         sizes = [
             _size(name, values, is_lesion=table == "lesions")
             for name, values in columns.items()
-            if _count(values) >= FEWEST_SUBJECTS
+            # The interval is the study's design, and no finding.
+            if _count(values) >= FEWEST_SUBJECTS and name != "interval_years"
         ]
         families += [(subjects, sizes), (subjects, asymmetries := [])]
         for name, each in _asymmetries(columns).items():
@@ -153,9 +154,9 @@ def flag_measures(tables: dict[str, Rows]) -> Flags:
     for subjects, family in families:
         scored += [(subjects, *each) for each in _excesses(family, tests, MEASURE_SPREADS)]
     found = [
-        (excess[row], subjects[row], each.describe(row))
+        (abs(excess[row]), subjects[row], each.describe(row, excess[row] > 0))
         for subjects, each, excess in scored
-        for row in np.flatnonzero(excess > 1).tolist()
+        for row in np.flatnonzero(np.abs(excess) > 1).tolist()
     ]
     flags: Flags = {}
     for _, subject, words in sorted(found, reverse=True):

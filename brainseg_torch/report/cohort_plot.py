@@ -1,49 +1,52 @@
 """The columns that the cohort's page can plot against each other."""
 
-import math
-from collections.abc import Iterator, Sequence
+import base64
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from brainseg_torch.io.cells import is_missing, read_numbers
-from brainseg_torch.report.cohort_tables import Rows, Summaries, measure_rows
+import numpy as np
 
+from brainseg_torch.io.cells import is_missing, read_numbers
+from brainseg_torch.qc.outliers import Rows, Table
+
+NO_VALUE = 2**16 - 1
 Cell = float | str | None
 
 
-def _measured(cell: object) -> float | None:
-    return cell if isinstance(cell, int | float) and math.isfinite(cell) else None
-
-
-def _columns(rows: Rows, subjects: Sequence[str]) -> Iterator[tuple[str, list[Any]]]:
-    ordered = [rows.get(subject, {}) for subject in subjects]
-    for name in dict.fromkeys(name for row in ordered for name in row):
-        cells = [row.get(name) for row in ordered]
-        if any(cell is not None for cell in cells):
-            yield name, cells
+def _packed(values: np.ndarray) -> dict[str, Any]:
+    """As 16-bit steps from the least value. A browser decodes only the columns that it plots."""
+    is_known = np.isfinite(values)
+    low, high = float(values[is_known].min()), float(values[is_known].max())
+    step = (high - low) / (NO_VALUE - 1) or 1
+    steps = np.where(is_known, np.rint((values - low) / step), NO_VALUE).astype("<u2")
+    return {"low": low, "step": step, "steps": base64.b64encode(steps.data).decode()}
 
 
 def _covariate(cells: Sequence[str | None]) -> Sequence[Cell]:
     """Numbers if all its filled cells are, and else the names of groups."""
     texts = [None if cell is None or is_missing(cell) else cell for cell in cells]
-    readings = read_numbers(filter(None, texts))
+    readings = read_numbers(set(filter(None, texts)))
     return [readings[0][text] if text else None for text in texts] if readings else texts
 
 
-def plot_columns(summaries: Summaries, covariates: Rows) -> dict[str, Any]:
+def plot_columns(
+    subjects: Sequence[str], tables: Mapping[str, Table], covariates: Rows
+) -> dict[str, Any]:
     """Each column has its table, its name, and a cell for each of the `subjects`."""
-    subjects = list(summaries)
-    volumes = {
-        s: {f"{n}_ml": ml for n, ml in e["volumes_ml"].items()} for s, e in summaries.items()
-    }
+    numbers, measures = {subject: number for number, subject in enumerate(subjects)}, []
+    for title, table in tables.items():
+        places = np.array([numbers[subject] for subject in table.subjects], int)
+        for name, values in table.columns.items():
+            if np.isfinite(values).any():
+                cells = np.full(len(subjects), np.nan)
+                cells[places] = values
+                measures.append([title, name, _packed(cells)])
+    rows = [covariates.get(subject, {}) for subject in subjects]
     return {
         "subjects": subjects,
-        "measures": [
-            [table, name, list(map(_measured, cells))]
-            for table, rows in ({"volumes": volumes} | measure_rows(summaries)).items()
-            for name, cells in _columns(rows, subjects)
-        ],
+        "measures": measures,
         "covariates": [
-            ["your table", name, _covariate(cells)]
-            for name, cells in _columns(covariates, subjects)
+            ["your table", name, _covariate([row.get(name) for row in rows])]
+            for name in dict.fromkeys(name for row in rows for name in row)
         ],
     }

@@ -5,10 +5,10 @@ from typing import Any
 
 from brainseg_torch.core.names import DESIKAN
 from brainseg_torch.models.files import settings_of
-from brainseg_torch.report.cohort_tables import Summaries, provenance
+from brainseg_torch.report.abridged import Summaries
 
 METHODS_FILE, HEADING = "CITATION.md", "# Methods, as written by brainseg-torch"
-Summary = Mapping[str, Any]
+Summary = Mapping[str, Any]  # An abridged one.
 REFERENCES = {
     "Awate et al. 2006": "Awate, Tasdizen, Foster, Whitaker (2006). Adaptive Markov modeling for "
     "mutual-information-based, unsupervised MRI brain-tissue classification. "
@@ -83,8 +83,8 @@ def _in_which(count: int, total: int, things: str) -> str:
 
 def _tissues(summaries: Sequence[Summary]) -> Iterator[str]:
     summary, total = summaries[0], len(summaries)
-    marks = provenance(summary)
-    settings = settings_of(summary).get("method") or {}
+    marks = summary["common"]["provenance"]
+    settings = settings_of(summary["common"]).get("method") or {}
     yield (
         f"{total} scan{' was' if total == 1 else 's were'} processed with brainseg-torch "
         f"{marks['version']} (method {marks['method']}, model {marks['model_hash']}, settings "
@@ -92,8 +92,8 @@ def _tissues(summaries: Sequence[Summary]) -> Iterator[str]:
     )
     if marks["channels"] > 1:
         yield f"Each had {marks['channels']} contrasts, which were aligned rigidly to the first."
-    masked = sum(bool(each.get("mask_given")) for each in summaries)
-    if masked < total and all("mask_given" in each for each in summaries):
+    masked = sum(bool(each["common"].get("mask_given")) for each in summaries)
+    if masked < total and all("mask_given" in each["common"] for each in summaries):
         yield f"The brain was extracted by a U-Net{_in_which(total - masked, total, 'scans')}."
     if masked:
         yield f"A brain mask was supplied{_in_which(masked, total, 'scans')}."
@@ -117,7 +117,7 @@ def _has_drawn_lesion(summary: Summary) -> bool:
 def _lesions(summaries: Sequence[Summary]) -> Iterator[str]:
     """The detector needs a FLAIR or a T1. Without it, a lesion label comes from the user's mask."""
     total = len(summaries)
-    searched = [each.get("lesions", {}).get("count") is not None for each in summaries]
+    searched = [each["common"]["has_lesion_count"] for each in summaries]
     if count := sum(searched):
         yield (
             "White matter lesions were segmented by a neural network, and filled before the "
@@ -133,23 +133,22 @@ def _lesions(summaries: Sequence[Summary]) -> Iterator[str]:
         yield f"A supplied lesion mask was excluded{_in_which(count, total, 'scans')}."
 
 
-def _cortex(summaries: Sequence[Summary]) -> Iterator[str]:
-    total = len(summaries)
+def _cortex(commons: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    total = len(commons)
     yield (
         "The cortex was parcellated into the regions of the Desikan-Killiany-Tourville protocol "
         "(Klein and Tourville 2012)."
     )
-    if meshed := sum(bool(each.get("surfaces")) for each in summaries):
+    if meshed := sum(each["has_surfaces"] for each in commons):
         yield (
             "White and pial surfaces were reconstructed and registered to fsaverage (Fischl et "
             "al. 1999), and thickness was measured between them"
             f"{_in_which(meshed, total, 'scans')}."
         )
-    for name in dict.fromkeys(n for each in summaries for n in each.get("surface_atlases", ())):
+    for name in dict.fromkeys(n for each in commons for n in each["surface_atlases"]):
         atlas = "Desikan's atlas (Desikan et al. 2006)" if name == DESIKAN else f"The atlas {name}"
         yield f"{atlas} was carried from fsaverage onto each surface."
-    unmeshed = [each for each in summaries if not each.get("surfaces")]
-    if count := sum(any(each.get("thickness_mm", {}).values()) for each in unmeshed):
+    if count := sum(each["has_thickness"] and not each["has_surfaces"] for each in commons):
         yield f"Thickness was measured in the voxel grid{_in_which(count, total, 'scans')}."
 
 
@@ -167,15 +166,15 @@ def _change(changes: Sequence[Summary]) -> Iterator[str]:
 
 
 def _paragraph(summaries: Sequence[Summary]) -> str:
-    measures = summaries[0].get("measures", ())
+    measures = summaries[0]["common"].get("measures", ())
     sentences = [*_tissues(summaries), *_lesions(summaries)]
     sentences += [MEASURES[name] for name in measures if name in MEASURES]
     if any(each.get("icv_ml") for each in summaries):
         sentences.append("The intracranial volume was segmented by a U-Net.")
-    if any("atlas_gm_ml" in each for each in summaries):
+    if any(each["common"]["has_atlas"] for each in summaries):
         sentences.append("Grey matter volumes were summed within the regions of a supplied atlas.")
     if "cortex" in measures:
-        sentences += _cortex(summaries)
+        sentences += _cortex([each["common"] for each in summaries])
     if edited := sum(bool(each.get("edited")) for each in summaries):
         which = _in_which(edited, len(summaries), "scans")
         sentences.append(f"The segmentation was corrected by hand{which}.")
@@ -188,8 +187,8 @@ def describe_methods(summaries: Summaries) -> tuple[list[str], list[str]]:
     """A paragraph for each group of results with equal settings, and the references they cite."""
     groups: dict[tuple[Any, ...], list[Summary]] = {}
     for summary in summaries.values():
-        if "settings" in summary:
-            groups.setdefault(tuple(provenance(summary).values()), []).append(summary)
+        if "settings" in summary["common"]:
+            groups.setdefault(tuple(summary["common"]["provenance"].values()), []).append(summary)
     paragraphs = [_paragraph(group) for group in sorted(groups.values(), key=len, reverse=True)]
     cited = [full for short, full in REFERENCES.items() if any(short in p for p in paragraphs)]
     return paragraphs, cited

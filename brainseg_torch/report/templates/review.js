@@ -26,7 +26,7 @@ function showMarks() {
 
 // Another tab may have set marks since.
 function loadMarks() {
-  for (const row of body.rows) {
+  for (const row of rowOf.values()) {
     const mark = stored(storage => storage.getItem(keyOf(row)) ?? "") ?? row.dataset.mark ?? "";
     if (mark !== row.dataset.mark) setMark(row, mark);
   }
@@ -147,6 +147,8 @@ document.querySelectorAll("th button").forEach(button => button.addEventListener
   body.append(...rows.sort((a, b) => sign * compare(a[0], b[0])).map(pair => pair[1]));
   select(body.rows[0]);
 }));
+
+document.querySelector("#all")?.addEventListener("click", () => body.parentElement.classList.add("whole"));
 
 for (const name of ["storage", "pageshow"]) addEventListener(name, loadMarks);
 loadMarks();

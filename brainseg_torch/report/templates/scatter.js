@@ -12,6 +12,18 @@ const QUANTITIES = new Map([
 ]);
 const axisTitle = (table, name) => (QUANTITIES.has(table) ? `${name} (${QUANTITIES.get(table)})` : name);
 
+// A measure comes as 16-bit steps from its least value, of which the last means that it has none.
+function unpacked(cells) {
+  if (Array.isArray(cells)) return cells;
+  const bytes = atob(cells.steps);
+  return data.subjects.map((_, n) => {
+    const steps = bytes.charCodeAt(2 * n) + 256 * bytes.charCodeAt(2 * n + 1);
+    return steps === 65535 ? null : cells.low + steps * cells.step;
+  });
+}
+
+const shown = value => (typeof value === "number" && !Number.isInteger(value) ? +value.toPrecision(4) : value);
+
 function shape(name, attributes, ...children) {
   const element = document.createElementNS(scatter.namespaceURI, name);
   for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
@@ -45,7 +57,7 @@ function groupAxis(values, from, to) {
 
 function point(subject, x, y, words) {
   const row = rowOf.get(subject), link = row.querySelector("a");
-  const dot = shape("circle", { cx: x, cy: y, r: 4.5, class: row.className }, shape("title", {}, words));
+  const dot = shape("circle", { cx: x, cy: y, r: rowOf.size > 2000 ? 2.5 : 4.5, class: row.className }, shape("title", {}, words));
   dot.addEventListener("click", () => {
     leaveFor(row);
     if (!link) panel.scrollIntoView({ block: "nearest" });
@@ -54,7 +66,10 @@ function point(subject, x, y, words) {
 }
 
 function draw() {
-  const [[yTable, yName, ys], [xTable, xName, xs]] = choices.map((columns, n) => columns[menus[n].value]);
+  const [[yTable, yName, ys], [xTable, xName, xs]] = choices.map((columns, n) => {
+    const [table, name, cells] = columns[menus[n].value];
+    return [table, name, unpacked(cells)];
+  });
   const known = [...data.subjects.keys()].filter(n => xs[n] !== null && ys[n] !== null);
   document.querySelector("#scatter output").textContent = `${known.length} of ${ys.length} have both values.`;
   scatter.replaceChildren();
@@ -69,7 +84,7 @@ function draw() {
     shape("text", { x: (LEFT + RIGHT) / 2, y: BOTTOM + 40 }, axisTitle(xTable, xName)),
     shape("text", { transform: `translate(14 ${(TOP + BOTTOM) / 2}) rotate(-90)` }, axisTitle(yTable, yName)),
     ...known.map(n => point(
-      data.subjects[n], x.place(xs[n], n), y.place(ys[n]), `${data.subjects[n]}: ${ys[n]} at ${xs[n]}`,
+      data.subjects[n], x.place(xs[n], n), y.place(ys[n]), `${data.subjects[n]}: ${shown(ys[n])} at ${shown(xs[n])}`,
     )),
   );
 }
