@@ -14,7 +14,7 @@ import os
 import re
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,10 +26,12 @@ from real import MICCAI, Stored, rescans, table
 from scipy import ndimage, signal
 from scipy.spatial import KDTree
 
+from brainseg_torch.export.freesurfer.parcellations import APARC, annotations, in_volume
+from brainseg_torch.export.stored import StoredResult
 from brainseg_torch.measures.cortex.crossings import Interior, crossing_faces
 from brainseg_torch.measures.cortex.inflation import flipped_faces
 from brainseg_torch.measures.cortex.mesh import Mesh
-from brainseg_torch.measures.cortex.regions import NAMES
+from brainseg_torch.measures.cortex.regions import BASES, DESIKAN_REGIONS, NAMES, REGIONS
 
 FREESURFER = DATA / "freesurfer6"
 SETS = {
@@ -146,15 +148,26 @@ def _against_freesurfer(result: Stored, subject: str, side: str) -> list[float]:
     return [*_distances_mm(ribbon, side, white, pial), agrees.mean()]
 
 
-def _regional_dice(result: Stored, truth: Path) -> list[float]:
+def _dice(ours: np.ndarray, truth: Path, regions: Iterable[int]) -> list[float]:
     """The mean over the regions, and three that are hard."""
-    ours, theirs = result["structures"], voxels(truth)
+    theirs = voxels(truth)
     ours, theirs = (labels[(ours > 1000) | (theirs > 1000)] for labels in (ours, theirs))
-    dice = {number: overlap(ours == number, theirs == number) for number in NAMES}
-    return [
-        np.mean([*dice.values()]),
-        *((dice[1000 + n] + dice[2000 + n]) / 2 for n in (6, 35, 21)),
-    ]
+    dice = {
+        n: np.mean([overlap(ours == base + n, theirs == base + n) for base in BASES.values()])
+        for n in regions
+    }
+    return [np.mean([*dice.values()]), *(dice[n] for n in (6, 35, 21))]
+
+
+def _regional_dice(result: Stored, truth: Path) -> list[float]:
+    return _dice(result["structures"], truth, REGIONS)
+
+
+def _desikan_dice(result: Stored, truth: Path) -> list[float]:
+    """Of the regions as `brainseg export` writes them into `aparc+aseg.mgz`."""
+    stored = StoredResult.open(result.folder, measure="cortex")
+    numbers = stored.structures.grid.to_file(in_volume(stored, annotations(stored)[APARC].sides))
+    return _dice(numbers.numpy(), truth, DESIKAN_REGIONS)
 
 
 def _dice_text(dice: list[float]) -> str:
@@ -168,7 +181,8 @@ def _mean_mm(result: Stored) -> float:
 def freesurfer(study: Study) -> None:
     heading(
         "Against FreeSurfer 6",
-        *("Head", "White; pial (mm)", "Desikan", DICE, "Thickness, ours; theirs (mm)"),
+        *("Head", "White; pial (mm)", "Desikan", DICE, "The same for Desikan"),
+        "Thickness, ours; theirs (mm)",
     )
     theirs = {e["subject"]: e["mean_thickness_mm"] for e in table(FREESURFER / "measures.csv")}
     figures = {}
@@ -179,12 +193,14 @@ def freesurfer(study: Study) -> None:
         figures[subject] = [
             *np.mean([_against_freesurfer(result, subject, side) for side in SIDES], 0),
             *_regional_dice(result, FREESURFER / f"{subject}_aparc.DKTatlas+aseg.mgz"),
+            *_desikan_dice(result, FREESURFER / f"{subject}_aparc+aseg.mgz"),
             *(_mean_mm(result), float(theirs[subject])),
         ]
     figures["Mean"] = np.mean([*figures.values()], 0)
     for name, (white, pial, agreed, *dice, ours_mm, theirs_mm) in figures.items():
+        overlaps = _dice_text(dice[:4]), _dice_text(dice[4:])
         thickness = f"{ours_mm:.2f}; {theirs_mm:.2f}"
-        row(name, f"{white:.2f}; {pial:.2f}", f"{agreed:.1%}", _dice_text(dice), thickness)
+        row(name, f"{white:.2f}; {pial:.2f}", f"{agreed:.1%}", *overlaps, thickness)
 
 
 def mindboggle(study: Study) -> None:
@@ -259,8 +275,8 @@ def resolution(study: Study, sizes_mm: Sequence[float] = (1.5, 2)) -> None:
                 study.result(f"{mm}mm", _in_voxels_of(scan, mm, Path(folder))) for mm in sizes_mm
             ]
         fine_mm = _mean_mm(study.result("freesurfer6", scan))
-        changes = (_mean_mm(each) and f"{_mean_mm(each) - fine_mm:+.3f}" for each in coarse)
-        row(stem(scan), *changes)
+        means = map(_mean_mm, coarse)
+        row(stem(scan), *(f"{mm - fine_mm:+.3f}" if mm and fine_mm else "none" for mm in means))
 
 
 def thinning(study: Study) -> None:

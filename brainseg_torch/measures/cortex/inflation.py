@@ -12,7 +12,9 @@ from brainseg_torch.measures.cortex.mesh import Mesh, dot, unit
 MOMENTUM, STEPS_PER_ROUND = 0.9, 8
 SPHERE_RADIUS = 100
 INFLATING_ROUNDS, RELAXING_ROUNDS, UNFOLDING_ROUNDS = 8, 16, 12
-SOLVES = 8, 20  # Per patch. Where a gyrus stays shrunk to a point, the next is tried.
+# The solves per patch, and the gain of their weights. If a face stays flipped, the next is tried.
+# A high gain opens a gyrus sooner, but may flatten it to a line, on which rounding flips faces.
+ATTEMPTS = (8, 1 / 2), (20, 1 / 8), (20, 1 / 2), (40, 1 / 16), (8, 1 / 4)
 STEEPEST = 3  # The log ratio of two neighbours' weights. Without a limit the system turns singular.
 
 
@@ -74,7 +76,7 @@ def relaxed(mesh: Mesh, sphere: Tensor, areas: Tensor) -> Tensor:
     return sphere
 
 
-def _evened(faces: Tensor, places: Tensor, is_free: Tensor, solves: int) -> Tensor:
+def _evened(faces: Tensor, places: Tensor, is_free: Tensor, solves: int, gain: float) -> Tensor:
     """Solve for the free places of a patch, each a weighted mean of its neighbours.
 
     With equal weights, a gyrus with a narrow neck would shrink to a point. So after each solve the
@@ -89,11 +91,13 @@ def _evened(faces: Tensor, places: Tensor, is_free: Tensor, solves: int) -> Tens
         rows = sparse.csgraph.laplacian(links, use_out_degree=True).tocsr()[free]
         solved = sparse.linalg.spsolve(rows[:, free], -rows[:, ~free] @ places.numpy()[~free])
         places = unit(places.masked_scatter(is_free[:, None], torch.from_numpy(solved)))
-        log_weights += (part.areas(places) / part.degree[:, 0]).clamp_min(1e-25).log() / 2
+        log_weights += gain * (part.areas(places) / part.degree[:, 0]).clamp_min(1e-25).log()
     return places
 
 
-def unfolded(mesh: Mesh, sphere: Tensor, solves: Sequence[int] = SOLVES) -> Tensor:
+def unfolded(
+    mesh: Mesh, sphere: Tensor, attempts: Sequence[tuple[int, float]] = ATTEMPTS
+) -> Tensor:
     """Remove flipped faces, by laying out ever wider patches around them afresh. On the CPU.
 
     Faces that are merely tiny are repaired too, and a wider patch may flip one of those. So of all
@@ -107,8 +111,10 @@ def unfolded(mesh: Mesh, sphere: Tensor, solves: Sequence[int] = SOLVES) -> Tens
         if not len(flipped) or patch.sum() > len(patch) // 4:
             break
         used, faces = mesh.faces[patch[mesh.faces].any(1)].unique(return_inverse=True)
-        places = _evened(faces, sphere[used].double(), patch[used], solves[0])
+        places = _evened(faces, sphere[used].double(), patch[used], *attempts[0])
         sphere = sphere.index_copy(0, used, places.to(sphere))
         tried.append(sphere)
     best = min(reversed(tried), key=lambda each: count_flipped(mesh, each))
-    return unfolded(mesh, best, solves[1:]) if solves[1:] and count_flipped(mesh, best) else best
+    return (
+        unfolded(mesh, best, attempts[1:]) if attempts[1:] and count_flipped(mesh, best) else best
+    )
