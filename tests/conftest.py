@@ -9,6 +9,7 @@ from remembered import remembering
 import brainseg_torch as bs
 from brainseg_torch.cli.allocator import reuse_memory
 from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.measures.cortex import tissues
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.simulation.demo_head import simulate_demo
 from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
@@ -70,6 +71,27 @@ def model():
 @pytest.fixture(scope="session")
 def result(head, model):
     return bs.segment(head[0], model=model)
+
+
+@pytest.fixture(scope="session")
+def fine_head():
+    """Just fine enough for surfaces."""
+    return simulate_demo(2.0)
+
+
+@pytest.fixture(scope="session")
+def measured(fine_head, model):
+    """The 2 mm head is meshed as it is, which takes a quarter of the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tissues, "NEAR_1_MM", (0.8, 2.1))
+        return bs.segment(fine_head[0], model=model, measure="cortex", atlas="desikan")
+
+
+@pytest.fixture(scope="session")
+def measured_folder(measured, tmp_path_factory):
+    """Copy it before you change it."""
+    measured.save(folder := tmp_path_factory.mktemp("surfaces") / "sub-01_T1w")
+    return folder
 
 
 @pytest.fixture(scope="session")

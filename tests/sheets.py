@@ -3,6 +3,8 @@
 import torch
 
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.measures.cortex.placement import place_pial, place_white, thickness_between
+from brainseg_torch.measures.cortex.thickness import cast_rays, ribbon_maps
 
 SIDE, FINE = 44, 4
 
@@ -36,5 +38,13 @@ def folds(thickness_mm, gap_mm=0.0, turn=0.7, blade_mm=3.0):
     return _fractions(torch.where(z > 0, crowns, floors), thickness_mm)
 
 
-def away_from_the_edges(sheet):
-    return sheet.thickness_mm[((sheet.points_mm - SIDE / 2).abs() < SIDE / 2 - 9).all(0)]
+def surfaces_of(fractions):
+    white = place_white(fractions.with_data(fractions.data[1:]))
+    ribbon, _ = ribbon_maps(fractions, white.positions.T)
+    lengths = cast_rays(ribbon, white.positions.T, white.normals.T)
+    pial = place_pial(white, white.mesh.smoothed(lengths[:, None], 2)[:, 0], ribbon)
+    return white, pial, thickness_between(white.positions, pial)
+
+
+def is_inner(positions):
+    return ((positions - SIDE / 2).abs() < SIDE / 2 - 9).all(1)

@@ -11,7 +11,7 @@ from helpers import summary_of, voxels
 from nilearn import datasets
 from run_page import ROOT, run_command, run_page
 
-from brainseg_torch.measures.cortex import measure, tissues
+from brainseg_torch.measures.cortex import tissues
 
 TUTORIALS = ROOT / "docs/tutorials"
 AGES = range(20, 81, 12)
@@ -57,8 +57,7 @@ def test_the_cohorts_maps_find_atrophy_where_it_was_put(monkeypatch):
 
     The tutorial's command finds those finished, and writes their tables.
     """
-    monkeypatch.setattr(measure, "THICKEST_FOR_SURFACES_MM", 2.1)  # Mesh a 2 mm head as it is.
-    monkeypatch.setattr(tissues, "NEAR_1_MM", (0.8, 2.1))
+    monkeypatch.setattr(tissues, "NEAR_1_MM", (0.8, 2.1))  # Mesh a 2 mm head as it is.
     run_command("python examples/simulate_data.py cohort --mm 2 --subjects 1")
     run_command("brainseg segment --cohort cohort.csv --measure mni,cortex --no-report -o one")
     for age in AGES:

@@ -5,6 +5,8 @@ import csv
 import errno
 import json
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import nibabel as nib
 import numpy as np
@@ -12,9 +14,12 @@ import pytest
 import SimpleITK
 from helpers import summary_of
 
+from brainseg_torch.batch import index
 from brainseg_torch.batch.overview import write_overview
+from brainseg_torch.batch.turns import in_turn
 from brainseg_torch.cli.main import main
 from brainseg_torch.io.ledger import RECORD
+from brainseg_torch.io.summaries import read_summary
 
 
 @pytest.fixture(autouse=True)
@@ -205,3 +210,48 @@ def test_bids_names_its_failures_until_they_are_mended_and_spares_a_users_mask(
     shutil.copy("b.nii", "raw/sub-2/anat/sub-2_T1w.nii")
     assert main(["bids", "raw", "out", "participant"]) == 0 and mask.exists()
     assert "3 segmented, 0 failed" in (out / "index.html").read_text()
+
+
+def test_a_run_reads_only_the_summaries_that_have_changed(out, monkeypatch):
+    run("image a.nii b.nii c.nii")
+    read = []
+    monkeypatch.setattr(index, "read_summary", lambda path: read.append(path) or read_summary(path))
+    shutil.rmtree(out / "c")
+    changed = summary_of(out / "b") | {"tables": {"lesions": {"count": 3, "kind": "=1"}}}
+    (out / "b/summary.json").write_text(json.dumps(changed))
+    assert run("image d.nii") == 0 and [path.name for path in read] == ["b", "d"]
+    assert rows(out, "gm_ml") == ["a 100.0", "b 200.0", "d 400.0"]
+    assert (out / "lesions.tsv").read_text() == "subject\tcount\tkind\nb\t3\t'=1\n"
+    written = {path: path.read_bytes() for path in out.glob("[!.]*.*")}
+    (out / index.INDEX).write_bytes((out / index.INDEX).read_bytes()[:-40])
+    write_overview(out)
+    assert len(read) == 5 and written == {path: path.read_bytes() for path in written}
+
+
+def test_rows_with_other_columns_line_up(out):
+    run("image a.nii b.nii")
+    for name, row in (("a", {"x": 1, "y": None}), ("b", {"z": 2.5, "x": 4})):
+        summary = summary_of(out / name) | {"tables": {"own": row}}
+        (out / name / "summary.json").write_text(json.dumps(summary))
+    write_overview(out)
+    assert (out / "own.tsv").read_text() == "subject\tx\ty\tz\na\t1\tn/a\tn/a\nb\t4\tn/a\t2.5\n"
+
+
+def test_runs_that_end_together_share_a_rebuilding_that_began_after_them(tmp_path):
+    ended, rebuilt = [], []
+
+    def rebuild():
+        rebuilt.append(seen := list(ended))
+        deadline = time.monotonic() + 30
+        while len(rebuilt) == 1 and len(list(tmp_path.glob("*/*.ticket"))) < 6:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        return seen
+
+    def end(number):
+        ended.append(number)
+        return number in in_turn(tmp_path, "tables", rebuild)
+
+    with ThreadPoolExecutor(6) as pool:
+        assert all(pool.map(end, range(6)))
+    assert len(rebuilt) <= 2 and not list(tmp_path.glob("*/*-*"))

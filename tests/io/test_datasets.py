@@ -1,9 +1,13 @@
+import os
+
 import nibabel as nib
 import numpy as np
 import pytest
 import torch
 
 from brainseg_torch.io.datasets import find_scans
+from brainseg_torch.io.entities import _parsed, entities
+from brainseg_torch.io.headers import nifti_sides_mm
 from brainseg_torch.io.images import read_image
 from brainseg_torch.io.inputs import stacked
 
@@ -76,3 +80,34 @@ def test_echoes_in_a_file_each_are_one_scan_as_they_are_in_one_file(head, tmp_pa
     assert subject.name == "sub-1_T1w" and "echo-10" in subject.echoes[1].name
     whole = read_image(nib.Nifti1Image(echoes, head[0].affine))
     assert torch.equal(read_image(stacked(subject.inputs())).volume.data, whole.volume.data)
+
+
+def test_the_nearest_sidecar_gives_the_field_strength_and_no_folder_is_listed_twice(
+    tmp_path, monkeypatch
+):
+    dataset(tmp_path, *(f"{n}_{suffix}" for n in "123" for suffix in ("T1w", "T2w")))
+    for name, tesla in {"T1w": 3, "T2w": 1.5, "sub-1/sub-1_T2w": 3}.items():
+        (tmp_path / f"{name}.json").write_text(f'{{"MagneticFieldStrength": {tesla}}}')
+    (tmp_path / "sub-2/anat/sub-2_T2w.json").write_text('{"MagneticFieldStrength": 3}', "utf-16")
+    (tmp_path / "sub-3/anat/sub-3_T2w.json").write_text("{broken")
+    listed, listdir = [], os.listdir
+    monkeypatch.setattr(os, "listdir", lambda path: listed.append(path) or listdir(path))
+    assert [len(files) for files in found(tmp_path, [], ["T1w", "T2w"]).values()] == [2, 2, 1]
+    assert len(listed) == len(set(listed)) >= 7
+
+
+@pytest.mark.parametrize(
+    "start", ["sub-01", "sub-A1_ses-02", "sub-a+b_ses-1", "sub-1_ses-x.y", "x"]
+)
+def test_a_name_has_the_entities_that_pybids_finds(start):
+    name = f"{start}_acq-7T_run-02_T1w.nii.gz"
+    assert entities(name) == _parsed(name) and entities(name)["acq"] == "7T"
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
+def test_a_field_of_view_is_read_quickly_only_from_a_plain_header(name, tmp_path):
+    voxels, affine = np.ones((4, 5, 6), "u1"), np.diag([2, 3, 0.5, 1])
+    nib.save(nib.Nifti1Image(voxels, affine), path := str(tmp_path / name))
+    assert nifti_sides_mm(path) == [8, 15, 3]
+    nib.save(nib.Nifti2Image(voxels, affine), path)
+    assert nifti_sides_mm(path) is None

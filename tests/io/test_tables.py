@@ -12,6 +12,7 @@ from brainseg_torch.cli.arguments import parse
 from brainseg_torch.io.configs import read_config, read_configs
 from brainseg_torch.io.subjects import Subject, folder_name, name_scans
 from brainseg_torch.io.tables import read_cohort, read_table
+from brainseg_torch.report.abridged import abridge_all
 from brainseg_torch.report.cohort_tables import cohort_tables
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
@@ -97,7 +98,7 @@ def test_any_bytes_give_safe_subjects_or_an_error_that_names_the_table(tmp_path_
 def test_any_covariate_is_one_cell_and_no_formula(name, text, number):
     summaries = {"a": {"volumes_ml": {"gm": 1}, "warnings": []}}
     columns = {f"={name}": text, "gm_ml": str(number)}
-    table = cohort_tables(summaries, {"a": columns})["volumes"]
+    table = cohort_tables(abridge_all(summaries), {"a": columns})["volumes"]
     header, row = csv.reader(io.StringIO(table), delimiter="\t")
     assert header[-2].startswith("'=") and header[-1] == "table_gm_ml" and len(row) == len(header)
     assert not row[-2].lstrip().startswith(("=", "@")) and float(row[-1]) == number

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from sheets import away_from_the_edges, folds
+from sheets import folds, is_inner, surfaces_of
 
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.volume import Volume
@@ -10,7 +10,6 @@ from brainseg_torch.io.tensors import load_bundled
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.measures.cortex.mesh import SurfaceError
 from brainseg_torch.measures.cortex.ribbon import CorticalMaps, RibbonNetwork
-from brainseg_torch.measures.cortex.thickness import measure_sheet
 from brainseg_torch.recipes.ribbon import CORTEX, WHITE, RibbonHead, RibbonPatches, train_ribbon
 
 T1, FAINT_T1, T2 = (0.25, 0.6, 1), (0.3, 0.8, 1), (2.6, 1.5, 1)
@@ -33,7 +32,8 @@ def refined(network, fractions, image):
 
 
 def thickness_mm(fractions):
-    return float(away_from_the_edges(measure_sheet(fractions)).mean())
+    white, _, thickness = surfaces_of(fractions)
+    return float(thickness[is_inner(white.positions)].mean())
 
 
 @pytest.mark.parametrize("levels", [T1, FAINT_T1, T2])

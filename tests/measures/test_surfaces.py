@@ -6,28 +6,19 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from sheets import SIDE, folds, shell
+from sheets import folds, is_inner, shell, surfaces_of
 
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.volume import Volume
+from brainseg_torch.export.freesurfer.surfaces import curvatures
 from brainseg_torch.measures.cortex import crossings, inflation, placement, spherical
 from brainseg_torch.measures.cortex.inflation import flipped_faces, inflate, unfolded
 from brainseg_torch.measures.cortex.mesh import Mesh, SurfaceError, dot, unit
-from brainseg_torch.measures.cortex.placement import place_pial, place_white, thickness_between
+from brainseg_torch.measures.cortex.placement import place_pial, place_white
 from brainseg_torch.measures.cortex.spherical import register_sphere
-from brainseg_torch.measures.cortex.thickness import cast_rays, ribbon_maps
 from brainseg_torch.measures.cortex.tissues import near_1_mm, sharply_near_1_mm
 from brainseg_torch.measures.cortex.topology import as_ball, boundary, is_simple
 from brainseg_torch.measures.registry import load_measure
-from brainseg_torch.report.surfaces import section
-
-
-def surfaces_of(fractions):
-    white = place_white(fractions.with_data(fractions.data[1:]))
-    ribbon, _ = ribbon_maps(fractions, white.positions.T)
-    lengths = cast_rays(ribbon, white.positions.T, white.normals.T)
-    pial = place_pial(white, white.mesh.smoothed(lengths[:, None], 2)[:, 0], ribbon)
-    return white, pial, thickness_between(white.positions, pial)
 
 
 def winding_numbers(faces, positions, points):
@@ -135,14 +126,14 @@ def test_a_tangle_that_cannot_be_undone_is_an_error():
 )
 def test_surfaces_lie_the_true_thickness_apart_and_do_not_cross(sheet, thickness_mm):
     white, pial, thickness = surfaces_of(sheet(thickness_mm))
-    is_inner = ((white.positions - SIDE / 2).abs() < SIDE / 2 - 9).all(1)
-    assert (thickness[is_inner] - thickness_mm).abs().mean() < 0.1
-    assert (dot(pial - white.positions, white.normals)[is_inner] > 0.5).all()
+    inner = is_inner(white.positions)
+    assert (thickness[inner] - thickness_mm).abs().mean() < 0.1
+    assert (dot(pial - white.positions, white.normals)[inner] > 0.5).all()
     assert crossings.crossing_faces(white.mesh.faces, pial).float().mean() < 0.001
 
 
 @pytest.mark.parametrize("scales", [(1, 1, 1), (-1, 1, 1)], ids=["right-handed", "left-handed"])
-def test_a_shell_has_its_area_and_volume_and_outward_normals(scales):
+def test_a_shell_has_its_area_volume_curvature_and_outward_normals(scales):
     affine = torch.diag(torch.tensor([*scales, 1.0], dtype=torch.float64))
     white, pial, _ = surfaces_of(Volume(shell(2.5, 12).data, affine))
     mesh, inner = white.mesh, white.positions
@@ -150,8 +141,9 @@ def test_a_shell_has_its_area_and_volume_and_outward_normals(scales):
     expected = 4 / 3 * np.pi * (14.5**3 - 12**3)
     assert float(mesh.volumes(inner, pial).sum()) == pytest.approx(expected, rel=0.03)
     assert (dot(mesh.normals(inner), unit(inner - inner.mean(0))) > 0.95).all()
-    outline = section(inner, mesh.faces, 2, float(inner[:, 2].mean()))
-    assert float(outline.diff(dim=1).norm(dim=2).sum()) == pytest.approx(24 * np.pi, rel=0.02)
+    mean, gaussian = curvatures(mesh, inner)
+    assert float(mean.median()) == pytest.approx(-1 / 12, rel=0.05)
+    assert float(gaussian.median()) == pytest.approx(1 / 144, rel=0.1)
 
 
 def test_a_coarse_scan_keeps_the_contrast_of_its_gyri_at_1_mm():
@@ -187,7 +179,8 @@ def test_a_distorted_fsaverage_finds_its_way_back(fsaverage):
     sphere, fit = register_sphere(mesh, white, misplaced, fsaverage.folding[:, 0], wall, fsaverage)
     assert fit > 0.9 and not flipped_faces(mesh, sphere).any()
     assert 100 * (sphere - fsaverage.sphere).norm(dim=1).median() < 3
-    assert (fsaverage.regions_at(sphere) == fsaverage.regions).float().mean() > 0.9
+    found = fsaverage.labels_at(fsaverage.regions, sphere) * ~wall
+    assert (found == fsaverage.regions).float().mean() > 0.9
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,13 @@
 import numpy as np
 import pytest
 
-from brainseg_torch.qc.outliers import flag_measures
+from brainseg_torch.qc import outliers
+from brainseg_torch.report.abridged import abridge_all
 from brainseg_torch.report.cohort_page import cohort_page
+
+
+def flag_measures(tables):
+    return outliers.flag_measures({name: outliers.Table.of(rows) for name, rows in tables.items()})
 
 
 def cohort(size):
@@ -38,7 +43,7 @@ def test_outliers_and_asymmetries_are_flagged_among_nulls():
 def test_a_gross_asymmetry_needs_no_cohort_and_reaches_the_page():
     row = {"Left-Putamen": 2, "Right-Putamen": 5, "Left-Inf-Lat-Vent": 1, "Right-Inf-Lat-Vent": 3}
     summary = {"volumes_ml": {"gm": 700}, "warnings": [], "tables": {"structures": row}}
-    html = cohort_page({"a": summary}, {}, set())
+    html = cohort_page(abridge_all({"a": summary}), {}, set())
     assert "Asymmetry: Putamen is 2 left and 5 right." in html and "Lat-Vent" not in html
 
 

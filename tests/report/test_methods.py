@@ -1,7 +1,12 @@
 import brainseg_torch as bs
 from brainseg_torch.core.names import METHODS
+from brainseg_torch.report import methods
+from brainseg_torch.report.abridged import abridge_all
 from brainseg_torch.report.cohort_tables import mixture_warnings
-from brainseg_torch.report.methods import describe_methods
+
+
+def describe_methods(summaries):
+    return methods.describe_methods(abridge_all(summaries))
 
 
 def test_the_paragraph_follows_the_settings_and_the_measures(result):
@@ -34,7 +39,9 @@ def test_visits_are_one_group_and_say_whether_drift_was_corrected(result):
     scaled = later | {"change": {"scale_correction_percent": 0.1}}
     visits = {"a": result.summary, "b": later, "c": scaled}
     (paragraph,), _ = describe_methods(visits)
-    assert "not corrected in 1 of 2 pairs" in paragraph and not mixture_warnings(visits)
+    assert "not corrected in 1 of 2 pairs" in paragraph and not mixture_warnings(
+        abridge_all(visits)
+    )
 
 
 def test_every_bundled_method_has_its_words_and_its_reference(result):

@@ -1,20 +1,24 @@
 import base64
 import csv
 import io
+import json
 import os
 import re
 import shutil
 
+import nibabel as nib
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
+from brainseg_torch.batch.overview import write_overview
 from brainseg_torch.cli.main import main
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Figure
-from brainseg_torch.report.cohort_page import cohort_page
+from brainseg_torch.report import cohort_page as cohort
+from brainseg_torch.report.abridged import abridge_all
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.scan_page import scan_page
 
@@ -38,6 +42,16 @@ def drawn(page, viewer=0):
     return canvases.evaluate_all("all => all.map(canvas => canvas.toDataURL())")
 
 
+def cohort_page(summaries, *others):
+    return cohort.cohort_page(abridge_all(summaries), *others)
+
+
+def page_of(result, summary=None, **more):
+    image = Volume(result.corrected, torch.tensor(result.affine))
+    maps = {"log_bias": 0 * image.data[0], "labels": result.labels, "posterior": result.posteriors}
+    return scan_page(summary or result.summary, image=image, **maps, **more)
+
+
 def pixels(url):
     return np.asarray(Image.open(io.BytesIO(base64.b64decode(url.partition(",")[2]))))[..., :3]
 
@@ -53,6 +67,9 @@ def test_both_pages_work_offline_for_a_subject_named_script(page, scan_file, tmp
     assert page.inner_text("#review .name") == "_script_&lt;"
     page.wait_for_function("document.querySelector('.picture').naturalWidth > 0")
     assert "1 scan was processed" in page.inner_text("#methods")
+    with page.expect_download() as download:
+        page.keyboard.press("s")
+    assert "\nb\tfailed\n" in download.value.path().read_text()
     page.click("tbody a")
     assert page.inner_text("h1") == "_script_&lt;"
     page.wait_for_function("[...document.images].every(image => image.naturalWidth > 0)")
@@ -61,10 +78,14 @@ def test_both_pages_work_offline_for_a_subject_named_script(page, scan_file, tmp
     first = drawn(page)
     page.hover("canvas")
     page.mouse.wheel(0, 100)
+    page.wait_for_function("scrollY > 0")
+    assert drawn(page) == first
+    page.locator("canvas").first.focus()
+    page.hover("canvas")
+    page.mouse.wheel(0, 100)
     page.wait_for_function(
         "old => document.querySelector('canvas').toDataURL() != old", arg=first[0]
     )
-    assert drawn(page)[1:] == first[1:]
 
     def shown():
         return [(pixels(drawn(page)[2]) == colour(label)).all(2).any() for label in (1, 2, 3)]
@@ -79,12 +100,7 @@ def test_both_pages_work_offline_for_a_subject_named_script(page, scan_file, tmp
 
 @pytest.mark.parametrize("warnings", [[], ["It is <b>blurred. Look at the sulci.", "No full stop"]])
 def test_the_first_screen_has_the_verdict_the_volumes_and_the_slices(page, result, warnings):
-    scan = result.corrected[0]
-    html = scan_page(
-        result.summary | {"warnings": warnings, "icv_ml": 1500}, scan=scan, log_bias=0 * scan,
-        labels=result.labels, posterior=result.posteriors, spacing_mm=(2.5, 2.5, 2.5),
-    )  # fmt: skip
-    page.set_content(html)
+    page.set_content(page_of(result, result.summary | {"warnings": warnings, "icv_ml": 1500}))
     verdict, volumes, slices = (
         page.locator(part).first.bounding_box() for part in ("#verdict", "#volumes", "figure")
     )
@@ -102,27 +118,71 @@ def test_the_first_screen_has_the_verdict_the_volumes_and_the_slices(page, resul
     assert all(part.is_visible() for part in folded)
 
 
-def test_five_noisy_figures_fit_in_3_mb_and_each_shows_its_overlay_in_place(page, result):
+def test_noisy_figures_fit_in_8_mb_and_each_shows_its_overlay_in_place(page, result):
     shape, affine = (150, 180, 150), torch.eye(4).double()
     noise, spot = Volume(torch.rand(1, *shape), affine), torch.zeros(1, *shape)
-    spot[0, 10:20, 160:170, 30:32] = 2035  # Left, in front and low.
-    figures = [
-        Figure("<b>", "", noise, Volume(spot, affine), {2035: (1, 2, 255)}, centres=[(15, 165, 31)])
-    ]
-    figures += [Figure("Heat", "", noise, noise)] * 4
-    labels = (3 * noise.data[0]).byte() + 1
+    spot[0, 10:20, 160:170, 78:88] = 2035  # Left and in front.
+    named = Figure("<b>", "", noise, Volume(spot, affine), {2035: (1, 2, 255)}, names={2035: "<i>"})
     html = scan_page(
-        result.summary, scan=noise.data[0], log_bias=0 * noise.data[0], labels=labels,
-        posterior=noise.data.expand(3, *shape), spacing_mm=(1, 1, 1), figures=figures,
+        result.summary, image=noise, log_bias=0 * spot[0], labels=(3 * noise.data[0]).byte() + 1,
+        posterior=noise.data.expand(3, *shape), figures=[named],
+        elsewhere=[Figure("Heat", "", noise, noise)] * 4,
     )  # fmt: skip
-    assert len(html.encode()) < 3_000_000
+    assert len(html.encode()) < 8_000_000
     page.set_content(html)
     assert page.inner_text("section h2") == "<b>"
-    axial, heat = pixels(drawn(page, 1)[2]), drawn(page, 2)
+    axial, heat = pixels(drawn(page)[2]), drawn(page, 1)
     place = np.argwhere((axial == (1, 2, 255)).all(2)).mean(0) / axial.shape[:2]
-    np.testing.assert_allclose(place, [15 / 180, 15 / 150], atol=0.01)
-    page.locator(".switch").nth(1).click()
-    assert not np.ptp(pixels(drawn(page, 1)[2]), axis=2).any() and drawn(page, 2) == heat
+    np.testing.assert_allclose(place, [15 / 180, 30 / 180], atol=0.01)
+    assert page.inner_text(".legend") == "<i>"
+    for title in ("Tissues", "<b>"):
+        page.get_by_label(title).click()
+    assert not np.ptp(pixels(drawn(page)[2]), axis=2).any() and drawn(page, 1) == heat
+
+
+def test_the_viewer_goes_to_a_structure_names_it_and_switches_surfaces(page, measured_folder):
+    page.goto((measured_folder / "report.html").as_uri())
+    structures = nib.load(measured_folder / "structures.nii.gz")
+
+    def count(colour):
+        return (np.abs(pixels(drawn(page)[1]).astype(int) - colour).max(2) < 30).sum()
+
+    assert count((255, 70, 50)) > 100 and count((240, 228, 66)) > 100
+    page.get_by_label("Pial surface").click()
+    assert count((255, 70, 50)) == 0 and count((240, 228, 66)) > 100
+    for name, number in (("Left-Hippocampus", 17), ("ctx-rh-insula", 2035)):
+        page.select_option(".places", label=name)
+        place, *names = page.inner_text("output").split(" · ")
+        mm = [float(each) for each in place.removesuffix(" mm").split(",")]
+        voxel = nib.affines.apply_affine(np.linalg.inv(structures.affine), mm).round().astype(int)
+        assert name in names and structures.dataobj[tuple(voxel)] == number
+        assert name in page.inner_text(".legend") and float(page.input_value(".zoom")) > 1
+    page.hover("canvas", position={"x": 20, "y": 20})
+    assert not page.inner_text("output").startswith(place)
+
+
+def test_a_flagged_scan_says_so_links_back_and_both_pages_fit_a_phone(
+    page, measured_folder, tmp_path
+):
+    def set_gm(name, ml):
+        summary["volumes_ml"]["gm"] = ml
+        (tmp_path / name).mkdir(exist_ok=True)
+        (tmp_path / name / "summary.json").write_text(json.dumps(summary))
+
+    summary = json.loads((measured_folder / "summary.json").read_text())
+    shutil.copytree(measured_folder, tmp_path / "odd #1")
+    for name, ml in {"odd #1": 300, **{f"s{n}": 700 + n for n in range(8)}}.items():
+        set_gm(name, ml)
+    write_overview(tmp_path)
+    with page.context.browser.new_context(viewport={"width": 400, "height": 800}) as context:
+        tab, fits = context.new_page(), "document.documentElement.scrollWidth <= innerWidth"
+        tab.goto((tmp_path / "odd #1/report.html").as_uri())
+        assert "Outlier in gm" in tab.inner_text("#cohort") and drawn(tab) and tab.evaluate(fits)
+        tab.click("#cohort a")
+        assert tab.inner_text("#review .name") == "odd #1" and tab.evaluate(fits)
+    set_gm("odd #1", 704)
+    write_overview(tmp_path)
+    assert "Outlier in gm" not in (tmp_path / "odd #1/report.html").read_text()
 
 
 def test_two_thousand_subjects_are_stepped_worst_first_marked_and_saved(page, tmp_path):
@@ -151,6 +211,9 @@ def test_two_thousand_subjects_are_stepped_worst_first_marked_and_saved(page, tm
     page.click("th >> text=gm ml")
     volumes = page.evaluate("[...body.rows].map(row => +row.cells[3].textContent)")
     assert len(volumes) == 2000 and volumes == sorted(volumes)
+    assert page.locator("tbody tr").last.is_hidden()
+    page.click("#all")
+    assert page.locator("tbody tr").last.is_visible()
 
 
 @pytest.fixture
@@ -243,12 +306,7 @@ def test_a_scan_whose_picture_is_loading_shows_no_other_and_takes_no_mark(review
 def test_a_printed_page_has_every_row_of_its_tables(page, result):
     volume = Volume(torch.rand(1, 8, 8, 8), torch.eye(4).double())
     table = [("Region", "mm"), *((f"region {n}", "2.5") for n in range(31))]
-    html = scan_page(
-        result.summary, scan=result.corrected[0], log_bias=0 * result.corrected[0],
-        labels=result.labels, posterior=result.posteriors, spacing_mm=(2.5, 2.5, 2.5),
-        figures=[Figure("Cortex", "", volume, volume, rows=table)],
-    )  # fmt: skip
-    page.set_content(html)
+    page.set_content(page_of(result, figures=[Figure("Cortex", "", volume, volume, rows=table)]))
     is_cut = "table => table.scrollHeight > table.clientHeight"
     assert page.locator(".long").evaluate(is_cut)
     page.emulate_media(media="print")

@@ -121,15 +121,17 @@ def test_the_pictures_show_nothing_far_from_the_brain(result, tmp_path, monkeypa
     monkeypatch.setattr(
         scan_page,
         "scan_page",
-        lambda _, scan, figures, **__: shown.extend([scan, figures[0].image.data[0]]) or "",
+        lambda _, image, **__: shown.append(image.data[0]) or "",
     )
     whole, brain = result._maps.boxed_scan(), result._maps.boxed_labels > 0
     with_finding(result, Finding(figures=[Figure("", "", whole, whole)])).save(tmp_path)
     mm = torch.from_numpy(ndimage.distance_transform_edt(~brain, whole.spacing_mm))
-    assert len(shown) == 3 and whole.data[0][mm > 11].max() > whole.data[0][brain].mean()
-    for scan in shown:
-        assert (scan[mm > 11] == scan.min()).all()
-        assert (scan == whole.data[0])[mm < 5].float().mean() > 0.999
+    assert len(shown) == 2 and whole.data[0][mm > 11].max() > whole.data[0][brain].mean()
+    scan, corrected = sorted(shown, key=lambda each: int((each != whole.data[0]).sum()))
+    assert (scan[mm > 11] == scan.min()).all() and corrected[mm > 11].max() <= 2 * scan.min()
+    assert (scan == whole.data[0])[mm < 5].float().mean() > 0.999
+    expected = result._maps.grid.from_file(result.corrected[0])[result._maps.box]
+    torch.testing.assert_close(corrected[mm < 3], expected[mm < 3], rtol=0.01, atol=0)
 
 
 @pytest.mark.parametrize("is_stripped", [False, True])
