@@ -22,12 +22,14 @@ nav:
   - Guide:
       - Segmenting: segmenting.md
       - Outputs and quality control: outputs.md
+      - Checking and correcting: editing.md
       - Structures, VBM and lesions: measures.md
       - Pathology: pathology.md
       - Cortical surfaces: surfaces.md
       - Longitudinal change: longitudinal.md
       - Atlases: atlases.md
       - Cohorts, clusters and BIDS: cohorts.md
+      - Exporting: exporting.md
       - Training: training.md
       - Building on it: extending.md
   - Reference:
