@@ -14,7 +14,6 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-TURNS = ".turns"
 POLLING_SECONDS = 0.2
 
 
@@ -34,15 +33,14 @@ def in_turn(folder: Path, kind: object, rebuild: Callable[[], Any]) -> Any:
 
     It must return what JSON can hold. If it fails, the next run that waits tries its own.
     """
-    turns, group = folder / TURNS, hashlib.sha256(repr(kind).encode()).hexdigest()[:16]
-    turns.mkdir(exist_ok=True)
-    (ticket := turns / f"{group}-{uuid.uuid4().hex}.ticket").touch()
+    group = f".turn-{hashlib.sha256(repr(kind).encode()).hexdigest()[:16]}"
+    (ticket := folder / f"{group}-{uuid.uuid4().hex}.ticket").touch()
     answer = ticket.with_suffix(".answer")
     try:
         while not answer.exists():
-            with suppress(Timeout), FileLock(turns / "lock", timeout=POLLING_SECONDS):
+            with suppress(Timeout), FileLock(folder / ".turn.lock", timeout=POLLING_SECONDS):
                 if not answer.exists():
-                    return _rebuild_for_all(list(turns.glob(f"{group}-*.ticket")), rebuild)
+                    return _rebuild_for_all(list(folder.glob(f"{group}-*.ticket")), rebuild)
         return json.loads(answer.read_bytes())
     finally:
         ticket.unlink(missing_ok=True)

@@ -243,7 +243,7 @@ def test_runs_that_end_together_share_a_rebuilding_that_began_after_them(tmp_pat
     def rebuild():
         rebuilt.append(seen := list(ended))
         deadline = time.monotonic() + 30
-        while len(rebuilt) == 1 and len(list(tmp_path.glob("*/*.ticket"))) < 6:
+        while len(rebuilt) == 1 and len(list(tmp_path.glob("*.ticket"))) < 6:
             assert time.monotonic() < deadline
             time.sleep(0.01)
         return seen
@@ -254,4 +254,4 @@ def test_runs_that_end_together_share_a_rebuilding_that_began_after_them(tmp_pat
 
     with ThreadPoolExecutor(6) as pool:
         assert all(pool.map(end, range(6)))
-    assert len(rebuilt) <= 2 and not list(tmp_path.glob("*/*-*"))
+    assert len(rebuilt) <= 2 and not list(tmp_path.glob(".turn-*"))

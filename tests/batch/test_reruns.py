@@ -83,7 +83,9 @@ def test_painted_tissues_and_structures_change_their_volumes(folder, run):
     deep = ndimage.binary_erosion(numbers == 41, iterations=2)
     save(np.where(grown, 17, numbers), folder / "structures.nii.gz")
     save(np.where(deep, 1, labels), folder / "labels.nii.gz")
-    assert run() == 0 and (after := summary_of(folder))["edited"] == ["labels", "structures"]
+    assert run() == 0
+    after = summary_of(folder)
+    assert after["edited"] == ["labels", "structures"]
     labels, numbers = (voxels(folder / f"{name}.nii.gz") for name in ("labels", "structures"))
     assert (numbers[grown] == 17).all() and (labels[grown] == 2).all() and (labels[deep] == 1).all()
 
