@@ -30,7 +30,7 @@ def test_all_62_regions_have_voxels_a_volume_and_a_thickness(measured):
     assert summary["measures"] == ["structures", "cortex"]
     assert len(numbers[numbers >= 1000].unique()) == len(summary["cortex_ml"]) == 62
     assert torch.equal(measured.images["thickness"] > 0, numbers >= 1000)
-    assert all(1.2 < mm < 4.5 for mm in summary["thickness_mm"].values())
+    assert not {n: mm for n, mm in summary["thickness_mm"].items() if not 1.2 < mm < 4.5}
 
 
 def test_regions_lie_where_their_names_say(measured):
@@ -61,7 +61,7 @@ def test_desikans_68_regions_share_out_the_same_cortex(measured):
     assert {"desikan_thickness", "desikan_area", "desikan_volume"} <= summary["tables"].keys()
     for ours, theirs in (("area_mm2", "area_mm2"), ("volume_ml", "cortex_ml")):
         assert sum(desikan[ours].values()) == pytest.approx(sum(summary[theirs].values()), rel=0.01)
-    for name in ("ctx-lh-precentral", "ctx-rh-cuneus"):  # The two protocols agree on these.
+    for name in ("ctx-lh-precentral", "ctx-rh-precentral"):  # The two protocols agree there.
         assert desikan["area_mm2"][name] == pytest.approx(summary["area_mm2"][name], rel=0.15)
 
 

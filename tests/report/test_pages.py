@@ -147,9 +147,9 @@ def test_the_viewer_goes_to_a_structure_names_it_and_switches_surfaces(page, mea
     def count(colour):
         return (np.abs(pixels(drawn(page)[1]).astype(int) - colour).max(2) < 30).sum()
 
-    assert count((255, 70, 50)) > 100 and count((240, 228, 66)) > 100
+    assert count((255, 70, 50)) > 100 and count((0, 150, 255)) > 100
     page.get_by_label("Pial surface").click()
-    assert count((255, 70, 50)) == 0 and count((240, 228, 66)) > 100
+    assert count((255, 70, 50)) == 0 and count((0, 150, 255)) > 100
     for name, number in (("Left-Hippocampus", 17), ("ctx-rh-insula", 2035)):
         page.select_option(".places", label=name)
         place, *names = page.inner_text("output").split(" · ")

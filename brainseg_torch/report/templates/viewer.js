@@ -1,7 +1,7 @@
 // Shows each `.viewer`: three linked planes of a volume, with labels and surfaces upon them.
 
 const SHOWN_AXES = [[1, 2], [0, 2], [0, 1]]; // What runs to the right, and what up, in each plane.
-const LINES = { white: "rgb(240,228,66)", pial: "rgb(255,70,50)" };
+const LINES = { white: "rgb(0,150,255)", pial: "rgb(255,70,50)" };
 const STRUCTURE_ZOOM = 3;
 const make = (name, properties, ...children) => {
   const element = Object.assign(document.createElement(name), properties);
