@@ -110,10 +110,10 @@ def test_a_measure_is_added_beside_the_others_and_its_map_can_be_edited(folder, 
 
 
 def test_an_atlas_is_added_beside_another_and_a_lost_one_is_named(folder, run, tmp_path, capsys):
-    affine = nib.affines.from_matvec(10 * np.eye(3), [-45, -55, -5])
+    affine = nib.affines.from_matvec(6 * np.eye(3), [-27, -40, 0])
     for name, label in (("first", 1), ("second", 2)):
         nib.save(
-            nib.Nifti1Image(np.full((10, 8, 5), label, "u1"), affine), tmp_path / f"{name}.nii"
+            nib.Nifti1Image(np.full((10, 9, 8), label, "u1"), affine), tmp_path / f"{name}.nii"
         )
         assert run("--atlas", str(tmp_path / f"{name}.nii")) == 0
     assert list(summary_of(folder)["atlas_gm_ml"]) == ["2"] and "icv_ml" in summary_of(folder)

@@ -25,11 +25,13 @@ from brainseg_torch.measures.registry import load_measure
 CORTEX = partial(load_measure, "cortex", torch.device("cpu"))
 
 
-def test_all_62_regions_have_voxels_a_volume_and_a_thickness(measured):
-    numbers, summary = measured.images["structures"], measured.summary
+def test_all_62_regions_have_voxels_a_volume_and_a_thickness(fine_head, model):
+    """Unlike the fixture's, these surfaces are made at 1 mm, as a user's are."""
+    result = bs.segment(fine_head[0], model=model, measure="cortex")
+    numbers, summary = result.images["structures"], result.summary
     assert summary["measures"] == ["structures", "cortex"]
     assert len(numbers[numbers >= 1000].unique()) == len(summary["cortex_ml"]) == 62
-    assert torch.equal(measured.images["thickness"] > 0, numbers >= 1000)
+    assert torch.equal(result.images["thickness"] > 0, numbers >= 1000)
     assert not {n: mm for n, mm in summary["thickness_mm"].items() if not 1.2 < mm < 4.5}
 
 
