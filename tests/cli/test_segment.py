@@ -133,7 +133,8 @@ def test_help_and_usage_errors_do_not_import_torch(words, status):
 def test_segmenting_imports_no_training_library(scan_file, tmp_path):
     status, modules = imported_by("segment", scan_file, "-o", tmp_path)
     assert status == 0 and "torch" in modules
-    assert not modules & {"torchio", "monai", "pytorch_lightning", "SimpleITK", "pydicom"}
+    assert not modules & {"torchio", "monai", "pytorch_lightning", "SimpleITK"}
+    assert "brainseg_torch.io.dicom" not in modules  # nibabel imports pydicom itself.
     assert not modules & {"bids", "chardet", "clevercsv", "dateparser"}
 
 
