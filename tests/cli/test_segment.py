@@ -111,7 +111,7 @@ def test_running_out_of_memory_is_a_clear_error(scan_file, tmp_path, monkeypatch
     def exhausted(*_):
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(Segmenter, "forward", exhausted)
+    monkeypatch.setattr(Segmenter, "preprocess", exhausted)
     assert segment(scan_file, "-o", tmp_path) == 1
     assert "head.nii.gz does not fit into the memory" in capsys.readouterr().err
 

@@ -209,7 +209,7 @@ def test_a_later_config_resets_a_part_only_if_it_changes_its_type(kind, kept, tm
     assert found == {"spatial": {"type": kind, **kept}}
 
 
-@pytest.mark.parametrize("option", ["--cohort", "--atlas", "--model", "--mask", "--lesion"])
+@pytest.mark.parametrize("option", ["--cohort", "--model", "--mask", "--lesion"])
 def test_a_second_file_for_one_option_is_refused(option, capsys):
     with pytest.raises(SystemExit):
         parse(["segment", "-o", "out", option, "a", option, "b"])

@@ -30,7 +30,7 @@ def test_a_tumour_is_outlined_named_shown_and_kept_out_of_the_tissues(tumour, da
     assert (finding["kind"], finding["volume_ml"]) == ("lesion", tumour.summary["lesion_ml"])
     (warning,) = (each for each in tumour.warnings if "tumour" in each)
     assert f"{finding['side']} {finding['place']}" in warning
-    assert "Through each finding" in (tmp_path / "report.html").read_text()
+    assert "Finding 1, " in (tmp_path / "report.html").read_text()
     assert not tumour.summary["measures"]
 
 

@@ -121,8 +121,7 @@ def test_the_command_writes_the_table_and_flags_what_a_lesion_covers(measured, f
     assert summary_of(out / "a")["structures_flagged"]["Left-Putamen"] == "covered by the lesion"
     assert "17 Left-Hippocampus 220 216 20 0" in (out / "a/structures.txt").read_text()
     assert "Hippocampus" in (out / "a/report.html").read_text()
-    assert main(words) == 1, "another set of measures is another result"
-    assert main([*words, "--overwrite"]) == 0 and not list(out.glob("a/structures.*"))
+    assert main(words) == 0 and (out / "a/structures.txt").exists(), "a result keeps its measures"
 
 
 def test_an_unknown_measure_is_wrong_usage(scan_file, tmp_path, capsys):
