@@ -87,7 +87,7 @@ def page_seconds(out: Path) -> tuple[float, float]:
         page.wait_for_function(
             "document.querySelector('.place').textContent.startsWith('2 of')"
             " && document.querySelector('.picture').naturalWidth"
-            " && document.querySelector('#scatter circle')"
+            " && document.querySelector('#scatter text')"
         )
         page.evaluate(painted)
         opened = time.perf_counter()

@@ -81,7 +81,7 @@ def fine_head():
 
 @pytest.fixture(scope="session")
 def measured(fine_head, model):
-    """The 2 mm head is meshed as it is, in a quarter of the time. Its cortex comes out too thick."""
+    """The 2 mm head is meshed as it is, which is quick, and makes its cortex too thick."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tissues, "NEAR_1_MM", (0.8, 2.1))
         return bs.segment(fine_head[0], model=model, measure="cortex", atlas="desikan")

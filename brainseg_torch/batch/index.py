@@ -10,6 +10,8 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pydantic_core import from_json
+
 from brainseg_torch.core.names import VERSION
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.summaries import SUMMARY, read_summary
@@ -38,7 +40,7 @@ def _load(path: Path) -> tuple[dict[str, Any], dict[str, _Entry]]:
         with path.open("rb") as file:
             header, entries = json.loads(file.readline()), {}
             for line in file if header["format"] == FORMAT else ():
-                name, state, common, summary = json.loads(line)
+                name, state, common, summary = from_json(line, cache_strings="keys")
                 summary["common"] = header["commons"][common]
                 entries[name] = _Entry(state, common, summary, line.rstrip())
         return (header["commons"] if entries else {}), entries

@@ -1,6 +1,5 @@
 """The anatomical images of a BIDS dataset, and what their names, sidecars and headers say."""
 
-import json
 import os
 import re
 from collections.abc import Iterator
@@ -8,6 +7,8 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+from pydantic_core import from_json
 
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.io.entities import RAW, entities
@@ -20,13 +21,14 @@ NARROWEST_MM = 100  # No adult's brain fits into less, along any axis.
 IDENTITY = ("acq", "ce", "rec", "run")  # What tells the scans of one session apart.
 TESLA = re.compile(r"(\d+(?:p\d+)?)T(?![12a-z])|(\d+)t$")
 SPINE = re.compile("spin(e(?!ch)|al)|cord")
+NIFTI = ".nii", ".nii.gz"
 FIELD_STRENGTH = "MagneticFieldStrength"
 
 
 def _sidecar(path: str) -> dict[str, Any]:
     """Empty if it cannot be read. Most are UTF-8, and need no search for their encoding."""
     with suppress(OSError, ValueError, TypeError, RecursionError), open(path, "rb", 0) as file:
-        return dict(json.loads(file.read()))
+        return dict(from_json(file.read(), cache_strings="keys"))
     with suppress(InputError):
         return read_json(Path(path))
     return {}
@@ -43,16 +45,16 @@ class Folder:
         self.path, self.parent, self.names = path, parent, list[str]()
         with suppress(OSError):
             self.names = sorted(os.listdir(path))
-        self._sidecars = [name for name in self.names if name.endswith(".json")]
+        self._sidecars = sorted(
+            [n for n in self.names if n.endswith(".json")], key=len, reverse=True
+        )
         self._strengths: dict[str, list[Any]] = {}
 
     def field_strengths(self, named: dict[str, str]) -> Iterator[Any]:
         """From the sidecars that apply to a file with these entities, the nearest first."""
         ending = f"{named.get('suffix', '')}.json"
-        for name in sorted(
-            (n for n in self._sidecars if n.endswith(ending)), key=len, reverse=True
-        ):
-            if entities(name).items() <= named.items():
+        for name in self._sidecars:
+            if name.endswith(ending) and entities(name).items() <= named.items():
                 if name not in self._strengths:
                     found = _sidecar(f"{self.path}/{name}")
                     self._strengths[name] = (
@@ -70,9 +72,11 @@ class Anatomical:
         folders: Its participant's, and its session's if it has one.
     """
 
-    def __init__(self, anat: Folder, file: str, folders: tuple[str, ...]) -> None:
+    def __init__(
+        self, anat: Folder, file: str, folders: tuple[str, ...], implied: dict[str, str]
+    ) -> None:
         self._anat, self._file, self.folders = anat, file, folders
-        self.entities = entities("_".join(folders) + "_x") | entities(file)
+        self.entities = implied | entities(file)
         self.suffix = self.entities.get("suffix", "")
         self.is_magnitude = self.entities.get("part", "mag") == "mag"
 
@@ -125,6 +129,7 @@ def anatomicals(dataset: Folder, participant: str) -> list[list[Anatomical]]:
         if "anat" in above.names:
             anat = Folder(f"{above.path}/anat", above)
             folders = (participant, session) if session else (participant,)
-            scans = (name for name in anat.names if name.lower().endswith((".nii", ".nii.gz")))
-            sessions.append([Anatomical(anat, n, folders) for n in scans if not n.startswith(".")])
+            implied = entities("_".join(folders) + "_x")
+            scans = [n for n in anat.names if n.lower().endswith(NIFTI) and not n.startswith(".")]
+            sessions.append([Anatomical(anat, name, folders, implied) for name in scans])
     return list(filter(None, sessions))

@@ -1,5 +1,6 @@
 """Choose the scans of a BIDS dataset, and what belongs with each."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -28,8 +29,10 @@ class _Choice(NamedTuple):
 def participants_of(root: Path) -> list[str]:
     """Whoever has a folder, or a row in `participants.tsv`."""
     listed = (row.get("participant_id") for row in read_records(root / "participants.tsv"))
-    named = {folder_name(f"sub-{label.removeprefix('sub-')}") for label in listed if label}
-    return sorted(named | {path.name for path in root.glob("sub-*") if path.is_dir()})
+    named = {f"sub-{label.removeprefix('sub-')}" for label in listed if label}
+    entries = os.scandir(root) if root.is_dir() else ()
+    folders = {each.name for each in entries if each.name.startswith("sub-") and each.is_dir()}
+    return sorted(folders | set(map(folder_name, named - folders)))
 
 
 def _of(session: Files, suffix: str) -> list[Anatomical]:

@@ -48,7 +48,7 @@ def _middle_and_spread(values: np.ndarray) -> tuple[float, float]:
 
 
 def _count(values: np.ndarray) -> int:
-    return np.count_nonzero(np.isfinite(values))
+    return int(np.count_nonzero(np.isfinite(values)))
 
 
 @dataclass(frozen=True)

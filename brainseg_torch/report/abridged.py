@@ -3,10 +3,13 @@
 A folder's index keeps these between runs. If their content changes, raise `ABRIDGED_FORMAT`.
 """
 
+import base64
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from brainseg_torch.qc.limits import excesses
 from brainseg_torch.report.tsv import tsv_cells
@@ -32,8 +35,21 @@ def provenance(summary: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def _packed(cells: Iterable[object]) -> str:
+    numbers = [cell if isinstance(cell, int | float) else np.nan for cell in cells]
+    return base64.b64encode(np.array(numbers, "<f4").data).decode()
+
+
+def unpacked(rows: Iterable[str]) -> np.ndarray:
+    """The `numbers` of some results, one after another, with NaN for what is no number."""
+    return np.frombuffer(b"".join(map(base64.b64decode, rows)), "<f4")
+
+
 def abridge(summary: Mapping[str, Any]) -> Abridged:
-    """`common` holds all that most results of a cohort share, such as each table's `columns`."""
+    """`common` holds all that most results of a cohort share, such as each table's `columns`.
+
+    A row is there twice, as `cells` and as `numbers`, since to convert them all takes seconds.
+    """
     tables, quality = summary.get("tables", {}), summary.get("quality", {})
     common = {key: summary[key] for key in ("settings", "measures", "mask_given") if key in summary}
     common |= {
@@ -48,6 +64,7 @@ def abridge(summary: Mapping[str, Any]) -> Abridged:
     return {key: summary[key] for key in _COPIED if key in summary} | {
         "common": common,
         "cells": {name: tsv_cells(row.values()) for name, row in tables.items()},
+        "numbers": {name: _packed(row.values()) for name, row in tables.items()},
         "quality": {name: quality[name] for name in SHOWN_METRICS if name in quality},
         "worst_excess": max(excesses(quality).values(), default=-1),
         # A reviewer's mark belongs to one result, and is dropped if that is redone.

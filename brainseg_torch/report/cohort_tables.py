@@ -1,6 +1,5 @@
 """The tables that cover a whole cohort, a row per subject."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
@@ -9,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from brainseg_torch.qc.outliers import Rows, Table
-from brainseg_torch.report.abridged import Summaries
+from brainseg_torch.report.abridged import Summaries, unpacked
 from brainseg_torch.report.tsv import MISSING, as_text, quoted, tsv_cells
 
 
@@ -25,46 +24,43 @@ def _table_names(summaries: Summaries) -> list[str]:
     return _all_columns(each["cells"] for each in summaries.values())
 
 
+def _groups(summaries: Summaries, table: str) -> list[tuple[list[str], list[str]]]:
+    """A table's subjects, after the columns that they have. In an index they share one list."""
+    groups: dict[int, tuple[list[str], list[str]]] = {}
+    for subject, each in summaries.items():
+        if (columns := each["common"]["columns"].get(table)) is not None:
+            groups.setdefault(id(columns), (columns, []))[1].append(subject)
+    return list(groups.values())
+
+
 def _measured(summaries: Summaries, table: str) -> tuple[list[str], dict[str, str]]:
     """A measure's table: its columns, and by subject the `tsv_cells` under them."""
-    rows = {s: each for s, each in summaries.items() if table in each["cells"]}
-    # Results from an index share their lists, so there are few to look through.
-    lists = {id(own): own for each in rows.values() for own in [each["common"]["columns"][table]]}
-    columns, cells = _all_columns(lists.values()), {}
-    for subject, each in rows.items():
-        own, text = each["common"]["columns"][table], each["cells"][table]
-        if own != columns:
-            found = dict(zip(own, text.split("\t")[1:], strict=True))
-            text = "".join([f"\t{found.get(column, MISSING)}" for column in columns])
-        cells[subject] = text
+    groups = _groups(summaries, table)
+    columns = _all_columns(own for own, _ in groups)
+    cells = {s: each["cells"][table] for s, each in summaries.items() if table in each["cells"]}
+    for own, subjects in groups:
+        for subject in subjects if own != columns else ():
+            found = dict(zip(own, cells[subject].split("\t")[1:], strict=True))
+            cells[subject] = "".join([f"\t{found.get(column, MISSING)}" for column in columns])
     return columns, cells
 
 
-def _number(cell: str) -> float:
-    try:
-        return float(cell)
-    except ValueError:
-        return math.nan
-
-
-def _numbers(lines: Sequence[str], count: int) -> np.ndarray:
-    """(count, lines), with NaN for what is missing or no number."""
-    filled = [line.replace(MISSING, "nan") for line in lines]
-    options = {"delimiter": "\t", "usecols": range(1, count + 1), "ndmin": 2, "comments": None}
-    try:
-        return np.loadtxt(filled, **options).T.copy()  # type: ignore[call-overload]
-    except ValueError:
-        return np.array([list(map(_number, line.split("\t")[1:])) for line in filled]).T
+def _numbers(summaries: Summaries, table: str) -> Table:
+    groups = _groups(summaries, table)
+    places = {name: n for n, name in enumerate(_all_columns(own for own, _ in groups))}
+    everyone = [subject for _, subjects in groups for subject in subjects]
+    values, start = np.full((len(places), len(everyone)), np.nan), 0
+    for own, subjects in groups:
+        rows = unpacked(summaries[subject]["numbers"][table] for subject in subjects)
+        stop = start + len(subjects)
+        values[[places[name] for name in own], start:stop] = rows.reshape(len(subjects), len(own)).T
+        start = stop
+    return Table(everyone, dict(zip(places, values, strict=True)))
 
 
 def measure_tables(summaries: Summaries) -> dict[str, Table]:
     """The numbers that the measures gave, by the name of their table."""
-    tables = {}
-    for name in _table_names(summaries):
-        columns, cells = _measured(summaries, name)
-        numbers = _numbers(list(cells.values()), len(columns)) if columns else []
-        tables[name] = Table(list(cells), dict(zip(columns, numbers, strict=True)))
-    return tables
+    return {name: _numbers(summaries, name) for name in _table_names(summaries)}
 
 
 def volume_table(summaries: Summaries) -> Table:

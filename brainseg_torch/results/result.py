@@ -106,6 +106,14 @@ class Result:
         Without `images` only `summary.json` is written, and the page if `report` asks for it.
         A folder whose edits this result does not follow is only overwritten with `discard_edits`.
         """
-        content = self._maps, self.summary, self.findings, self._sources
-        options = {"report": report, "overwrite": overwrite, "images": images}
-        write_result(Path(folder), *content, **options, discard_edits=discard_edits)
+        write_result(
+            Path(folder),
+            self._maps,
+            self.summary,
+            self.findings,
+            self._sources,
+            report=report,
+            overwrite=overwrite,
+            images=images,
+            discard_edits=discard_edits,
+        )

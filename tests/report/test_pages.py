@@ -339,3 +339,17 @@ def test_any_measure_is_plotted_against_any_column_and_a_point_leads_to_its_scan
     assert page.locator("#scatter text").all_text_contents()[-4:] == [site, "b", site, thickness]
     page.click("#scatter a")
     assert page.inner_text("h1") == "The oldest"
+
+
+def test_in_a_cloud_of_points_the_one_by_the_pointer_leads_to_its_scan(page, tmp_path):
+    summaries = {f"s{n}": {"volumes_ml": {"gm": 700 + n / 50}, "warnings": []} for n in range(2100)}
+    table = {subject: {"age": "20"} for subject in summaries} | {"s900": {"age": "90"}}
+    (tmp_path / "index.html").write_text(cohort_page(summaries, {}, set(), "", table))
+    page.goto((tmp_path / "index.html").as_uri())
+    cloud = page.locator(".cloud")
+    cloud.scroll_into_view_if_needed()
+    box = cloud.evaluate("cloud => cloud.getBoundingClientRect().toJSON()")
+    assert page.locator("#scatter circle").count() == 0
+    page.mouse.move(box["right"], box["bottom"] - box["height"] * 900 / 2099)
+    page.click("#scatter circle")
+    assert page.inner_text("#review .name") == "s900"

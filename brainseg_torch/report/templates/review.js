@@ -26,11 +26,27 @@ function showMarks() {
 
 // Another tab may have set marks since.
 function loadMarks() {
-  for (const row of rowOf.values()) {
-    const mark = stored(storage => storage.getItem(keyOf(row)) ?? "") ?? row.dataset.mark ?? "";
+  const marks = stored(storage => new Map(Object.entries(storage)));
+  for (const row of marks ? rowOf.values() : []) {
+    const mark = (marks.size && marks.get(keyOf(row))) || "";
     if (mark !== row.dataset.mark) setMark(row, mark);
   }
   if (current) showMarks();
+}
+
+// A row gets its picture when it is first shown, since thousands would delay the page.
+function pictureOf(row) {
+  const link = row?.querySelector("a");
+  if (link && !row.cells[1].firstChild) {
+    const src = link.getAttribute("href").replace(/report\.html$/, "thumbnail.jpg");
+    row.cells[1].append(Object.assign(new Image(120, 80), { loading: "lazy", alt: "", src }));
+  }
+  return row?.querySelector("img");
+}
+
+function addPictures() {
+  const table = body.parentElement, count = table.classList.contains("whole") ? Infinity : +table.dataset.firstRows;
+  [...body.rows].slice(0, count).forEach(pictureOf);
 }
 
 function select(row) {
@@ -40,7 +56,7 @@ function select(row) {
   if (row !== current) {
     // A new element, because a browser shows an element's old picture until its next has loaded.
     const picture = Object.assign(new Image(), { className: "picture", alt: part("picture").alt, hidden: !link });
-    if (link) picture.src = row.querySelector("img").src;
+    if (link) picture.src = pictureOf(row).src;
     part("picture").replaceWith(picture);
   }
   current?.removeAttribute("aria-current");
@@ -51,7 +67,7 @@ function select(row) {
   part("open").hidden = !link;
   if (link) part("open").href = link.href;
   showMarks();
-  const next = row.nextElementSibling?.querySelector("img");
+  const next = pictureOf(row.nextElementSibling);
   if (next) next.loading = "eager";
 }
 
@@ -145,13 +161,18 @@ document.querySelectorAll("th button").forEach(button => button.addEventListener
   const rows = [...body.rows].map(row => [row.cells[head.cellIndex].textContent, row]);
   body.replaceChildren();
   body.append(...rows.sort((a, b) => sign * compare(a[0], b[0])).map(pair => pair[1]));
+  addPictures();
   select(body.rows[0]);
 }));
 
-document.querySelector("#all")?.addEventListener("click", () => body.parentElement.classList.add("whole"));
+document.querySelector("#all")?.addEventListener("click", () => {
+  body.parentElement.classList.add("whole");
+  addPictures();
+});
 
 for (const name of ["storage", "pageshow"]) addEventListener(name, loadMarks);
 loadMarks();
+addPictures();
 // Back leads to the scan that was left, a scan's own page to that scan, and any other visit to the
 // first without a mark.
 const isBack = performance.getEntriesByType("navigation")[0]?.type === "back_forward";

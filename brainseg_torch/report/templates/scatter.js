@@ -4,6 +4,7 @@ const data = JSON.parse(document.querySelector("#columns").textContent);
 const scatter = document.querySelector("#scatter svg"), menus = document.querySelectorAll("#scatter select");
 const choices = [data.measures, [...data.covariates, ...data.measures]];
 const [LEFT, RIGHT, TOP, BOTTOM, MOST_LABELS] = [70, 880, 15, 330, 12];
+const MOST_POINTS = 2000, NEAR = 8;
 
 // One region's name heads a column in several tables.
 const QUANTITIES = new Map([
@@ -57,12 +58,28 @@ function groupAxis(values, from, to) {
 
 function point(subject, x, y, words) {
   const row = rowOf.get(subject), link = row.querySelector("a");
-  const dot = shape("circle", { cx: x, cy: y, r: rowOf.size > 2000 ? 2.5 : 4.5, class: row.className }, shape("title", {}, words));
+  const dot = shape("circle", { cx: x, cy: y, r: 4.5, class: row.className }, shape("title", {}, words));
   dot.addEventListener("click", () => {
     leaveFor(row);
     if (!link) panel.scrollIntoView({ block: "nearest" });
   });
   return link ? shape("a", { href: link.getAttribute("href"), tabindex: -1 }, dot) : dot;
+}
+
+// Thousands of elements are slow. Then only flagged points, and the one by the pointer, are their own.
+function points(all) {
+  scatter.onpointermove = scatter.onpointerdown = null;
+  if (all.length <= MOST_POINTS) return all.map(each => point(...each));
+  const flagged = all.filter(([subject]) => rowOf.get(subject).className).slice(0, MOST_POINTS), holder = shape("g", {});
+  let held = null;
+  scatter.onpointermove = scatter.onpointerdown = event => {
+    const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(scatter.getScreenCTM().inverse());
+    const distance = ([, x, y]) => Math.hypot(x - at.x, y - at.y);
+    const nearest = all.reduce((best, each) => (distance(each) < distance(best) ? each : best));
+    if (nearest !== held && distance(nearest) < NEAR) holder.replaceChildren(point(...(held = nearest)));
+  };
+  const cloud = shape("path", { class: "cloud", d: all.map(([, x, y]) => `M${x.toFixed(1)} ${y.toFixed(1)}h0`).join("") });
+  return [cloud, ...flagged.map(each => point(...each)), holder];
 }
 
 function draw() {
@@ -83,9 +100,9 @@ function draw() {
     ...x.ticks.map(([at, label]) => shape("text", { x: at, y: BOTTOM + 18 }, label)),
     shape("text", { x: (LEFT + RIGHT) / 2, y: BOTTOM + 40 }, axisTitle(xTable, xName)),
     shape("text", { transform: `translate(14 ${(TOP + BOTTOM) / 2}) rotate(-90)` }, axisTitle(yTable, yName)),
-    ...known.map(n => point(
+    ...points(known.map(n => [
       data.subjects[n], x.place(xs[n], n), y.place(ys[n]), `${data.subjects[n]}: ${shown(ys[n])} at ${shown(xs[n])}`,
-    )),
+    ])),
   );
 }
 
