@@ -65,6 +65,19 @@ def _entry(folder: Path, state: list[int], commons: dict[str, Any]) -> _Entry | 
     return _Entry(state, key, summary | {"common": commons.setdefault(key, common)}, line)
 
 
+def _store(
+    path: Path, before: dict[str, _Entry], entries: dict[str, _Entry], commons: dict[str, Any]
+) -> None:
+    """New results are appended. If a kill tears a line, the next run reads them all again."""
+    used, had = ({entry.common for entry in each.values()} for each in (entries, before))
+    if used != had or any(entries.get(name) is not entry for name, entry in before.items()):
+        header = json.dumps({"format": FORMAT, "commons": {key: commons[key] for key in used}})
+        replace_file(path, b"\n".join([header.encode(), *(e.line for e in entries.values())]))
+    elif added := [b"\n" + entry.line for name, entry in entries.items() if name not in before]:
+        with path.open("ab") as file:
+            file.writelines(added)
+
+
 def read_results(results: Path) -> tuple[dict[str, Abridged], list[Path]]:
     """The abridged summaries by name, and the folder's other entries. The index is kept current."""
     (commons, before), entries, others = _load(results / INDEX), {}, []
@@ -77,8 +90,5 @@ def read_results(results: Path) -> tuple[dict[str, Abridged], list[Path]]:
             others.append(results / name)
         else:
             entries[name] = entry
-    if len(entries) != len(before) or any(e is not before.get(n) for n, e in entries.items()):
-        used = {entry.common: commons[entry.common] for entry in entries.values()}
-        header = json.dumps({"format": FORMAT, "commons": used}).encode()
-        replace_file(results / INDEX, b"\n".join([header, *(e.line for e in entries.values())]))
+    _store(results / INDEX, before, entries, commons)
     return {name: entry.summary for name, entry in entries.items()}, others

@@ -45,10 +45,9 @@ class Folder:
         self.path, self.parent, self.names = path, parent, list[str]()
         with suppress(OSError):
             self.names = sorted(os.listdir(path))
-        self._sidecars = sorted(
-            [n for n in self.names if n.endswith(".json")], key=len, reverse=True
-        )
-        self._strengths: dict[str, list[Any]] = {}
+        self._sidecars = [name for name in self.names if name.endswith(".json")]
+        self._sidecars.sort(key=len, reverse=True)
+        self._strengths: dict[str, Any] = {}
 
     def field_strengths(self, named: dict[str, str]) -> Iterator[Any]:
         """From the sidecars that apply to a file with these entities, the nearest first."""
@@ -56,11 +55,9 @@ class Folder:
         for name in self._sidecars:
             if name.endswith(ending) and entities(name).items() <= named.items():
                 if name not in self._strengths:
-                    found = _sidecar(f"{self.path}/{name}")
-                    self._strengths[name] = (
-                        [found[FIELD_STRENGTH]] if FIELD_STRENGTH in found else []
-                    )
-                yield from self._strengths[name]
+                    self._strengths[name] = _sidecar(f"{self.path}/{name}").get(FIELD_STRENGTH)
+                if self._strengths[name] is not None:
+                    yield self._strengths[name]
         if self.parent:
             yield from self.parent.field_strengths(named)
 
