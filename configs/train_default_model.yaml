@@ -69,8 +69,8 @@ bundled:
             coarse_t1: [0.025, 0.005]
             label_maps: [0.025, 0]
       single_changes:
-        steps: 4200
-        decay_steps: 4200
+        steps: 3300
+        decay_steps: 3300
         learning_rate: 0.004
         fresh: true
         context: true
