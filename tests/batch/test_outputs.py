@@ -222,7 +222,7 @@ def test_a_run_reads_only_the_summaries_that_have_changed(out, monkeypatch):
     assert run("image d.nii") == 0 and [path.name for path in read] == ["b", "d"]
     assert rows(out, "gm_ml") == ["a 100.0", "b 200.0", "d 400.0"]
     assert (out / "lesions.tsv").read_text() == "subject\tcount\tkind\nb\t3\t'=1\n"
-    assert run("image c.nii") == run("image c.nii") == 0 and read[2:] == [out / "c"]
+    assert run("image c.nii") == run("image c.nii") == 0 and [p.name for p in read[2:]] == ["c"]
     written = {path: path.read_bytes() for path in out.glob("[!.]*.*")}
     (out / index.INDEX).write_bytes((out / index.INDEX).read_bytes()[:-40])
     write_overview(out)
