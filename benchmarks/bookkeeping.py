@@ -80,7 +80,7 @@ def page_seconds(out: Path) -> tuple[float, float]:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
         page = browser.new_page()
         page.set_default_timeout(120_000)
-        page.evaluate(painted)
+        page.wait_for_timeout(5000)  # The browser is still starting up.
         started = time.perf_counter()
         page.goto((out / "index.html").as_uri())
         page.keyboard.press("j")
