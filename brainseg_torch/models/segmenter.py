@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -25,20 +25,21 @@ from brainseg_torch.models.preparation import (
 from brainseg_torch.models.prepared import Prepared, Segmentation
 from brainseg_torch.nn.lesions import LesionDetector
 from brainseg_torch.nn.likelihoods.moments import moments
+from brainseg_torch.nn.prior_network import PriorNetwork
 from brainseg_torch.nn.protocol import LabProtocol
 from brainseg_torch.preprocess.atlas import Alignment, Atlas
 from brainseg_torch.preprocess.brain import Localiser
 from brainseg_torch.preprocess.channels import Channel, align_channel
-from brainseg_torch.preprocess.deep_brain import refined_anatomy
+from brainseg_torch.preprocess.deep_brain import DeepBrain
 from brainseg_torch.preprocess.intensity import standardised
 from brainseg_torch.preprocess.pathology import PathologyFinder
 from brainseg_torch.preprocess.prediction import (
     extract_brain,
     pooled_pathology,
-    predict_masked,
     updated,
+    view_of,
 )
-from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
+from brainseg_torch.preprocess.prior_network import Prediction, PriorInferer, View
 
 
 class Segmenter(nn.Module):
@@ -50,6 +51,7 @@ class Segmenter(nn.Module):
     """
 
     settings: dict[str, Any]
+    takes_batches: ClassVar[bool] = True  # Whether `models/batches.py` may stand in for `forward`.
 
     def __init__(
         self,
@@ -113,28 +115,43 @@ class Segmenter(nn.Module):
         aligned: bool = False,
     ) -> Prepared:
         """Extract the brain, crop to it, and register the other channels and the atlas."""
-        first, *others = self.standardised(images)
-        extracted, prediction = self.predict(first, mask, lesion)
+        images, priors = self.standardised(images), []
+        predicted = self.predict(images[0], mask, lesion)
+        if not aligned or self.pathology is not None:
+            for number, other in enumerate(images[1:], 2):
+                with about_channel(number):
+                    priors.append(self.predict_channel(other))
+        return self.assemble(images, predicted, priors, mask is not None, lesion, aligned=aligned)
+
+    def assemble(
+        self,
+        images: Sequence[Volume],
+        predicted: tuple[Tensor, Prediction],
+        priors: Sequence[tuple[Volume, Volume]],
+        is_masked: bool,
+        lesion: Tensor | None,
+        *,
+        aligned: bool,
+    ) -> Prepared:
+        """The rest of `prepare`, after `predict` and, for the `priors`, `predict_channel`."""
+        (first, *others), (extracted, prediction) = images, predicted
         lesion = torch.zeros_like(extracted) if lesion is None else lesion
-        is_widened = mask is None and draws_outline(self.method)
+        is_widened = not is_masked and draws_outline(self.method)
         brain = (with_slack(extracted, first) if is_widened else extracted) | lesion
         box = prediction.along_cells(first, box_around(brain, first))
         first, brain, lesion = first.crop(box), brain[box].contiguous(), lesion[box]
         prediction, healthy = prediction.over(first), healthy_part(brain, lesion)
-        tissue_prior, channels, logits = prediction.tissue_prior, list[Channel](), []
+        tissue_prior, channels = prediction.tissue_prior, list[Channel]()
         for number, other in enumerate(others, 2):
             with about_channel(number):
-                if not aligned or self.pathology is not None:
-                    own, pathology = self.predict_channel(other)
                 channels.append(
                     as_aligned(other, box)
                     if aligned
-                    else align_channel(first, healthy, tissue_prior, other, own)
+                    else align_channel(first, healthy, tissue_prior, other, priors[number - 2][0])
                 )
-            if self.pathology is not None:
-                logits.append((pathology, channels[-1]))
         found = None
         if self.pathology is not None:
+            logits = [(own[1], channel) for own, channel in zip(priors, channels, strict=True)]
             pooled = pooled_pathology(prediction.pathology, logits)
             found = self.pathology(pooled, prior_tissues(tissue_prior.data)[CSF], brain, lesion)
         if found is not None:
@@ -167,10 +184,14 @@ class Segmenter(nn.Module):
         self, image: Volume, mask: Tensor | None = None, lesion: Tensor | None = None
     ) -> tuple[Tensor, Prediction]:
         """The brain's mask, and the one pass of the prior network over a standardised image."""
-        network = recomputed_network(self.prior_network)
+        view, box = view_of(self.localiser, image, mask, lesion)
+        (prediction,) = self.infer([view])
         if mask is None:
-            return extract_brain(self.localiser, network, image, lesion)
-        return mask, predict_masked(network, image, mask, lesion)
+            mask = extract_brain(self.localiser, image, view, box, prediction)
+        return mask, prediction
+
+    def infer(self, views: Sequence[View]) -> list[Prediction]:
+        return recomputed_network(PriorInferer(self.prior_network))(views)
 
     @torch.no_grad()
     def predict_channel(self, image: Volume) -> tuple[Volume, Volume]:
@@ -209,14 +230,16 @@ class Segmenter(nn.Module):
 
     def update_prior(self, prepared: Prepared, image: Volume) -> Prepared:
         """Replace the channels in the brain's box, and predict the prior again from them."""
-        scan = updated(self.prior_network, prepared.scan, image, prepared.alignment.matrix)
+        infer = PriorInferer(self.prior_network)
+        scan = updated(infer, prepared.scan, image, prepared.alignment.matrix)
         return replace(prepared, scan=scan, anatomy=scan.anatomy)
 
     def refined_anatomy(self, prepared: Prepared, corrected: Volume, excluded: Tensor) -> Tensor:
         """The anatomy in finer voxels, after a closer look at the deep brain."""
+        deep = self.deep_brain(prepared, corrected)
+        return deep.refined(self.infer(deep.views()))
+
+    def deep_brain(self, prepared: Prepared, corrected: Volume) -> DeepBrain:
         assert prepared.anatomy is not None
         image = corrected.with_data(corrected.data[:1] * (prepared.scan.image[:1] > DARKEST))
-        to_atlas = prepared.alignment.matrix
-        return refined_anatomy(
-            self.prior_network, image, prepared.brain, prepared.anatomy, to_atlas
-        )
+        return DeepBrain(image, prepared.brain, prepared.anatomy, prepared.alignment.matrix)

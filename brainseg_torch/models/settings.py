@@ -45,7 +45,7 @@ TYPES = {
     "low_pass": "nn.bias.lowpass.LowPassBiasField",
     "white_matter": "nn.bias.reference.WhiteMatterReference",
     "per_class": "nn.weights.ClassWeights",
-    "prior_network": "preprocess.prior_network.PriorNetwork",
+    "prior_network": "nn.prior_network.PriorNetwork",
     "pathology_finder": "preprocess.pathology.PathologyFinder",
     "lesion_detector": "nn.lesions.LesionDetector",
     "protocol": "nn.protocol.LabProtocol",

@@ -9,8 +9,9 @@ from brainseg_torch.core.lazy import load_name
 
 # Loaded on first use: the layers below import parts of this package, and `Tissues` imports them.
 _HOMES = {
-    "Tissues": "models.layer",
-    "TissueMaps": "models.layer",
+    "Tissues": "transforms.layer",
+    "TissueMaps": "transforms.layer",
+    "PriorNetwork": "nn.prior_network",
     "HaarFeatures": "nn.features.haar",
     "BoostedStumps": "nn.priors.trees",
     "BoostingTree": "nn.priors.trees",

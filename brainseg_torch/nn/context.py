@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from brainseg_torch.core.filters import resize
-from brainseg_torch.nn.unet import Residual
+from brainseg_torch.nn.layers import Residual
 
 VIEWS = 2  # The first rows of the U-Net's input, which it reads too.
 FEATURE_UNIT, LOGIT_GAIN = 3, 4  # They bring its weights to the size of an optimiser's steps.
@@ -17,9 +16,14 @@ def _each_voxel(layer: nn.Module, maps: Tensor) -> Tensor:
     return layer(maps.movedim(1, 4)).movedim(4, 1)
 
 
+def doubled(maps: Tensor) -> Tensor:
+    """A batch, interpolated to voxels of half the size."""
+    return functional.interpolate(maps, scale_factor=2, mode="trilinear")
+
+
 def coarse_features(levels: Sequence[Tensor], inputs: Tensor) -> list[Tensor]:
-    """What a `ContextHead` reads, from `ResidualUNet.decoded` and its input."""
-    views = FEATURE_UNIT * resize(inputs[:, :VIEWS], levels[1].shape[2:])
+    """What a `ContextHead` reads, from `UNet.features` and its input."""
+    views = FEATURE_UNIT * functional.avg_pool3d(inputs[:, :VIEWS], 2)
     return [torch.cat([levels[1], views], 1), levels[2], levels[3]]
 
 
@@ -43,6 +47,6 @@ class ContextHead(nn.Module):
         far = self.around(
             (far + functional.avg_pool3d(_each_voxel(self.down, near.relu()), 2)).relu()
         )
-        near = functional.leaky_relu(near + resize(_each_voxel(self.up, far), near.shape[2:]), 0.1)
+        near = functional.leaky_relu(near + doubled(_each_voxel(self.up, far)), 0.1)
         near = functional.leaky_relu(near + _each_voxel(self.mix, near), 0.1)
         return LOGIT_GAIN * _each_voxel(self.logits, near)

@@ -9,14 +9,14 @@ from torch import Tensor
 from brainseg_torch.core.anatomy import LEFT, as_tissue_prior
 from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.filters import resize
-from brainseg_torch.core.morphology import bounding_box, dilate
+from brainseg_torch.core.morphology import Box, bounding_box, dilate
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.stripping import is_stripped
 from brainseg_torch.core.tissues import BACKGROUND, DARKEST
 from brainseg_torch.core.volume import Volume, transform
-from brainseg_torch.preprocess.brain import Localiser, one_piece
+from brainseg_torch.preprocess.brain import Localiser, check_extent, one_piece
 from brainseg_torch.preprocess.channels import Channel
-from brainseg_torch.preprocess.prior_network import Prediction, PriorNetwork
+from brainseg_torch.preprocess.prior_network import Prediction, PriorInferer, View
 
 MARGIN_MM = 8
 # The probability of brain at which the mask is thresholded. CSF and bone are both dark in a T1, and
@@ -41,15 +41,35 @@ def _without_lesion(image: Volume, brain: Tensor, lesion: Tensor | None) -> Volu
     return image.with_data(torch.where(lesion, mean, image.data))
 
 
+def view_of(
+    localiser: Localiser, image: Volume, mask: Tensor | None = None, lesion: Tensor | None = None
+) -> tuple[View, Box]:
+    """What the network is shown of a head, and the image's box that holds it.
+
+    With a `mask`, it sees the scan as if it had been stripped with that.
+    """
+    if mask is None:
+        rough, box = localiser.surround(image)
+        near = image.crop(box)
+        if lesion is not None:
+            near = _without_lesion(near, rough.onto(near).data[0], lesion[box])
+    else:
+        mask = mask if lesion is None else mask | lesion
+        if not mask.any():
+            raise InputError("has an empty mask.")
+        box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in image.spacing_mm))
+        near, mask = image.crop(box), mask[box]
+        near = _without_lesion(near, mask, None if lesion is None else lesion[box])
+        near, rough = near.with_data(near.data * mask), _as_fraction(near, mask).resampled(4)
+    check_extent(near)
+    return View(near, rough), box
+
+
 def extract_brain(
-    localiser: Localiser, network: PriorNetwork, image: Volume, lesion: Tensor | None = None
-) -> tuple[Tensor, Prediction]:
-    """The brain's mask (X, Y, Z) on the image's grid, and the prediction that it comes from."""
-    rough, box = localiser.surround(image)
-    near = image.crop(box)
-    if lesion is not None:
-        near = _without_lesion(near, rough.onto(near).data[0], lesion[box])
-    prediction = network(near, rough)
+    localiser: Localiser, image: Volume, view: View, box: Box, prediction: Prediction
+) -> Tensor:
+    """The brain's mask (X, Y, Z) on the image's grid, from the prediction for its `view_of`."""
+    near, rough = view.image, view.brain
     anatomy, fractions = prediction.anatomy, prediction.fractions
     coarse = 1 - anatomy.data[BACKGROUND, None].detach()
     coarse = (coarse * (0.5 / LEAST_PROBABILITY)).minimum(
@@ -64,20 +84,7 @@ def extract_brain(
     mask[box] = brain > LEAST_PROBABILITY
     if is_stripped(near, core):  # Keep its own edge: zeros count as brain only well inside.
         mask[box] &= (near.data[0] > 0) | (brain > 1.9)
-    return mask, prediction
-
-
-def predict_masked(
-    network: PriorNetwork, image: Volume, mask: Tensor, lesion: Tensor | None = None
-) -> Prediction:
-    """The network sees the scan as if it had been stripped with the mask."""
-    mask = mask if lesion is None else mask | lesion
-    if not mask.any():
-        raise InputError("has an empty mask.")
-    box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in image.spacing_mm))
-    near, mask = image.crop(box), mask[box]
-    near = _without_lesion(near, mask, None if lesion is None else lesion[box])
-    return network(near.with_data(near.data * mask), _as_fraction(near, mask).resampled(4))
+    return mask
 
 
 @torch.no_grad()
@@ -102,11 +109,11 @@ def with_sides(anatomy: Volume, to_atlas: Tensor) -> Tensor:
     return torch.cat([anatomy.data[:LEFT], left.sigmoid()[None]])
 
 
-def updated(network: PriorNetwork, scan: Scan, image: Volume, to_atlas: Tensor) -> Scan:
+def updated(infer: PriorInferer, scan: Scan, image: Volume, to_atlas: Tensor) -> Scan:
     """The scan with new images, and its prior predicted again where the first channel changed."""
     assert scan.prior_fractions is not None and scan.anatomy is not None
     first = image.with_data(image.data[:1] * (image.data[:1] > DARKEST))
-    found = network(first, _as_fraction(image, scan.mask).resampled(4)).over(image)
+    found = infer([View(first, _as_fraction(image, scan.mask).resampled(4))])[0].over(image)
     changed = resize((image.data[0] != scan.image[0]).to(image.data), scan.anatomy.shape[1:])
     near = dilate(changed > 0, REACH_CELLS).to(changed)
     anatomy = scan.anatomy.lerp(with_sides(found.anatomy, to_atlas), near)

@@ -1,51 +1,32 @@
-"""The prior network: from a head in any contrast to tissue fractions, structures and pathology."""
+"""The prior network on volumes: its input from a head, and its prediction in the head's space."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
 from brainseg_torch.core.anatomy import LEFT, as_tissue_prior
 from brainseg_torch.core.filters import Spacing, coarser, resize
 from brainseg_torch.core.morphology import Box
-from brainseg_torch.core.pathology import PATHOLOGIES
 from brainseg_torch.core.precision import quick_tanh
-from brainseg_torch.core.threads import in_threads
-from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.nn.context import ContextHead, coarse_features
-from brainseg_torch.nn.unet import ResidualUNet, slabs_of
-from brainseg_torch.preprocess.brain import check_extent
+from brainseg_torch.nn.context import coarse_features
+from brainseg_torch.nn.inferers import (
+    PaddedBatch,
+    QuickKernels,
+    before_last_layer,
+    in_slabs,
+    may_run_in_slabs,
+)
+from brainseg_torch.nn.prior_network import CLASSES, PriorNetwork, as_logits, to_cells, to_voxels
 from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.preprocess.registration import centroid
 
 FINE_MM = 1.0
-SUBVOXELS = 8  # The network computes on cells of 2 x 2 x 2 voxels.
-CLASSES = 1 + len(TISSUES)
 POSITION_UNIT_MM = 50
-# The rows of the input: two normalisations of each cell's intensity, its position, the scan's voxel
-# size, and how each of its voxels differs from it.
-POSITION, DETAIL = slice(2, 5), slice(8, 8 + SUBVOXELS)
-# The rows of the output: structures, the side, each class's slope in the detail, and offsets.
-OUTPUTS = LEFT, 1, CLASSES, CLASSES * SUBVOXELS
-
-
-def to_cells(voxels: Tensor) -> Tensor:
-    """(..., 8, X, Y, Z) from (..., 2 X, 2 Y, 2 Z)."""
-    *rows, x, y, z = voxels.shape
-    blocks = voxels.reshape(-1, x // 2, 2, y // 2, 2, z // 2, 2).permute(0, 2, 4, 6, 1, 3, 5)
-    return blocks.reshape(*rows, SUBVOXELS, x // 2, y // 2, z // 2)
-
-
-def to_voxels(cells: Tensor) -> Tensor:
-    """Undo `to_cells`."""
-    *rows, _, x, y, z = cells.shape
-    blocks = cells.reshape(-1, 2, 2, 2, x, y, z).permute(0, 4, 1, 5, 2, 6, 3)
-    return blocks.reshape(*rows, 2 * x, 2 * y, 2 * z)
 
 
 def prior_input(
@@ -76,19 +57,42 @@ def prior_input(
     return torch.cat([views, position_mm / POSITION_UNIT_MM, torch.stack(size), detail])
 
 
-class Logits(NamedTuple):
-    """Of the structures (B, P, ...), the left side (B, ...) and the tissues (B, 4, 8, ...)."""
+class View(NamedTuple):
+    """An image for the network, and roughly where its `brain` is.
 
-    structures: Tensor
-    left: Tensor
-    tissues: Tensor
+    `voxel_mm` is the size of the acquired voxels, if the image has been resampled since.
+    """
 
+    image: Volume
+    brain: Volume
+    voxel_mm: Spacing | None = None
 
-def as_logits(outputs: Tensor, inputs: Tensor) -> Logits:
-    structures, left, slope, offset = outputs.split(OUTPUTS, 1)
-    offset = offset.unflatten(1, (CLASSES, SUBVOXELS))
-    tissues = torch.addcmul(offset, slope[:, :, None], inputs[:, None, DETAIL])
-    return Logits(structures, left[:, 0], tissues)
+    def fine_grid(self) -> Volume:
+        """The image's field of view in voxels of 1 mm."""
+        # Half millimetres are common, and a header's last digit must not decide how they round.
+        sizes = zip(self.image.shape, self.image.spacing_mm, strict=True)
+        shape = [max(int(size * mm / FINE_MM + 0.57), 2) for size, mm in sizes]
+        return self.image.with_data(torch.empty(0, *shape))
+
+    def inputs(self, unit: int) -> Volume:
+        """`prior_input`, on a grid that is lengthened to a multiple of `unit` cells."""
+        fine = self.image.onto(self.fine_grid())
+        ends = [n for size in reversed(fine.shape) for n in (0, -size % (2 * unit))]
+        padded = Volume(functional.pad(fine.data, ends, "replicate"), fine.affine)
+        cells = padded.with_data(fine.data.new_empty(0, *(size // 2 for size in padded.shape)))
+        brain = self.brain.with_data(self.brain.data.to(fine.data))
+        offset = cells.points_mm() - centroid(brain, brain.data[0])[:, None, None, None]
+        # Along the grid's own axes, which are those that the convolutions see.
+        axes = functional.normalize(fine.affine[:3, :3], dim=0).inverse().to(offset)
+        rough = brain.onto(cells).data[0]
+        inputs = prior_input(
+            padded.data[0],
+            # A rough mask reaches into the zeros around a skull-stripped brain.
+            rough * resize((padded.data[0] > 0).to(rough), rough.shape),
+            torch.tensordot(axes, offset, 1),
+            self.voxel_mm or self.image.spacing_mm,
+        )
+        return Volume(inputs, cells.affine)
 
 
 class Prediction(NamedTuple):
@@ -135,79 +139,60 @@ class Prediction(NamedTuple):
         )
 
 
-class PriorNetwork(nn.Module):
-    """A U-Net on cells of 2 mm that reads and predicts their eight voxels of 1 mm.
+def _cells_of(shape: Sequence[int]) -> Box:
+    x, y, z = (slice(0, (size + 1) // 2) for size in shape)
+    return x, y, z
 
-    A sulcus is thinner than a cell. So a tissue's logit in a voxel is an offset plus a slope times
-    the voxel's intensity, and the U-Net predicts both. The slope's sign adapts to the contrast.
-    Pathology is rare and large, so its logits come from the coarser levels, by `context`.
-    """
 
-    def __init__(
-        self, *, widths: Sequence[PositiveInt] = (32, 32, 48, 80), pathology: bool = False
-    ) -> None:
+class PriorInferer(nn.Module):
+    """Runs the network once on a batch of views, of any shapes and voxel sizes."""
+
+    def __init__(self, network: PriorNetwork) -> None:
         super().__init__()
-        self.unet = ResidualUNet(inputs=DETAIL.stop, widths=widths, classes=sum(OUTPUTS))
-        self.context = ContextHead(widths=widths, classes=len(PATHOLOGIES)) if pathology else None
+        self.network = network
 
-    def logits(self, inputs: Tensor) -> Logits:
-        """From a batch of `prior_input`."""
-        return as_logits(self.unet(inputs), inputs)
-
-    def forward(self, image: Volume, brain: Volume, voxel_mm: Spacing | None = None) -> Prediction:
-        """Predict over the image's field of view, given roughly where the `brain` is.
-
-        `voxel_mm` is the size of the acquired voxels, if the image has been resampled since.
-        """
-        check_extent(image)
-        # Half millimetres are common, and a header's last digit must not decide how they round.
-        sizes = zip(image.shape, image.spacing_mm, strict=True)
-        shape = [max(int(size * mm / FINE_MM + 0.57), 2) for size, mm in sizes]
-        fine = image.onto(image.with_data(torch.empty(0, *shape)))
-        unit = 2 * 2 ** len(self.unet.down)
-        ends = [n for size in reversed(fine.shape) for n in (0, -size % unit)]
-        padded = Volume(functional.pad(fine.data, ends, "replicate"), fine.affine)
-        x, y, z = (size // 2 for size in padded.shape)
-        cells = padded.with_data(fine.data.new_empty(0, x, y, z))
-        brain = brain.with_data(brain.data.to(fine.data))
-        offset = cells.points_mm() - centroid(brain, brain.data[0])[:, None, None, None]
-        # Along the grid's own axes, which are those that the convolutions see.
-        axes = functional.normalize(fine.affine[:3, :3], dim=0).inverse().to(offset)
-        rough = brain.onto(cells).data[0]
-        inputs = prior_input(
-            padded.data[0],
-            # A rough mask reaches into the zeros around a skull-stripped brain.
-            rough * resize((padded.data[0] > 0).to(rough), rough.shape),
-            torch.tensordot(axes, offset, 1),
-            voxel_mm or image.spacing_mm,
+    def forward(self, views: Sequence[View]) -> list[Prediction]:
+        """A prediction over each image's field of view."""
+        inputs = [view.inputs(self.network.unet.unit) for view in views]
+        grids, batch = [view.fine_grid() for view in views], PaddedBatch([v.data for v in inputs])
+        box = _cells_of([max(sizes) for sizes in zip(*(g.shape for g in grids), strict=True)])
+        is_plain = type(self.network) is PriorNetwork  # And not compiled, for example.
+        run = (
+            self._slabs if is_plain and may_run_in_slabs(self.network, batch.data) else self._whole
         )
-        x, y, z = fine.shape
-        box = slice(0, (x + 1) // 2), slice(0, (y + 1) // 2), slice(0, (z + 1) // 2)
-        levels = self.unet.decoded(inputs[None])
-        fractions, anatomy = self._probabilities(inputs[None], levels[0], box)
-        pathology = inputs[:0, *box]
-        if self.context is not None:
-            coarse = self.context(coarse_features(levels, inputs[None]))[0].contiguous()
-            pathology = resize(coarse, cells.shape, box)
-        maps = map(cells.crop(box).with_data, (anatomy, pathology))
-        return Prediction(fine.with_data(fractions[:, :x, :y, :z]), *maps)
+        found = []
+        for grid, cells, fractions, *maps in zip(grids, inputs, *run(batch, box), strict=True):
+            (x, y, z), own = grid.shape, _cells_of(grid.shape)
+            coarse = (Volume(each[:, *own], cells.affine) for each in maps)
+            found.append(Prediction(Volume(fractions[:, :x, :y, :z], grid.affine), *coarse))
+        return found
 
-    def _probabilities(self, inputs: Tensor, merged: Tensor, box: Box) -> tuple[Tensor, Tensor]:
-        """The fractions and the anatomy in a box of cells, which starts at the first."""
+    def _whole(self, batch: PaddedBatch, box: Box) -> tuple[Tensor, Tensor, Tensor]:
+        """The maps (B, ...) of a `Prediction`, in at least a box of cells."""
+        with QuickKernels(), batch:
+            logits = self.network(batch.data)
+        anatomy = torch.cat([logits["structures"].softmax(1), logits["left"]], 1)
+        pathology = logits.get("pathology", anatomy[:, :0])
+        return logits["tissues"].softmax(1), anatomy, pathology.contiguous()
 
-        def within(part: Box) -> tuple[Tensor, Tensor]:
-            outputs = self.unet.read_out(self.unet.features_in(merged, part))
+    def _slabs(self, batch: PaddedBatch, box: Box) -> tuple[Tensor, Tensor, Tensor]:
+        """`_whole`, in less time and memory on a CPU."""
+        unet, context, inputs = self.network.unet, self.network.context, batch.data
+
+        def finish(outputs: Tensor, part: Box) -> tuple[Tensor, Tensor]:
             structures, left, tissues = as_logits(outputs, inputs[..., *part])
-            return to_voxels(tissues[0].softmax(0)), torch.cat([structures[0].softmax(0), left])
+            anatomy = torch.cat([structures.softmax(1), left[:, None]], 1)
+            return to_voxels(tissues.softmax(1)), anatomy
 
-        if not inputs.is_cpu or torch.is_grad_enabled():
-            return within(box)
-        x, y, z = (part.stop for part in box)
-        fractions, anatomy = (
-            inputs.new_empty(CLASSES, 2 * x, 2 * y, 2 * z),
-            inputs.new_empty(LEFT + 1, x, y, z),
-        )
-        slabs = slabs_of((x, y, z))
-        for (planes, _, _), found in zip(slabs, in_threads(within, slabs, inputs), strict=True):
-            fractions[:, 2 * planes.start : 2 * planes.stop], anatomy[:, planes] = found
-        return fractions, anatomy
+        with batch:
+            levels = before_last_layer(unet, inputs)
+        x, y, z = shape = [part.stop for part in box]
+        fractions = inputs.new_empty(len(inputs), CLASSES, 2 * x, 2 * y, 2 * z)
+        anatomy = inputs.new_empty(len(inputs), LEFT + 1, x, y, z)
+        for planes, found in in_slabs(unet, batch.cleared(levels[0]), shape, finish):
+            fractions[:, :, 2 * planes.start : 2 * planes.stop], anatomy[:, :, planes] = found
+        if context is None:
+            return fractions, anatomy, anatomy[:, :0]
+        with QuickKernels(), batch:
+            coarse = context(coarse_features(levels, inputs)).contiguous()
+        return fractions, anatomy, resize(coarse, inputs.shape[2:], box)

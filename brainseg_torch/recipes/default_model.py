@@ -14,7 +14,7 @@ from brainseg_torch.lightning.recipe import loop_for, read_recipe
 from brainseg_torch.models.files import build_model, method_settings, save_model
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder
-from brainseg_torch.nn.unet import ResidualUNet
+from brainseg_torch.nn.layers import UNet
 from brainseg_torch.recipes.corpus import Corpus
 from brainseg_torch.recipes.heads import GROUPS, Groups, labelled_groups
 from brainseg_torch.recipes.learner import Learner
@@ -71,7 +71,7 @@ def train_network(
     gliomas = {id(each.head): each.head for each in groups["gliomas"]}.values()
     donors = Donors(list(map(glioma_of, gliomas)), infarcts_in(corpus.stroke_masks()))
 
-    def learner_from(unet: ResidualUNet) -> Learner:
+    def learner_from(unet: UNet) -> Learner:
         torch.manual_seed(0)
         learner = Learner(model.settings["prior_network"]["widths"]).to(model.device)
         learner.start_from(unet)

@@ -12,8 +12,9 @@ from torch.nn import functional
 from brainseg_torch.core.filters import resize
 from brainseg_torch.core.pathology import HEALTHY, PATHOLOGIES
 from brainseg_torch.core.precision import fast_convolutions
-from brainseg_torch.nn.unet import QuickConv, ResidualUNet
-from brainseg_torch.preprocess.prior_network import DETAIL, OUTPUTS, Logits, as_logits
+from brainseg_torch.nn.inferers import QuickKernels, channels_last
+from brainseg_torch.nn.layers import UNet
+from brainseg_torch.nn.prior_network import DETAIL, OUTPUTS, Logits, as_logits
 
 
 class CoarseHead(nn.Module):
@@ -22,15 +23,15 @@ class CoarseHead(nn.Module):
     def __init__(self, *, widths: Sequence[int], classes: int, hidden: int = 32) -> None:
         super().__init__()
         self.far, self.near = (
-            QuickConv(widths[2], hidden, 3, padding=1),
-            QuickConv(widths[1], hidden, 1),
+            nn.Conv3d(widths[2], hidden, 3, padding=1),
+            nn.Conv3d(widths[1], hidden, 1),
         )
-        self.logits = QuickConv(hidden, classes, 3, padding=1)
+        self.logits = nn.Conv3d(hidden, classes, 3, padding=1)
         for parameter in self.logits.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, levels: Sequence[Tensor]) -> Tensor:
-        """(B, K, ...) on the grid of the first of `ResidualUNet.decoded`."""
+        """(B, K, ...) on the grid of the first of `UNet.features`."""
         near = self.near(levels[1])
         far = resize(functional.leaky_relu(self.far(levels[2]), 0.1), near.shape[2:])
         logits = self.logits(functional.leaky_relu(near + far, 0.1))
@@ -41,20 +42,20 @@ class Learner(nn.Module):
     def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
         classes = sum(OUTPUTS) + len(PATHOLOGIES)
-        self.unet = ResidualUNet(inputs=DETAIL.stop, widths=widths, classes=classes)
+        self.unet = UNet(inputs=DETAIL.stop, widths=widths, classes=classes)
         self.context = CoarseHead(widths=widths, classes=len(PATHOLOGIES))
 
     def forward(self, inputs: Tensor) -> tuple[Logits, Tensor]:
         """The prior network's logits, and those of `PATHOLOGIES`."""
-        with fast_convolutions(inputs):
-            levels = self.unet.decoded(inputs)
-            outputs = self.unet.read_out(self.unet.decode[0](levels[0])).to(inputs.dtype)
+        with fast_convolutions(inputs), QuickKernels():
+            levels = self.unet.features(channels_last(inputs))
+            outputs = self.unet.head(levels[0]).to(inputs.dtype)
             context = self.context(levels).to(inputs.dtype)
         healthy, pathology = outputs.tensor_split([sum(OUTPUTS)], 1)
         return as_logits(healthy, inputs), pathology + context
 
     @torch.no_grad()
-    def start_from(self, narrow: ResidualUNet) -> None:
+    def start_from(self, narrow: UNet) -> None:
         """Take a narrower U-Net's weights. It then predicts the same, and no pathology."""
         state = self.unet.state_dict()
         for name, tensor in narrow.state_dict().items():
@@ -65,7 +66,7 @@ class Learner(nn.Module):
         state["head.weight"][-len(PATHOLOGIES) :] *= 0.1
         state["head.bias"][HEALTHY - len(PATHOLOGIES)] = 6
 
-    def hand_to(self, unet: ResidualUNet) -> None:
+    def hand_to(self, unet: UNet) -> None:
         """Give a prior network's U-Net what this has learned, in half precision."""
         own = self.unet.state_dict()
         unet.load_state_dict({n: own[n][: len(t)].half() for n, t in unet.state_dict().items()})

@@ -15,7 +15,8 @@ from torch.utils.data import Dataset
 
 from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.core.pathology import HEALTHY, LESION, PATHOLOGIES, VOID
-from brainseg_torch.preprocess.prior_network import SUBVOXELS, prior_input, to_cells
+from brainseg_torch.nn.prior_network import SUBVOXELS, to_cells
+from brainseg_torch.preprocess.prior_network import prior_input
 from brainseg_torch.simulation.brains import LEFT_SIDE, RIGHT_SIDE
 from brainseg_torch.simulation.donors import Donors
 from brainseg_torch.simulation.head_patches import HeadPatch, HeadPatches

@@ -18,7 +18,8 @@ from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.nn.context import ContextHead, coarse_features
-from brainseg_torch.preprocess.prior_network import PriorNetwork
+from brainseg_torch.nn.inferers import before_last_layer
+from brainseg_torch.nn.prior_network import PriorNetwork
 from brainseg_torch.recipes.pairs import UNRELATED, Pairs
 from brainseg_torch.recipes.prior import misses
 
@@ -35,7 +36,8 @@ def save_features(
     """Of a pair's patches. Where the two show one place, only the second is kept."""
     kept = slice(0 if kind in UNRELATED else 1, None)
     inputs = inputs[kept].to(next(network.parameters()))
-    maps = *coarse_features(network.unet.decoded(inputs), inputs), avg_pool3d(truth[kept], 2)
+    levels = before_last_layer(network.unet, inputs)
+    maps = *coarse_features(levels, inputs), avg_pool3d(truth[kept], 2)
     tensors = {n: m.movedim(1, 4).half().contiguous() for n, m in zip(NAMES, maps, strict=True)}
     replace_file(path, safetensors.torch.save(tensors))
 

@@ -14,7 +14,7 @@ from brainseg_torch.core.filters import neighbour_mean
 from brainseg_torch.core.pathology import HEALTHY
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
-from brainseg_torch.preprocess.prior_network import CLASSES, Logits
+from brainseg_torch.nn.prior_network import CLASSES, Logits
 from brainseg_torch.recipes.learner import Learner
 from brainseg_torch.recipes.pairs import UNRELATED, Example, Kind, Pairs
 from brainseg_torch.simulation.protocol_pairs import ONE_CHANGE

@@ -29,6 +29,8 @@ from brainseg_torch.stored.tissue_network import TissueNetwork
 class DividingSegmenter(Segmenter):
     """A field whose `bias_range` reaches `strong_bias` is removed first, or else all runs again."""
 
+    takes_batches = False
+
     def __init__(self, *, strong_bias: PositiveFloat | None = None, **others: Any) -> None:
         super().__init__(**others)
         self.strong_bias = strong_bias

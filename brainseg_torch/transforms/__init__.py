@@ -1,1 +1,1 @@
-"""Steps for torchio and MONAI pipelines. Import `.torchio` or `.monai`."""
+"""The model as a step of other pipelines: `.torchio`, `.monai`, and the layer `nn.Tissues`."""

@@ -3,14 +3,19 @@ import torch
 
 from brainseg_torch.core.precision import quick_tanh
 from brainseg_torch.nn import unet
+from brainseg_torch.nn.layers import UNet
 
 
 @pytest.mark.parametrize("shape", [(12, 8, 8), (13, 7, 10)])
-def test_slabs_give_the_logits_of_the_whole(shape, monkeypatch):
+def test_quick_kernels_and_slabs_give_the_logits_of_the_standard_layers(shape, monkeypatch):
     monkeypatch.setattr(unet, "FEWEST_SLABBED_VOXELS", 0)
     network = unet.ResidualUNet(inputs=2, widths=(4, 6, 8), classes=3)
     views = torch.randn(2, 2, *shape)
-    whole = network(views)
+    whole, found = UNet.forward(network, views), network(views)
+    torch.testing.assert_close(found, whole)
+    weights = list(network.parameters())
+    gradients = (torch.autograd.grad(each.square().mean(), weights) for each in (found, whole))
+    torch.testing.assert_close(*gradients)
     with torch.no_grad():
         torch.testing.assert_close(network(views), whole)
 

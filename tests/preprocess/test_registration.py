@@ -3,7 +3,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from brainseg_torch.core.volume import Volume, transform
-from brainseg_torch.nn.unet import ResidualUNet, _enlarged_onto
+from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.atlas import in_atlas_space
 from brainseg_torch.preprocess.intensity import network_input
 from brainseg_torch.preprocess.registration import (
@@ -44,15 +44,6 @@ def test_the_warp_lowers_the_error_without_folds_and_has_a_gradient(template):
 def test_the_jacobian_finds_a_fold(template):
     mirrored = template.points_mm() * torch.tensor([-1, 1, 1])[:, None, None, None]
     assert jacobian_determinant(template.with_data(mirrored)).max() < 0
-
-
-def test_the_networks_matrix_product_is_a_transposed_convolution():
-    up, coarse, skip = (
-        torch.nn.ConvTranspose3d(3, 2, 2, 2),
-        torch.rand(2, 3, 2, 3, 4),
-        torch.rand(2, 2, 4, 6, 8),
-    )
-    torch.testing.assert_close(_enlarged_onto(skip, coarse, up), skip + up(coarse))
 
 
 def test_registration_and_the_network_run_on_the_meta_device(template):

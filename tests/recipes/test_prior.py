@@ -8,7 +8,7 @@ from brainseg_torch.core.anatomy import PARTS, ROW
 from brainseg_torch.io.configs import read_config
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.models.settings import Builder
-from brainseg_torch.preprocess.prior_network import PriorNetwork
+from brainseg_torch.nn.prior_network import PriorNetwork, as_logits
 from brainseg_torch.recipes.default_model import DefaultModelOptions
 from brainseg_torch.recipes.learner import Learner
 from brainseg_torch.recipes.pairs import Pairs, Source
@@ -79,10 +79,10 @@ def test_a_wider_network_starts_as_the_narrow_one_and_finds_no_pathology():
     inputs = torch.randn(1, 16, 8, 8, 8)
     logits, pathology = wide(inputs)
     tolerance = {"atol": 0.02, "rtol": 0}  # It computes in 16 bits where the CPU can.
-    torch.testing.assert_close(logits, narrow.logits(inputs), **tolerance)
+    torch.testing.assert_close(logits, as_logits(narrow.unet(inputs), inputs), **tolerance)
     assert pathology.softmax(1)[:, 0].min() > 0.95
     wide.hand_to((kept := PriorNetwork(widths=WIDE)).unet)
-    torch.testing.assert_close(kept.logits(inputs), logits, **tolerance)
+    torch.testing.assert_close(as_logits(kept.unet(inputs), inputs), logits, **tolerance)
 
 
 def test_the_head_learns_a_finding_from_stored_features(ball, tmp_path):

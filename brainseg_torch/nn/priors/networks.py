@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.nn.features.maps import MapName, map_rows, read_maps
-from brainseg_torch.nn.unet import ResidualUNet, padded_to_multiple
+from brainseg_torch.nn.layers import padded_to_multiple
+from brainseg_torch.nn.unet import ResidualUNet
 
 
 class NetworkPrior(nn.Module):

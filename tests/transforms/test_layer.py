@@ -54,6 +54,49 @@ def test_each_head_of_a_batch_keeps_its_own_orientation(layer, small, expected):
 
 
 @torch.no_grad()
+def test_the_network_runs_once_for_heads_of_two_sizes_and_neither_moves_the_other(
+    layer, small, expected
+):
+    (image, affine, mask), batches = small, []
+    affines = torch.stack([affine, affine * torch.tensor([1.2, 0.8, 1, 1])])
+    given = image.repeat(2, 1, 1, 1, 1), affines, mask.repeat(2, 1, 1, 1, 1)
+    with layer.model.prior_network.unet.stem.register_forward_hook(
+        lambda _, inputs, __: batches.append(inputs[0])
+    ):
+        out = layer(*given)
+    (seen,) = batches
+    inputs, cells = layer.network_inputs(*given)
+    assert torch.equal(seen, inputs) and cells.shape == (2, 4, 4)
+    torch.testing.assert_close(out.fractions[:1], expected.fractions, atol=1e-3, rtol=0)
+
+
+@torch.no_grad()
+def test_structures_have_the_volumes_that_the_command_reports(model, head):
+    layer, image = Tissues(model, structures=True), torch.from_numpy(voxels(head[0]))
+    out = layer(image[None, None], head[0].affine)
+    found = (out.structures[0].sum((1, 2, 3)) * 2.5**3 / 1000).tolist()
+    reported = bs.segment(head[0], model=model, measure="structures").summary["structures_ml"]
+    assert dict(zip(layer.structure_names, found, strict=True)) == pytest.approx(reported, rel=0.01)
+    assert (out.structures.sum(1) <= out.mask[:, 0] + 1e-4).all()
+
+
+def test_a_gradient_moves_the_border_between_two_grey_structures(model, small):
+    layer, (image, affine, mask) = Tissues(model, structures=True), small
+    rows = [layer.structure_names.index(f"Left-{name}") for name in ("Hippocampus", "Amygdala")]
+
+    def lead(image):
+        hippocampus, amygdala = layer(image, affine, mask).structures[0, rows]
+        return hippocampus.sum() - amygdala.sum()
+
+    before = lead(image := image.clone().requires_grad_())
+    (gradient,) = torch.autograd.grad(before, image)
+    step = 0.002 * image.data * gradient.sign()
+    with torch.no_grad():
+        gain = float(lead(image + step) - before)
+    assert gain > 0 and gain == pytest.approx(float((gradient * step).sum()), rel=0.25)
+
+
+@torch.no_grad()
 def test_every_channel_gets_its_own_field(layer, small):
     image, affine, mask = small
     ramp = torch.linspace(-0.2, 0.2, image.shape[2])[:, None, None]
