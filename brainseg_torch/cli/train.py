@@ -1,9 +1,12 @@
 """`brainseg train`."""
 
+import math
 import os
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import torch
 
@@ -14,6 +17,8 @@ from brainseg_torch.core.nested import Settings
 from brainseg_torch.core.threads import use_threads
 from brainseg_torch.io.configs import read_configs, with_overrides
 from brainseg_torch.lightning.checkpoints import Terminated
+from brainseg_torch.lightning.cohorts.checks import CohortWarning
+from brainseg_torch.lightning.cohorts.sources import with_described_classes
 from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
 from brainseg_torch.recipes.corpus import Corpus
 from brainseg_torch.recipes.default_model import train_default_model
@@ -23,8 +28,9 @@ from brainseg_torch.recipes.surfaces import train_surface_models
 
 def _print_scores(title: str, scores: Scores) -> None:
     names = list(next(iter(scores.values())))
-    means = [fmean(each[name] for each in scores.values()) for name in names]
-    rows = [[subject, *each.values()] for subject, each in scores.items()]
+    drawn = [[each[n] for each in scores.values() if not math.isnan(each[n])] for n in names]
+    means = [fmean(values) if values else None for values in drawn]
+    rows = [[n, *(None if math.isnan(v) else v for v in s.values())] for n, s in scores.items()]
     print_table([[title, *names], *rows, ["mean", *means]])
 
 
@@ -43,15 +49,21 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
     say(f"Wrote the bundled models into {out}")
 
 
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
+
+
 def run(arguments: Namespace) -> int:
     try:
-        return _train(arguments)
+        with warnings.catch_warnings(action="always", category=CohortWarning):
+            warnings.showwarning = _show_warning
+            return _train(arguments)
     except Terminated as stop:
         say("Stopped, with a checkpoint. The same command continues from here.")
         return stop.code
     except (torch.OutOfMemoryError, MemoryError):
         raise InputError(
-            "Training ran out of memory. Lower training.voxels or training.patch_mm."
+            "Training ran out of memory. Lower training.batch_size, voxels or patch_mm."
         ) from None
 
 
@@ -66,6 +78,7 @@ def _train(arguments: Namespace) -> int:
     if "bundled" in recipe:
         _bundled(arguments, recipe)
         return 0
+    recipe = with_described_classes(recipe, arguments.cohort)  # The validation has them too.
     shared = {"device": arguments.device, "trust": arguments.trust, "progress": not arguments.quiet}
     if arguments.folds:
         near = arguments.out or Path("folds")

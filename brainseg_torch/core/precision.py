@@ -15,7 +15,7 @@ _smooth = ContextVar("smooth", default=False)
 
 
 @cache
-def _has_bfloat16() -> bool:
+def has_bfloat16() -> bool:
     if hasattr(torch.cpu, "get_capabilities"):
         return any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16"))
     return torch.cpu._is_avx512_bf16_supported()  # Older releases of torch.
@@ -23,7 +23,7 @@ def _has_bfloat16() -> bool:
 
 def fast_convolutions(data: Tensor) -> torch.autocast:
     """A context with bfloat16, on CPUs with instructions for it. Others emulate it slowly."""
-    return torch.autocast("cpu", torch.bfloat16, enabled=data.is_cpu and _has_bfloat16())
+    return torch.autocast("cpu", torch.bfloat16, enabled=data.is_cpu and has_bfloat16())
 
 
 def quick_tanh(values: Tensor) -> Tensor:

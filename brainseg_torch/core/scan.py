@@ -84,7 +84,10 @@ class Scan:
 
     def averaged(self, resolution_mm: float) -> "Scan":
         """The scan as it would be with larger voxels."""
-        shape = coarser(self.mask.shape, self.spacing_mm, resolution_mm)
+        return self.resized(coarser(self.mask.shape, self.spacing_mm, resolution_mm))
+
+    def resized(self, shape: Sequence[int]) -> "Scan":
+        """The same view in another number of voxels."""
         return self._with(resize(self.image, shape), shape)
 
     def crop(self, box: Box) -> "Scan":

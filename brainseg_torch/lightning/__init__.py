@@ -7,6 +7,8 @@ from brainseg_torch.core.lazy import load_name
 _HOMES = {
     "CohortDataModule": "lightning.data",
     "SegmenterModule": "lightning.module",
+    "FineTuningModule": "lightning.fine_tuning",
+    "SyntheticHeads": "lightning.synthetic",
     "grow_trees": "lightning.trees.tensors",
 }
 __all__ = list(_HOMES)

@@ -14,6 +14,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 from torch.utils.data import DataLoader, Dataset
 
+from brainseg_torch.core.precision import has_bfloat16
 from brainseg_torch.lightning.checkpoints import LastCheckpoint, WholeFiles
 
 EPOCHS_PER_VALIDATION = 10
@@ -50,6 +51,21 @@ class Loop:
     logger: str = "csv"
     progress: bool = True
     checkpoint_seconds: float = 10
+    batch_size: int | None = None
+    workers: int = 0
+    precision: str | int = "auto"
+
+    def for_patches(self, batch: int, *, mixed: bool = True) -> dict[str, Any]:
+        """The options of `fit` for a network, with its usual `batch` unless the user chose one.
+
+        One that bears `mixed` precision gets bfloat16, where the device has instructions for it.
+        """
+        precision = self.precision
+        if precision == "auto":
+            is_quick = self.accelerator == "cpu" and has_bfloat16()
+            is_quick |= self.accelerator == "cuda" and torch.cuda.is_bf16_supported(False)
+            precision = "bf16-mixed" if mixed and is_quick else "32-true"
+        return {"batch": self.batch_size or batch, "workers": self.workers, "precision": precision}
 
     def descend(
         self, name: str, module: pl.LightningModule, steps: int, per_epoch: int, **data: Any
@@ -68,6 +84,7 @@ class Loop:
         batch: int | None = 1,
         validation: Dataset[Any] | None = None,
         workers: int = 0,
+        precision: Any = "32-true",
     ) -> None:
         """Train one stage of `epochs` times `steps`, from its checkpoint if there is one.
 
@@ -88,6 +105,7 @@ class Loop:
             sampler=sampler,
             num_workers=workers,
             persistent_workers=workers > 0,
+            pin_memory=data is not None and self.accelerator == "cuda",
         )
         last = LastCheckpoint(checkpoint, self.checkpoint_seconds)
         # The validation interval divides the epochs, so that the last one is scored.
@@ -97,6 +115,7 @@ class Loop:
             pl.Trainer(
                 accelerator=self.accelerator,
                 devices=self.devices,
+                precision=precision,
                 strategy=spawn if several else "auto",
                 # Otherwise Lightning would mistake the tasks of a SLURM job for processes of this
                 # run.

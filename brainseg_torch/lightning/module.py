@@ -12,10 +12,10 @@ from brainseg_torch.api import segment_inputs
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.precision import full_precision
 from brainseg_torch.core.scan import Scan, most_probable
-from brainseg_torch.evaluation.overlap import confusion_matrix, dice
-from brainseg_torch.io.inputs import read_inputs
 from brainseg_torch.io.subjects import Subject
 from brainseg_torch.lightning.cohorts.examples import Example
+from brainseg_torch.lightning.cohorts.labels import drawn_dice
+from brainseg_torch.lightning.cohorts.sources import inputs_of
 from brainseg_torch.lightning.gradients.descent import predict_box, random_box, segmentation_loss
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.results.result import Result
@@ -111,7 +111,7 @@ class SegmenterModule(pl.LightningModule):
         rng = torch.Generator().manual_seed(hash(place) % 2**32)
         with full_precision():
             scan = self._normalised(batch)
-            box = random_box(scan, self.patch_mm, rng)
+            box = random_box(scan, batch.labels, self.patch_mm, rng)
             method = self.model.method
             probabilities = predict_box(method, self.part, scan, box, self.temperature)
             loss = segmentation_loss(probabilities, batch.labels[box], scan.mask[box])
@@ -127,8 +127,9 @@ class SegmenterModule(pl.LightningModule):
             labels = (most_probable(found.posterior) + 1) * found.mask
         else:
             labels = most_probable(scan.on_grid(found.softmax(0))) * scan.mask
-        counts = confusion_matrix(labels, batch.labels, 1 + len(self.model.classes))
-        self._scores[batch.name] = dice(counts)[1:].tolist()
+        self._scores[batch.name] = drawn_dice(
+            labels, batch.labels, len(self.model.classes)
+        ).tolist()
 
     def on_validation_epoch_end(self) -> None:
         gathered: list[Any] = [self._scores] * self.trainer.world_size
@@ -143,8 +144,7 @@ class SegmenterModule(pl.LightningModule):
         self.log("val_dice", means.nanmean(), prog_bar=True, sync_dist=True)
 
     def predict_step(self, batch: Subject, index: int) -> Result:
-        inputs = read_inputs(batch.images, batch.mask, batch.lesion, series=batch.series)
-        return segment_inputs(inputs, self.model, self.seed)
+        return segment_inputs(inputs_of(batch), self.model, self.seed)
 
     def configure_optimizers(self) -> Any:
         groups = [

@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
+Precision = Literal["auto", "32-true", "bf16-mixed", "16-mixed", "32", "bf16", "16", 32, 16]
+
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions:
@@ -20,6 +22,9 @@ class TrainingOptions:
     learning_rate: PositiveFloat = 0.003
     patch_mm: PositiveFloat = 64.0
     temperature: PositiveFloat = 0.01
+    batch_size: PositiveInt | None = None
+    workers: NonNegativeInt = 0
+    precision: Precision = "auto"
     devices: PositiveInt = 1
     logger: Literal["csv", "tensorboard"] = "csv"
     checkpoint_seconds: NonNegativeFloat = 10.0

@@ -20,6 +20,7 @@ from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.configs import CONFIGS, read_config
 from brainseg_torch.io.tensors import BUNDLED
+from brainseg_torch.models.fine_tuned import FineTunedPrior
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder, checked
 from brainseg_torch.stored.generations import (
@@ -101,6 +102,16 @@ def with_shared_parts(model: Segmenter) -> Segmenter:
             raise SettingsError(f"'{name}' is the bundled one, and its settings cannot change.")
         getattr(model, name).load_state_dict(getattr(bundled, name).state_dict())
     model.atlas.template.copy_(bundled.atlas.template)
+    for name, part in model.named_modules():
+        if isinstance(part, FineTunedPrior):
+            if (
+                _part(model.settings, f"{name}.widths")
+                != bundled.settings["prior_network"]["widths"]
+            ):
+                raise SettingsError(
+                    f"'{name}.widths' are the bundled network's, and cannot change."
+                )
+            part.start_from(bundled.prior_network)
     return model
 
 

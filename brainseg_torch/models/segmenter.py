@@ -14,6 +14,7 @@ from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.tissues import CSF, DARKEST, TISSUES, prior_tissues
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.methods.em import ExpectationMaximisation
+from brainseg_torch.models.contrasts import check_order, contrasts_of
 from brainseg_torch.models.preparation import (
     about_channel,
     as_aligned,
@@ -45,7 +46,8 @@ from brainseg_torch.preprocess.prior_network import Prediction, PriorInferer, Vi
 class Segmenter(nn.Module):
     """Brain extraction, atlas registration, initial fit, method and partial volumes.
 
-    `channels` is the number of images that it was trained on, or 0 if any number will do.
+    `channels` is the number of images that it was trained on, or 0 if any number will do, and
+    `contrasts` is what they looked like, if there were several.
     The `prior_network` predicts the brain mask, the tissues, the structures, and what `pathology`
     outlines. `lesions` and `protocol` are the networks of two measures.
     """
@@ -64,6 +66,7 @@ class Segmenter(nn.Module):
         prior_network: PriorNetwork,
         classes: Sequence[str] = TISSUES,
         channels: int = 0,
+        contrasts: Sequence[str] = (),
         lesions: LesionDetector | None = None,
         protocol: LabProtocol | None = None,
         pathology: PathologyFinder | None = None,
@@ -75,7 +78,7 @@ class Segmenter(nn.Module):
         self.localiser, self.prior_network, self.pathology = Localiser(), prior_network, pathology
         self.atlas, self.registration = Atlas(len(classes)), registration
         self.initial_fit, self.method, self.partial_volume = initial_fit, method, partial_volume
-        self.lesions, self.protocol = lesions, protocol
+        self.lesions, self.protocol, self.contrasts = lesions, protocol, contrasts
 
     @property
     def device(self) -> torch.device:
@@ -163,7 +166,10 @@ class Segmenter(nn.Module):
 
     def fit_initial(self, prepared: Prepared) -> Prepared:
         """`normalise` the prepared scan."""
-        return replace(prepared, scan=self.normalise(prepared.scan))
+        scan = self.normalise(prepared.scan)
+        if self.contrasts:
+            check_order(contrasts_of(scan), self.contrasts)
+        return replace(prepared, scan=scan)
 
     def label(self, prepared: Prepared) -> Segmentation:
         """Run the method and the partial volumes, after the initial fit."""

@@ -29,6 +29,7 @@ TYPES = {
     "average": "nn.priors.learned.AveragePrior",
     "unet": "nn.priors.networks.UNetPrior",
     "residual_unet": "nn.priors.networks.ResidualPrior",
+    "fine_tuned": "models.fine_tuned.FineTunedPrior",
     "boosting_tree": "nn.priors.trees.BoostingTree",
     "forest": "nn.priors.trees.Forest",
     "gradient_trees": "nn.priors.trees.GradientTrees",
@@ -172,7 +173,7 @@ def _check_role(kind: Any, name: str) -> None:
         "method": ("methods.",),
         **dict.fromkeys(
             ("prior", "previous", "first", "second"),
-            ("nn.priors.maps", "nn.priors.learned", "nn.priors.networks"),
+            ("nn.priors.maps", "nn.priors.learned", "nn.priors.networks", "models.fine_tuned"),
         ),
         "likelihood": (
             "nn.likelihoods.gaussian",

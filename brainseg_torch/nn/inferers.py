@@ -92,9 +92,14 @@ class PaddedBatch(TorchFunctionMode):
         return features * self.own[..., ::step, ::step, ::step].to(features.dtype)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.conv3d and args[1].shape[2] == 3:
-            args = self.cleared(args[0]), *args[1:]
-        return func(*args, **(kwargs or {}))
+        kwargs = kwargs or {}
+        if func in (torch.conv3d, torch.mkldnn_convolution) and args[1].shape[2] == 3:
+            return func(self.cleared(args[0]), *args[1:], **kwargs)
+        if func is functional.interpolate and self.own is not None:  # It repeats an item's edge.
+            both = args[0], torch.ones_like(args[0][:, :1])
+            total, weight = (func(self.cleared(each), *args[1:], **kwargs) for each in both)
+            return total / weight.clamp_min(0.1)
+        return func(*args, **kwargs)
 
 
 def may_run_in_slabs(network: nn.Module, inputs: Tensor) -> bool:

@@ -13,7 +13,7 @@ from brainseg_torch.core.filters import Spacing, coarser, resize
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.precision import quick_tanh
 from brainseg_torch.core.volume import Volume
-from brainseg_torch.nn.context import coarse_features
+from brainseg_torch.nn.context import coarse_features, doubled
 from brainseg_torch.nn.inferers import (
     PaddedBatch,
     QuickKernels,
@@ -157,18 +157,16 @@ class PriorInferer(nn.Module):
         grids, batch = [view.fine_grid() for view in views], PaddedBatch([v.data for v in inputs])
         box = _cells_of([max(sizes) for sizes in zip(*(g.shape for g in grids), strict=True)])
         is_plain = type(self.network) is PriorNetwork  # And not compiled, for example.
-        run = (
-            self._slabs if is_plain and may_run_in_slabs(self.network, batch.data) else self._whole
-        )
-        found = []
-        for grid, cells, fractions, *maps in zip(grids, inputs, *run(batch, box), strict=True):
+        is_plain = is_plain and may_run_in_slabs(self.network, batch.data)
+        predicted, found = self._slabs(batch, box) if is_plain else self._whole(batch), []
+        for grid, cells, fractions, *maps in zip(grids, inputs, *predicted, strict=True):
             (x, y, z), own = grid.shape, _cells_of(grid.shape)
             coarse = (Volume(each[:, *own], cells.affine) for each in maps)
             found.append(Prediction(Volume(fractions[:, :x, :y, :z], grid.affine), *coarse))
         return found
 
-    def _whole(self, batch: PaddedBatch, box: Box) -> tuple[Tensor, Tensor, Tensor]:
-        """The maps (B, ...) of a `Prediction`, in at least a box of cells."""
+    def _whole(self, batch: PaddedBatch) -> tuple[Tensor, Tensor, Tensor]:
+        """The maps (B, ...) of a `Prediction`."""
         with QuickKernels(), batch:
             logits = self.network(batch.data)
         anatomy = torch.cat([logits["structures"].softmax(1), logits["left"]], 1)
@@ -176,7 +174,7 @@ class PriorInferer(nn.Module):
         return logits["tissues"].softmax(1), anatomy, pathology.contiguous()
 
     def _slabs(self, batch: PaddedBatch, box: Box) -> tuple[Tensor, Tensor, Tensor]:
-        """`_whole`, in less time and memory on a CPU."""
+        """`_whole`, for at least a box of cells, in less time and memory on a CPU."""
         unet, context, inputs = self.network.unet, self.network.context, batch.data
 
         def finish(outputs: Tensor, part: Box) -> tuple[Tensor, Tensor]:
@@ -194,5 +192,5 @@ class PriorInferer(nn.Module):
         if context is None:
             return fractions, anatomy, anatomy[:, :0]
         with QuickKernels(), batch:
-            coarse = context(coarse_features(levels, inputs)).contiguous()
-        return fractions, anatomy, resize(coarse, inputs.shape[2:], box)
+            pathology = doubled(context(coarse_features(levels, inputs)))
+        return fractions, anatomy, pathology.contiguous()

@@ -1,6 +1,6 @@
 """The whole model as a layer of a network."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn

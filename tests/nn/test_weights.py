@@ -4,7 +4,7 @@ import pytest
 import torch
 from helpers import toy_scan
 
-from brainseg_torch.lightning.cohorts.artefacts import degraded
+from brainseg_torch.lightning.gradients.class_weights import degraded
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.nn import GaussianMixture, MeanField
 from brainseg_torch.nn.likelihoods.noise import noise_level
@@ -41,10 +41,10 @@ def test_weights_pass_gradcheck():
 
 
 def test_degrading_adds_the_noise_and_the_field_asked_for():
-    brain, rng = torch.zeros(24, 24, 24, dtype=torch.bool), torch.Generator().manual_seed(0)
+    brain = torch.zeros(24, 24, 24, dtype=torch.bool)
     brain[2:] = True
     image = 200.0 * brain[None]
-    biased, noisy = degraded(image, brain, 0, 0.4, rng), degraded(image, brain, 0.05, 0, rng)
+    biased, noisy = degraded(image, brain, 0, 0.4, 0), degraded(image, brain, 0.05, 0, 0)
     assert [float(end) for end in biased[0, brain].aminmax()] == pytest.approx([160, 240])
     assert float(noisy[0, brain].std()) == pytest.approx(10, rel=0.05)
     assert not noisy[0, ~brain].any()

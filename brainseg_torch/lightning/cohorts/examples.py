@@ -17,6 +17,7 @@ from brainseg_torch.lightning.trees.histograms import Samples, bin_edges, to_bin
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.priors.learned import TreePrior
 
+LEAST_DRAWN = 0.3  # A voxel of a prior's grid is learned from if this much of it was drawn.
 _FIELDS = (
     "image",
     "mask",
@@ -31,7 +32,10 @@ _FIELDS = (
 
 @dataclass(frozen=True)
 class Example:
-    """A scan and its labels (X, Y, Z), with 0 for the background. `name` is unique in a cohort."""
+    """A scan and its labels (X, Y, Z), with 0 for the background, and `UNKNOWN`.
+
+    `name` is unique in a cohort.
+    """
 
     scan: Scan
     labels: Tensor
@@ -99,11 +103,12 @@ def feature_tables(
     for path in paths:
         example = normalised(model, path)
         region = prior.region(example.scan)
-        voxels = region.flatten().nonzero()[:, 0]
+        fractions = resize(example.one_hot(), region.shape)
+        voxels = (region & (fractions.sum(0) > LEAST_DRAWN)).flatten().nonzero()[:, 0]
         voxels = voxels[torch.randperm(len(voxels), generator=rng)[:each].sort().values]
         # A coarse voxel draws its label from its class fractions, so that the leaves learn
         # fractions.
-        fractions = resize(example.one_hot(), region.shape).flatten(1)[:, voxels].cpu()
+        fractions = fractions.flatten(1)[:, voxels].cpu()
         labels = most_probable(fractions / torch.empty_like(fractions).exponential_(generator=rng))
         yield prior.read(example.scan, voxels).table().cpu(), labels.long()
 

@@ -2,14 +2,24 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import getitem
 from pathlib import Path
+from statistics import median
 
 import torch
 from torch import nn
 from tqdm import tqdm
 
 from brainseg_torch.core.devices import WITHOUT_FLOAT64
-from brainseg_torch.lightning.cohorts.examples import Examples, binned, feature_tables, normalised
+from brainseg_torch.lightning import fine_tuning
+from brainseg_torch.lightning.cohorts.examples import (
+    Examples,
+    binned,
+    feature_tables,
+    load_example,
+    normalised,
+)
 from brainseg_torch.lightning.gradients.class_weights import learn_weights
 from brainseg_torch.lightning.gradients.descent import prior_of
 from brainseg_torch.lightning.gradients.patches import (
@@ -24,6 +34,7 @@ from brainseg_torch.lightning.module import SegmenterModule
 from brainseg_torch.lightning.options import TrainingOptions
 from brainseg_torch.lightning.trees.training import TreeTraining
 from brainseg_torch.methods.em import ExpectationMaximisation
+from brainseg_torch.models.fine_tuned import FineTunedPrior
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.priors.learned import AveragePrior, TreePrior
 from brainseg_torch.nn.priors.networks import NetworkPrior
@@ -38,6 +49,16 @@ def _learned_parts(prior: nn.Module | None) -> list[nn.Module]:
     if isinstance(prior, AveragePrior):
         return [*_learned_parts(prior.first), *_learned_parts(prior.second)]
     return [prior] if prior is not None and list(prior.parameters()) else []
+
+
+def learn_voxel_size(model: Segmenter, paths: Sequence[Path]) -> None:
+    """Tell the priors that work on a scan's own voxels which size they are about to learn."""
+    sizes = zip(*(load_example(path).scan.spacing_mm for path in paths), strict=True)
+    (x, y, z), learned = map(median, sizes), _learned_parts(prior_of(model.method))
+    for name, part in model.named_modules():
+        if part in learned and isinstance(part, TreePrior | NetworkPrior) and not part.voxel_mm:
+            part.voxel_mm = x, y, z
+            reduce(getitem, name.split("."), model.settings)["voxel_mm"] = [x, y, z]
 
 
 @dataclass(frozen=True)
@@ -58,12 +79,14 @@ class Fitting:
                 self._grow(f"trees{number}", part, self.options.seed + number)
             elif isinstance(part, NetworkPrior):
                 self._train_on_patches(f"network{number}", part)
+            elif isinstance(part, FineTunedPrior):
+                self._fine_tune(f"network{number}")
             else:
                 self._descend(f"network{number}", part, self.options.network_steps)
         method, steps = self.model.method, self.options.class_weight_steps
         if isinstance(method, ExpectationMaximisation) and method.weights is not None and steps:
             originals = self.paths[:: 1 + self.options.augmented_copies]
-            learn_weights(self.model, method, originals, steps, self.options.seed)
+            learn_weights(self.model, method, originals, self.loop, steps, self.options.seed)
         if self.options.fine_tune_steps:
             self._descend("fine_tune", self.model.method, self.options.fine_tune_steps)
 
@@ -95,7 +118,20 @@ class Fitting:
             "data": Patches(files, self.options.seed, mirror=self.options.mirror),
             "validation": Examples(self.validation),
         }
-        self.loop.descend(name, module, self.options.network_steps, 20, batch=BATCH, **data)
+        steps = self.options.network_steps
+        self.loop.descend(name, module, steps, 20, **data, **self.loop.for_patches(BATCH))
+
+    def _fine_tune(self, name: str) -> None:
+        options = self.options
+        module = fine_tuning.FineTuningModule(
+            self.model, learning_rate=options.learning_rate, patch_mm=options.patch_mm
+        )
+        data = {
+            "data": module.patches(self.paths, mirror=options.mirror, seed=options.seed),
+            "validation": Examples(self.validation),
+            **self.loop.for_patches(fine_tuning.BATCH),
+        }
+        self.loop.descend(name, module, options.network_steps, 50, **data)
 
     def _descend(self, name: str, part: nn.Module, steps: int) -> None:
         module = SegmenterModule(

@@ -9,14 +9,15 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.scan import Scan, one_hot
+from brainseg_torch.lightning.cohorts.labels import UNKNOWN
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.nn.priors.trees import Trees, softened
 
 
-def random_box(scan: Scan, size_mm: float, rng: torch.Generator) -> Box:
-    """A cube around a random voxel of the mask."""
-    inside = scan.mask[::4, ::4, ::4].nonzero()
-    centre = (4 * inside[torch.randint(len(inside), (), generator=rng)]).tolist()
+def random_box(scan: Scan, labels: Tensor, size_mm: float, rng: torch.Generator) -> Box:
+    """A cube around a random voxel of the mask that was drawn."""
+    inside = (scan.mask & (labels != UNKNOWN)).nonzero()
+    centre = inside[torch.randint(len(inside), (), generator=rng)].tolist()
     parts = []
     for middle, size, mm in zip(centre, scan.mask.shape, scan.spacing_mm, strict=True):
         width = min(round(size_mm / mm), size)
@@ -25,12 +26,19 @@ def random_box(scan: Scan, size_mm: float, rng: torch.Generator) -> Box:
     return parts[0], parts[1], parts[2]
 
 
-def segmentation_loss(probabilities: Tensor, labels: Tensor, mask: Tensor) -> Tensor:
-    """Cross-entropy plus soft Dice of probabilities (1 + K, X, Y, Z), within the mask."""
-    truth = one_hot(labels, len(probabilities)).to(probabilities) * mask
-    entropy = -(truth * (probabilities + 1e-4).log()).sum() / mask.sum()
+def fraction_loss(probabilities: Tensor, truth: Tensor) -> Tensor:
+    """Cross-entropy plus soft Dice of (1 + K, X, Y, Z). A voxel counts as its `truth` sums."""
+    weight = truth.sum(0)
+    entropy = -(truth * (probabilities + 1e-4).log()).sum() / weight.sum().clamp_min(1)
     overlap = DiceLoss(include_background=False, smooth_nr=20, smooth_dr=20)
-    return entropy + overlap((probabilities * mask)[None], truth[None])
+    return entropy + overlap((probabilities * weight)[None], truth[None])
+
+
+def segmentation_loss(probabilities: Tensor, labels: Tensor, mask: Tensor) -> Tensor:
+    """`fraction_loss` against labels (X, Y, Z), where the mask holds and they were drawn."""
+    return fraction_loss(
+        probabilities, one_hot(labels, len(probabilities)).to(probabilities) * mask
+    )
 
 
 def unrolled(method: Any, scan: Scan, logits: Tensor) -> Tensor:

@@ -11,10 +11,10 @@ from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
 from brainseg_torch.core.filters import resize
-from brainseg_torch.core.precision import fast_convolutions
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.io.atomic import replace_file
-from brainseg_torch.lightning.cohorts.examples import Example
+from brainseg_torch.lightning.cohorts.examples import LEAST_DRAWN, Example
+from brainseg_torch.lightning.cohorts.labels import UNKNOWN
 from brainseg_torch.lightning.gradients.descent import segmentation_loss
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.module import SegmenterModule
@@ -22,22 +22,29 @@ from brainseg_torch.nn.priors.networks import NetworkPrior
 
 SIDE_VOXELS, BATCH, MUON_RATE = 32, 4, 0.01
 CENTRES = 4096
+ENDLESS = 10**9  # The steps of a run that only a callback or the clock ends.
 EVEN_FRACTION = 0.3  # Of the patches, those centred on all classes equally, however small.
+
+
+def patch_centres(labels: Tensor, mask: Tensor) -> Tensor:
+    """Voxels (CENTRES, 3) of the mask that were drawn, with small classes oversampled."""
+    voxels = (mask & (labels != UNKNOWN)).nonzero()
+    classes = labels[*voxels.T].long()
+    rarity = 1 / classes.bincount()[classes] * (classes > 0)
+    chance = (1 - EVEN_FRACTION) / len(voxels) + EVEN_FRACTION * rarity / (rarity.sum() + 1e-9)
+    quantiles = (torch.arange(CENTRES) + 0.5) / CENTRES * chance.sum()
+    return voxels[torch.searchsorted(chance.double().cumsum(0), quantiles.double())]
 
 
 @torch.no_grad()
 def save_inputs(prior: NetworkPrior, example: Example, path: Path) -> Path:
     """Store a network's inputs and labels, with the centres that patches may have."""
     inputs = prior.inputs(example.scan).cpu()
-    labels = most_probable(resize(example.one_hot(), inputs.shape[1:])).cpu()
+    fractions = resize(example.one_hot(), inputs.shape[1:]).cpu()
+    labels = most_probable(fractions).char().masked_fill_(fractions.sum(0) < LEAST_DRAWN, UNKNOWN)
     edges = [n for size in reversed(labels.shape) for n in (0, max(SIDE_VOXELS - size, 0))]
     inputs, labels = pad(inputs, edges), pad(labels, edges)
-    voxels = inputs[0].nonzero()
-    classes = labels[*voxels.T].long()
-    rarity = 1 / classes.bincount()[classes] * (classes > 0)
-    chance = (1 - EVEN_FRACTION) / len(voxels) + EVEN_FRACTION * rarity / (rarity.sum() + 1e-9)
-    quantiles = (torch.arange(CENTRES) + 0.5) / CENTRES * chance.sum()
-    centres = voxels[torch.searchsorted(chance.double().cumsum(0), quantiles.double())]
+    centres = patch_centres(labels, inputs[0] > 0)
     tensors = {"inputs": inputs.half().movedim(0, 3), "labels": labels, "centres": centres}
     replace_file(path, safetensors.torch.save({k: v.contiguous() for k, v in tensors.items()}))
     return path
@@ -69,8 +76,7 @@ class PatchTraining(SegmenterModule):
     def training_step(self, batch: Any, index: int) -> Tensor:
         prior = cast(NetworkPrior, self.part)
         inputs, labels = batch[0].movedim(4, 1), batch[1]
-        with fast_convolutions(inputs):
-            logits = prior.logits(inputs)
+        logits = prior.logits(inputs)
         # The loss takes the batch as one volume, so that it counts a rare class in all patches.
         probabilities = logits.movedim(1, 0).flatten(1, 2).contiguous().softmax(0)
         loss = segmentation_loss(probabilities, labels.flatten(0, 1), inputs[:, 0].flatten(0, 1))
@@ -78,5 +84,6 @@ class PatchTraining(SegmenterModule):
         return loss
 
     def configure_optimizers(self) -> Any:
-        steps = int(self.trainer.estimated_stepping_batches)
+        steps = self.trainer.estimated_stepping_batches
+        steps = int(steps) if 0 < steps < ENDLESS else ENDLESS
         return scheduled_muon(self.part.parameters(), self.learning_rate, steps)

@@ -154,7 +154,7 @@ class LesionTraining(pl.LightningModule):
         self.detector, self.steps, self.learning_rate = detector, steps, learning_rate
 
     def training_step(self, batch: Tensor) -> Tensor:
-        logits, truth = self.detector.logits(batch[:, :-1]), batch[:, -1]
+        logits, truth = self.detector.logits(batch[:, :-1]).float(), batch[:, -1]
         found = logits.sigmoid()
         misses = (found - truth).square().sum() / (found.square().sum() + truth.square().sum() + 10)
         loss = misses + 5 * functional.binary_cross_entropy_with_logits(logits, truth)
@@ -169,4 +169,5 @@ def train_detector(
     detector: LesionDetector, data: Slices, loop: Loop, steps: int, learning_rate: float
 ) -> None:
     module = LesionTraining(detector, steps=steps, learning_rate=learning_rate)
-    loop.descend("lesions", module, steps, STEPS_PER_EPOCH, data=data, batch=BATCH)
+    options = loop.for_patches(BATCH, mixed=False)
+    loop.descend("lesions", module, steps, STEPS_PER_EPOCH, data=data, **options)

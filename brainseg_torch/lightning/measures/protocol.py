@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from brainseg_torch.core.filters import gaussian_blur, pick, resize
-from brainseg_torch.core.precision import fast_convolutions
 from brainseg_torch.io.atomic import replace_file
+from brainseg_torch.lightning.cohorts.labels import UNKNOWN
 from brainseg_torch.lightning.gradients.muon import scheduled_muon
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.measures.contract import Head
@@ -42,8 +42,8 @@ def save_example(head: Head, labels: Tensor, space: SpatialNormalisation, path: 
         "inputs": inputs.data.half(),
         "anatomy": head.anatomy,
         "index": atlas_voxels(inputs, warp),
-        "labels": pick(boxed.data[0], inputs.shape).byte(),
-        "standard": boxed.sample(warp.to_moving(fine), mode="nearest", pad="zeros")[0].byte(),
+        "labels": pick(boxed.data[0], inputs.shape).short(),
+        "standard": boxed.sample(warp.to_moving(fine), mode="nearest", pad="zeros")[0].short(),
     }
     _save(tensors, path)
 
@@ -55,7 +55,7 @@ def _counts(path: Path, classes: int) -> Tensor:
     x, y, z = ATLAS_SHAPE
     eighths = labels.view(x, 2, y, 2, z, 2).permute(1, 3, 5, 0, 2, 4).flatten(0, 2).long()
     counts = torch.zeros(classes, x, y, z, dtype=torch.int16)
-    return counts.scatter_add_(0, eighths, torch.ones_like(eighths, dtype=torch.int16))
+    return counts.scatter_add_(0, eighths.clamp_min(0), (eighths != UNKNOWN).short())
 
 
 def find_mirror_images(counts: Tensor) -> Tensor:
@@ -72,6 +72,7 @@ def find_mirror_images(counts: Tensor) -> Tensor:
 def _atlas(counts: Tensor, mirror: Tensor) -> tuple[Tensor, Tensor]:
     """Each voxel's commonest classes and their probabilities, with the mirror image counted too."""
     both = gaussian_blur(counts + 0.7 * counts[mirror].flip(1), (ATLAS_BLUR_VOXELS,) * 3)
+    both[0] += 1e-6  # Where no scan was drawn.
     top = both.movedim(0, 3).topk(min(CANDIDATES, len(both)))
     padding = (0, CANDIDATES - top.values.shape[3])
     chances = (255 * top.values / top.values.sum(3, keepdim=True)).ceil().clamp(0, 255)
@@ -81,7 +82,7 @@ def _atlas(counts: Tensor, mirror: Tensor) -> tuple[Tensor, Tensor]:
 
 def _centres(labels: Tensor) -> Tensor:
     """Patch centres (CENTRES, 3), with small classes oversampled."""
-    voxels = labels.nonzero()
+    voxels = (labels > 0).nonzero()
     classes = labels[*voxels.T].long()
     chance = (classes.bincount()[classes] + 500.0).double().pow(-1).cumsum(0)
     return voxels[torch.searchsorted(chance, (torch.arange(CENTRES) + 0.5) / CENTRES * chance[-1])]
@@ -109,8 +110,12 @@ def build_atlas(protocol: LabProtocol, paths: Sequence[Path]) -> tuple[list[Path
     for path in paths:
         if not (ready := path.with_suffix(".ready")).exists():
             stored = safetensors.torch.load_file(path)
-            others = counts - _counts(path, count) if len(paths) > 1 else counts
+            mine = _counts(path, count)
+            others = counts - mine if len(paths) > 1 else counts
             found = candidates_on(*_atlas(others, mirror), stored["index"], stored["inputs"][1] > 0)
+            # A class that this scan lacks was not drawn, so it may be anywhere that it is offered.
+            is_lacked = (mine.sum((1, 2, 3)) == 0)[found[0].long()] & (found[1] > 0)
+            stored["labels"].masked_fill_(is_lacked.any(0) & (stored["labels"] == 0), UNKNOWN)
             tensors = {name: stored[name] for name in ("inputs", "anatomy", "labels")}
             tensors |= {"classes": found[0], "chances": found[1].half()}
             _save(tensors | {"centres": _centres(stored["labels"])}, ready)
@@ -148,7 +153,8 @@ class Patches(Dataset[tuple[Tensor, ...]]):
         if rng.random() < 0.5:
             return patch
         inputs[SIDE_ROW] = 1 - inputs[SIDE_ROW]
-        swapped = inputs, self.mirror[patch[1]].int(), patch[2], self.mirror[patch[3]].int()
+        labels = self.mirror[patch[3]].int().masked_fill_(patch[3] == UNKNOWN, UNKNOWN)
+        swapped = inputs, self.mirror[patch[1]].int(), patch[2], labels
         return tuple(each.flip(1) for each in swapped)
 
 
@@ -161,8 +167,7 @@ class ProtocolTraining(pl.LightningModule):
 
     def training_step(self, batch: tuple[Tensor, ...]) -> Tensor:
         inputs, classes, chances, labels = batch
-        with fast_convolutions(inputs):
-            logits = self.protocol(inputs, classes, chances)
+        logits = self.protocol(inputs, classes, chances)
         right = classes == labels
         chance = (logits.float().softmax(1) * right).sum(1)
         loss = -((chance + 1e-4).log() * right.any(1)).mean()
@@ -179,5 +184,10 @@ def train_protocol(
     ready, mirror = build_atlas(protocol, paths)
     module = ProtocolTraining(protocol, steps=steps)
     loop.descend(
-        "protocol", module, steps, STEPS_PER_EPOCH, data=Patches(ready, mirror, seed), batch=BATCH
+        "protocol",
+        module,
+        steps,
+        STEPS_PER_EPOCH,
+        data=Patches(ready, mirror, seed),
+        **loop.for_patches(BATCH),
     )

@@ -2,38 +2,34 @@
 
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import torch
 from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor
 from tqdm import tqdm
 
-from brainseg_torch.api import find_tissues, segment
+from brainseg_torch.api import find_tissues, segment_inputs
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.core.nested import Settings
+from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import read_image
-from brainseg_torch.io.inputs import read_inputs, read_mask
+from brainseg_torch.io.inputs import read_mask
 from brainseg_torch.io.subjects import Subject
+from brainseg_torch.lightning.cohorts.checks import check_cohort, raise_problems
+from brainseg_torch.lightning.cohorts.labels import UNKNOWN, label_file, on_scan
+from brainseg_torch.lightning.cohorts.sources import inputs_of
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.lightning.measures.lesions import Slices, lesion_example, train_detector
 from brainseg_torch.lightning.measures.protocol import save_example, train_protocol
 from brainseg_torch.lightning.options import TrainingOptions
 from brainseg_torch.measures.contract import Head
 from brainseg_torch.measures.mni.measure import SpatialNormalisation
+from brainseg_torch.measures.registry import resolve_measures
 from brainseg_torch.models.files import build_model, load_model
 from brainseg_torch.models.segmenter import Segmenter
 
 MOST_CLASSES = 150
-
-
-def _truth_file(subject: Subject) -> Path:
-    """The subject's manual labels. A lesion mask may be in the column `label` or `lesion`."""
-    path = subject.label or subject.lesion
-    if path is None:
-        raise InputError(f"{subject.images[0]} has no entry in the column 'label'.")
-    return path
 
 
 def _bundled_with(**parts: Settings) -> Segmenter:
@@ -47,8 +43,18 @@ def _heads(
     model: Segmenter, subjects: Sequence[Subject], loop: Loop
 ) -> Iterator[tuple[Subject, Head]]:
     for subject in tqdm(subjects, "Preparing", disable=not loop.progress, leave=False):
-        inputs = read_inputs(subject.images, subject.mask, series=subject.series)
-        yield subject, find_tissues(inputs, model)
+        yield subject, find_tissues(inputs_of(replace(subject, lesion=None)), model)
+
+
+def _scan(subject: Subject) -> Volume:
+    return inputs_of(replace(subject, mask=None, lesion=None)).images[0].volume
+
+
+def _measured(model: Segmenter, subject: Subject, name: str, measure: str = "") -> Tensor:
+    """One of the maps of the subject's result."""
+    inputs = inputs_of(replace(subject, lesion=None))
+    result = segment_inputs(inputs, model, 0, resolve_measures(measure, model))
+    return inputs.images[0].grid.from_file(result.images[name].cpu())
 
 
 def _dice(found: Tensor, truth: Tensor) -> float:
@@ -63,8 +69,18 @@ class LesionTask:
     synthetic_fraction: NonNegativeFloat = 0.15
 
     def truth(self, subject: Subject) -> Tensor:
-        scan = read_image(subject.images[0]).volume
-        return read_mask(_truth_file(subject), scan, may_be_empty=True)
+        # The mask may be in the column `label` or `lesion`.
+        path = subject.label or subject.lesion or label_file(subject)
+        return read_mask(path, _scan(subject), may_be_empty=True)
+
+    def check(self, subjects: Sequence[Subject], table: object) -> None:
+        problems = []
+        for subject in subjects:
+            try:
+                self.truth(subject)
+            except InputError as error:
+                problems.append(str(error))
+        raise_problems(table, problems)
 
     def fit(
         self,
@@ -86,8 +102,7 @@ class LesionTask:
         return model
 
     def score(self, model: Segmenter, subject: Subject) -> dict[str, float]:
-        result = segment(subject.images, mask=subject.mask, model=model, measure="lesions")
-        found = read_image(subject.images[0]).grid.from_file(result.images["lesions"].cpu())
+        found = _measured(model, subject, "lesions", "lesions")
         return {"lesions": _dice(found > 0, self.truth(subject))}
 
 
@@ -97,24 +112,37 @@ class StructureTask:
 
     names: Mapping[PositiveInt, str] | None = None
     ignore: Sequence[int] = ()
+    undrawn: Sequence[int] = ()
+
+    def _read(self, subject: Subject) -> Volume:
+        labels = read_image(path := label_file(subject)).volume
+        numbers = labels.data.round()
+        if (numbers - labels.data).abs().max() > 0.01 or numbers.min() < 0:
+            raise InputError(f"{path} is no label map: it must hold whole numbers from 0.")
+        for values, number in ((self.ignore, 0), (self.undrawn, UNKNOWN)):
+            if values:
+                numbers.masked_fill_(torch.isin(numbers, torch.tensor(values)), number)
+        if numbers.max() <= 0:
+            raise InputError(f"{path} holds only background.")
+        return labels.with_data(numbers.int())
 
     def truth(self, subject: Subject) -> Tensor:
-        path = _truth_file(subject)
-        labels = read_image(path).volume
-        if not labels.same_grid(read_image(subject.images[0]).volume):
-            raise InputError(f"{path} is on another grid than {subject.images[0]}.")
-        numbers = labels.data[0].round()
-        if (numbers - labels.data[0]).abs().max() > 0.01 or numbers.min() < 0 or not numbers.any():
-            raise InputError(f"{path} is no label map: it must hold whole numbers from 0.")
-        return numbers.int().masked_fill_(
-            torch.isin(numbers, torch.tensor(self.ignore, dtype=torch.int32)), 0
-        )
+        return on_scan(self._read(subject), _scan(subject), subject)
+
+    def check(self, subjects: Sequence[Subject], table: object) -> None:
+        names = {int(number): name for number, name in (self.names or {}).items()}
+        check_cohort(subjects, table, self._read, names, needs_all=False)
 
     def _settings(self, subjects: Sequence[Subject]) -> Settings:
         present = {
-            n for each in subjects for n in self.truth(each).unique_consecutive().unique().tolist()
+            n
+            for each in subjects
+            for n in self._read(each).data.unique_consecutive().unique().tolist()
         }
-        numbers, given = sorted(present - {0}), {int(n): v for n, v in (self.names or {}).items()}
+        numbers, given = (
+            sorted(present - {0, UNKNOWN}),
+            {int(n): v for n, v in (self.names or {}).items()},
+        )
         if not 0 < len(numbers) <= MOST_CLASSES:
             raise InputError(
                 f"The label maps have {len(numbers)} classes, and 1 to {MOST_CLASSES} can be "
@@ -145,9 +173,10 @@ class StructureTask:
         for subject, head in _heads(
             model, [s for s in subjects if not paths[s.name].exists()], loop
         ):
-            labels = torch.searchsorted(known, self.truth(subject)).to(device)
+            truth = self.truth(subject)
+            labels = torch.searchsorted(known, truth).masked_fill_(truth == UNKNOWN, UNKNOWN)
             with torch.no_grad():
-                save_example(head, labels, space, paths[subject.name])
+                save_example(head, labels.to(device), space, paths[subject.name])
         train_protocol(
             model.protocol, list(paths.values()), loop, options.network_steps, options.seed
         )
@@ -155,11 +184,8 @@ class StructureTask:
         return model
 
     def score(self, model: Segmenter, subject: Subject) -> dict[str, float]:
-        assert model.protocol is not None
-        result = segment(subject.images, mask=subject.mask, model=model)
-        found = read_image(subject.images[0]).grid.from_file(result.images["structures"].cpu())
-        truth = self.truth(subject)
-        either = (found > 0) | (truth > 0)
+        found, truth = _measured(model, subject, "structures"), self.truth(subject)
+        either = ((found > 0) | (truth > 0)) & (truth != UNKNOWN)
         found, truth = found[either], truth[either]
         scores = [_dice(found == n, truth == n) for n in truth.unique().tolist() if n]
         return {"structures": sum(scores) / len(scores)}

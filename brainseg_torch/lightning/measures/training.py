@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from filelock import FileLock
 
-from brainseg_torch.core.errors import InputError
 from brainseg_torch.core.nested import unknown
 from brainseg_torch.io.subjects import Subject
-from brainseg_torch.io.tables import read_cohort
+from brainseg_torch.lightning.cohorts.sources import read_subjects
 from brainseg_torch.lightning.measures.tasks import LesionTask, StructureTask
 from brainseg_torch.lightning.options import TrainingOptions
 from brainseg_torch.lightning.recipe import loop_for, read_recipe
@@ -28,15 +27,9 @@ class MeasureTrainer:
     task: LesionTask | StructureTask
     options: TrainingOptions
 
-    def checked_cohort(self, table: str | Path) -> list[Subject]:
-        subjects, problems = read_cohort(Path(table)), []
-        for subject in subjects:
-            try:
-                self.task.truth(subject)
-            except InputError as error:
-                problems.append(str(error))
-        if problems:
-            raise InputError("\n  ".join([f"{table} has {len(problems)} problem(s):", *problems]))
+    def checked_cohort(self, table: str | Path, *, trains: bool = True) -> list[Subject]:
+        subjects = read_subjects(table)
+        self.task.check(subjects, table)
         return subjects
 
     def fit(

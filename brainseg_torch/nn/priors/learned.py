@@ -5,19 +5,21 @@ from pydantic import PositiveFloat
 from torch import Tensor, nn
 
 from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.core.filters import coarser, resize
+from brainseg_torch.core.filters import resize
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.tissues import BACKGROUND
 from brainseg_torch.nn.features.bank import FeatureBank
 from brainseg_torch.nn.features.boxes import FeatureReader
+from brainseg_torch.nn.priors.grids import VoxelSize, prior_shape
 from brainseg_torch.nn.priors.trees import Trees
 
 
 class TreePrior(nn.Module):
     """Trees on a bank of features, on voxels no smaller than `resolution_mm`.
 
-    The probabilities of a `previous` prior become a map for this one's features.
+    The probabilities of a `previous` prior become a map for this one's features. Training sets
+    `voxel_mm` to its cohort's, and scans with other voxels are resampled to that.
     """
 
     def __init__(
@@ -27,12 +29,13 @@ class TreePrior(nn.Module):
         trees: Trees,
         resolution_mm: PositiveFloat = 2.0,
         previous: nn.Module | None = None,
+        voxel_mm: VoxelSize | None = None,
     ) -> None:
         super().__init__()
         if previous is None and "previous" in features.names:
             raise SettingsError("The features read the map 'previous', but no such prior is set.")
         self.previous, self.features, self.trees = previous, features, trees
-        self.resolution_mm = resolution_mm
+        self.resolution_mm, self.voxel_mm = resolution_mm, voxel_mm
 
     def forward(self, scan: Scan) -> Tensor:
         """Logits (1 + K, ...) at the prior's resolution. Outside the mask they say background."""
@@ -50,12 +53,13 @@ class TreePrior(nn.Module):
 
     def region(self, scan: Scan) -> Tensor:
         """The voxels of the prior's grid that touch the mask."""
-        shape = coarser(scan.mask.shape, scan.spacing_mm, self.resolution_mm)
+        shape = prior_shape(scan, self.resolution_mm, self.voxel_mm)
         return resize(scan.mask.float(), shape) > 0
 
     def read(self, scan: Scan, voxels: Tensor) -> FeatureReader:
         previous = None if self.previous is None else self.previous(scan).softmax(0)
-        return self.features(scan.averaged(self.resolution_mm).corrected(), voxels, previous)
+        scan = scan.resized(prior_shape(scan, self.resolution_mm, self.voxel_mm))
+        return self.features(scan.corrected(), voxels, previous)
 
 
 class AveragePrior(nn.Module):

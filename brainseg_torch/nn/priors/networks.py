@@ -10,6 +10,7 @@ from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.scan import Scan
 from brainseg_torch.nn.features.maps import MapName, map_rows, read_maps
 from brainseg_torch.nn.layers import padded_to_multiple
+from brainseg_torch.nn.priors.grids import VoxelSize, prior_shape
 from brainseg_torch.nn.unet import ResidualUNet
 
 
@@ -17,7 +18,8 @@ class NetworkPrior(nn.Module):
     """A network that learns to correct the atlas, on voxels no smaller than `resolution_mm`.
 
     It reads `maps`, the mask and the atlas. It has no normalisation layers, so that patches and
-    whole brains agree.
+    whole brains agree. Training sets `voxel_mm` to its cohort's, and scans with other voxels are
+    resampled to that.
     """
 
     def __init__(
@@ -28,11 +30,13 @@ class NetworkPrior(nn.Module):
         maps: Sequence[MapName] = ("intensity", "likelihood", "tissue_prior"),
         widths: Sequence[PositiveInt] = (16, 32, 48),
         resolution_mm: PositiveFloat = 1.0,
+        voxel_mm: VoxelSize | None = None,
     ) -> None:
         super().__init__()
         if "previous" in maps or len(widths) < 2:
             raise SettingsError("A network needs two widths or more, and cannot read 'previous'.")
         self.maps, self.n_channels, self.resolution_mm = (*maps, "atlas"), n_channels, resolution_mm
+        self.voxel_mm = voxel_mm
         self.outputs, self.unit = 1 + n_classes, 2 ** (len(widths) - 1)
         rows = 1 + sum(map_rows(name, n_classes, n_channels) for name in self.maps)
         self.network = self._network(rows, widths)
@@ -45,7 +49,7 @@ class NetworkPrior(nn.Module):
 
     def inputs(self, scan: Scan) -> Tensor:
         """(R, X, Y, Z): the mask, then the maps, of which the atlas is the last."""
-        scan = scan.averaged(self.resolution_mm).corrected()
+        scan = scan.resized(prior_shape(scan, self.resolution_mm, self.voxel_mm)).corrected()
         maps = read_maps(scan, self.maps, self.n_channels)
         return torch.cat([scan.mask[None].to(scan.image), *maps]).clamp_(-4, 3)
 

@@ -1,0 +1,132 @@
+"""Patches to fine-tune the prior network on, as they were scanned and under other protocols."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.utils.data import Dataset
+
+from brainseg_torch.core.filters import Spacing, along_axes, interpolation_matrix, pick, resize
+from brainseg_torch.core.morphology import Box
+from brainseg_torch.core.scan import one_hot
+from brainseg_torch.io.atomic import replace_file
+from brainseg_torch.lightning.cohorts.examples import Example
+from brainseg_torch.lightning.gradients.patches import patch_centres
+from brainseg_torch.models.fine_tuned import at_1_mm, channel_inputs
+from brainseg_torch.simulation.acquisition import Acquisition
+from brainseg_torch.simulation.appearance import Appearance
+
+REFERENCE_CELLS = 4096  # So many of the brain's cells set a patch's scale of intensity.
+# The shares of the patches that get another contrast, another curve of the same contrast, larger
+# voxels and more noise.
+RECONTRASTED, CURVED, COARSER, NOISIER = 0.12, 0.15, 0.2, 0.25
+
+
+@torch.no_grad()
+def save_source(example: Example, path: Path) -> Path:
+    """Store what patches are cut from. The labels stay on the scan's own grid."""
+    fine = at_1_mm(example.scan)
+    assert fine.prior_fractions is not None
+    halved = [size // 2 for size in fine.mask.shape]
+    cells = resize(fine.image, halved)[:, pick(fine.mask, halved)]
+    tensors = {
+        "image": fine.image.half(),
+        "fractions": (255 * fine.on_grid(fine.prior_fractions)).round().byte(),
+        "position": fine.position,
+        "labels": example.labels,
+        "centres": patch_centres(pick(example.labels, fine.mask.shape).cpu(), fine.mask.cpu()),
+        "references": cells[:, :: cells.shape[1] // REFERENCE_CELLS + 1],
+        "voxel_mm": torch.tensor(example.scan.spacing_mm),
+    }
+    content = safetensors.torch.save({n: t.cpu().contiguous() for n, t in tensors.items()})
+    replace_file(path, content)
+    return path
+
+
+def _truth(labels: Any, shape: Sequence[int], box: Box, classes: int) -> Tensor:
+    """The fractions (1 + K, ...) of stored labels, in a box of another grid over their view."""
+    matrices, used = [], []
+    for old, new, part in zip(labels.get_shape(), shape, box, strict=True):
+        matrix = interpolation_matrix(old, new, old / new, (old / new - 1) / 2)[part]
+        first, last = matrix.any(0).nonzero()[[0, -1], 0].tolist()
+        used.append(slice(first, last + 1))
+        matrices.append(matrix[:, used[-1]])
+    return along_axes(one_hot(labels[tuple(used)], 1 + classes).float(), matrices)
+
+
+class _Protocols(Acquisition, Appearance):
+    contrasts: Mapping[str, float] = {"FLAIR": 0.45, "T2": 0.4, "PD": 0.15}
+
+    def in_contrast(self, image: Tensor, fractions: Tensor) -> Tensor | None:
+        """A cube (C, X, Y, Z) in another contrast, if that is drawn."""
+        if len(image) == 1 and self._chance(RECONTRASTED):
+            return self._in_another_contrast(image[0], fractions)[0][None] * (image > 0)
+        return torch.stack([*map(self.contrast_curve, image)]) if self._chance(CURVED) else None
+
+    def scanned_again(self, image: Tensor, own_mm: Spacing) -> tuple[Tensor, Spacing]:
+        """The cube under a slight bias, perhaps with larger voxels and noise, and its voxel size."""
+        rng = self.rng
+        image = image * self.uneven_gain(image.shape[1:], 1, rng.uniform(0, 0.04)).exp()
+        if self._chance(COARSER):
+            factor = rng.uniform(1.3, 2.3)
+            drawn = [mm * factor for mm in own_mm] if self._chance(0.6) else self.voxel_size()
+            x, y, z = (min(max(*pair, 1), 8) for pair in zip(drawn, own_mm, strict=True))
+            image = torch.stack([self.acquire(each, (x, y, z), 0, 0) for each in image])
+            own_mm = x, y, z
+        if self._chance(NOISIER):
+            image = self.noisy(image, rng.uniform(0, 0.26) ** 2, 0) * (image > 0)
+        return image, own_mm
+
+
+class FinePatches(Dataset[tuple[Tensor, Tensor]]):
+    """Inputs, and the true fractions of the classes, which are 0 where nothing was drawn.
+
+    `paths` come from `save_source`. Item `i` is always the same patch.
+    """
+
+    def __init__(
+        self, paths: Sequence[Path], classes: int, *, side_mm: float, mirror: bool, seed: int
+    ) -> None:
+        self.paths, self.classes, self.mirror, self.seed = paths, classes, mirror, seed
+        self.side = 16 * max(round(side_mm / 16), 1)  # The U-Net halves its cells three times.
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        draw = _Protocols(self.seed * 10**10 + index)
+        with safetensors.safe_open(self.paths[index % len(self.paths)], "pt") as file:
+            shape, centres = file.get_slice("image").get_shape()[1:], file.get_tensor("centres")
+            centre = centres[draw.rng.integers(len(centres))].numpy() + draw.rng.integers(-8, 9, 3)
+            ends = zip((centre - self.side // 2).tolist(), shape, strict=True)
+            starts = [max(min(start, size - self.side), 0) for start, size in ends]
+            x, y, z = (
+                slice(at, min(at + self.side, n)) for at, n in zip(starts, shape, strict=True)
+            )
+            maps = [
+                file.get_slice("image")[:, x, y, z].float(),
+                file.get_slice("fractions")[:, x, y, z] / 255,
+                resize(file.get_tensor("position"), shape, (x, y, z)),
+                _truth(file.get_slice("labels"), shape, (x, y, z), self.classes),
+            ]
+            references, voxel_mm = file.get_tensor("references"), file.get_tensor("voxel_mm")
+        edges = [n for size in reversed(maps[0].shape[1:]) for n in (0, self.side - size)]
+        maps = [functional.pad(each, edges) for each in maps] if any(edges) else maps
+        is_mirrored = self.mirror and draw.rng.random() < 0.5
+        image, fractions, position, truth = (each.flip(1) if is_mirrored else each for each in maps)
+        cells = [self.side // 2] * 3
+        position = resize(position, cells) + 2 * torch.from_numpy(
+            draw.rng.normal(size=(3, 1, 1, 1))
+        )
+        position[0] *= -1 if is_mirrored else 1
+        changed = draw.in_contrast(image, fractions)
+        image, size = draw.scanned_again(image if changed is None else changed, voxel_mm.tolist())
+        if (
+            changed is not None
+        ):  # The rest of the brain has not changed, so it cannot set the scale.
+            brain = resize(1 - fractions[0], cells)
+            return channel_inputs(image, brain, position.float(), size), truth
+        references = references * draw.rng.uniform(0.97, 1.03)
+        brain = torch.ones_like(references[0])
+        return channel_inputs(image, brain, position.float(), size, references), truth

@@ -1,0 +1,22 @@
+"""Tell whether a scan's channels come in the order that a model was trained on."""
+
+from collections.abc import Sequence
+
+from brainseg_torch.core.errors import InputError
+from brainseg_torch.core.scan import Scan
+
+# By whether CSF is brighter than GM, and whether WM is.
+NAMES = {(False, True): "T1", (True, False): "T2 or PD", (False, False): "FLAIR"}
+
+
+def contrasts_of(scan: Scan) -> list[str]:
+    """What each channel looks like, after the initial fit."""
+    return [NAMES.get((csf > gm, wm > gm), "other") for csf, gm, wm in scan.levels.T.tolist()]
+
+
+def check_order(found: Sequence[str], trained: Sequence[str]) -> None:
+    if list(found) != list(trained) and sorted(found) == sorted(trained):
+        raise InputError(
+            f"has its channels in the wrong order. They look like {', then '.join(found)}, and the "
+            f"model takes {', then '.join(trained)}."
+        )
