@@ -7,17 +7,20 @@ import sys
 import time
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import torch
-from cases import BRAINSEG, DATA, RESULTS, dice, heading, remembered, row, text, timed
+from cases import BRAINSEG, DATA, RESULTS, dice, heading, remembered, row, text, timed, voxels
+from real import PAIRS
+from scipy import signal
 
 import brainseg_torch as bs
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.io.images import read_image
 from brainseg_torch.io.subjects import Subject
 from brainseg_torch.io.tables import read_cohort
-from brainseg_torch.lightning.cohorts.artefacts import degraded
 from brainseg_torch.lightning.cohorts.training import score
+from brainseg_torch.lightning.gradients.class_weights import degraded
 from brainseg_torch.nn.priors.resolve import resolve_prior
 
 IBSR = DATA / "ibsr18"
@@ -72,6 +75,35 @@ def _model_file(recipe: str) -> Path:
     return RESULTS / "models" / f"{recipe} 7 rows" / "model.safetensors"
 
 
+def fine_tuning() -> None:
+    trained("train_fine_tune", 2, "training.network_steps=1200")
+    trained("train_fine_tune")
+
+
+def _in_larger_voxels(path: Path) -> nib.Nifti1Image:
+    """With voxels of twice the size, by cutting k-space. A stripped scan stays stripped."""
+    scan = read_image(path).volume
+    values, brain = scan.data[0].numpy(), torch.nn.functional.max_pool3d(scan.data, 2)[0] > 0
+    for axis, size in enumerate(brain.shape):
+        values = signal.resample(values, size, axis=axis)
+    return nib.Nifti1Image(np.abs(values) * brain.numpy(), scan.affine.numpy() * [2, 2, 2, 1])
+
+
+def other_scans() -> None:
+    """The model that was fine-tuned on seven T1 scans, on scans of other kinds."""
+    model = bs.load_model(_model_file("train_fine_tune"))
+    heading("The fine-tuned model on other scans", "Scan", "GM / WM")
+    for subject in read_cohort(IBSR / "test.csv"):
+        scans = subject.images[0], _in_larger_voxels(subject.images[0])
+        own, larger = (bs.segment(scan, model=model).volumes_ml for scan in scans)
+        changes = (f"{larger[name] / own[name] - 1:+.1%}" for name in ("gm", "wm"))
+        row(f"{subject.name} in voxels twice the size: volumes", " / ".join(changes))
+    for name, (*scans, lesions) in PAIRS.items():
+        healthy = voxels(DATA / f"{lesions}.nii.gz") == 0 if lesions else 1
+        t1, other = (bs.segment(DATA / f"{s}.nii.gz", model=model).labels.numpy() for s in scans)
+        row(f"{name}: Dice with the T1's result", text(dice(t1 * healthy, other * healthy)[1:]))
+
+
 def _ablated(model: torch.nn.Module, image: torch.Tensor, subject: Subject) -> dict[str, list]:
     """Dice as each term joins the prior. No weight is learned again."""
     scan, truth = (read_image(path).volume for path in (subject.images[0], subject.label))
@@ -107,10 +139,10 @@ def ablation() -> None:
         def compute(recipe: str = recipe) -> list:
             model, columns = bs.load_model(_model_file(recipe)), []
             for noise, bias in ARTEFACTS.values():
-                found, rng = [], torch.Generator().manual_seed(2024)
-                for subject in read_cohort(IBSR / "test.csv"):
+                found = []
+                for seed, subject in enumerate(read_cohort(IBSR / "test.csv")):
                     image = read_image(subject.images[0]).volume.data
-                    image = degraded(image, image[0] > 0, noise, bias, rng) if noise else image
+                    image = degraded(image, image[0] > 0, noise, bias, seed) if noise else image
                     found.append(_ablated(model, image, subject))
                 columns.append({n: np.mean([f[n] for f in found], 0).tolist() for n in found[0]})
             return columns
@@ -163,9 +195,9 @@ def lightgbm() -> None:
     import lightgbm as lgb
 
     from brainseg_torch.lightning.cohorts.examples import binned, feature_tables
-    from brainseg_torch.lightning.cohorts.training import prepare_examples, untrained_model
+    from brainseg_torch.lightning.cohorts.training import prepared_fitting
     from brainseg_torch.lightning.loop import Loop
-    from brainseg_torch.lightning.recipe import read_recipe
+    from brainseg_torch.lightning.recipe import read_recipe, untrained_model
     from brainseg_torch.lightning.trees.histograms import to_bins
     from brainseg_torch.lightning.trees.training import TreeTraining, table_reader
 
@@ -173,7 +205,8 @@ def lightgbm() -> None:
     shutil.rmtree(folder, ignore_errors=True)
     model, loop = untrained_model(recipe, 1, trust=False), Loop(folder, progress=False)
     cohorts = (read_cohort(IBSR / f"{name}.csv") for name in ("train", "test"))
-    paths, held_out = prepare_examples(model, recipe, *cohorts, loop)
+    fitting = prepared_fitting(model, recipe, *cohorts, loop)
+    paths, held_out = fitting.paths, fitting.validation
     stage = model.method.prior.first.previous
     samples = binned(feature_tables(model, stage, paths, 900_000 // len(paths), 0), 2)
     tables, labels = zip(*feature_tables(model, stage, held_out, 100_000, 0), strict=True)
@@ -202,7 +235,18 @@ def lightgbm() -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (recipes, curve, memory, ablation, speed, layer, lightgbm)
+        part.__name__: part
+        for part in (
+            fine_tuning,
+            other_scans,
+            recipes,
+            curve,
+            memory,
+            ablation,
+            speed,
+            layer,
+            lightgbm,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

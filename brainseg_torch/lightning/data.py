@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 import torchio as tio
 from torch.utils.data import DataLoader, RandomSampler
 

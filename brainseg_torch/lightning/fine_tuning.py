@@ -76,6 +76,7 @@ class FineTuningModule(PatchTraining):
             sources.append(save_source(example, path.with_suffix(".source")))
         if not prior.shares.any():
             prior.shares.copy_(counts / counts.sum(2, keepdim=True))
+        prior.symmetric = self.model.settings["method"]["prior"]["symmetric"] = mirror
         classes = len(self.model.classes)
         return FinePatches(sources, classes, side_mm=self.patch_mm, mirror=mirror, seed=seed)
 

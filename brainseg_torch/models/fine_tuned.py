@@ -67,7 +67,8 @@ class FineTunedPrior(nn.Module):
 
     Its own outputs still give each voxel's structure and side, and `shares` says how the lab labels
     those. The new outputs start at zero, and correct that. So training starts from the bundled
-    anatomy, for any classes.
+    anatomy, for any classes. If it is `symmetric`, as after training on mirrored patches, its
+    prediction is averaged with that for the mirror image.
 
     Attributes:
         shares: (2, P, 1 + K) of each structure on the right and on the left, in each class.
@@ -76,9 +77,15 @@ class FineTunedPrior(nn.Module):
     shares: Tensor
 
     def __init__(
-        self, *, n_classes: int, n_channels: int, widths: Sequence[PositiveInt] = (32, 32, 64, 112)
+        self,
+        *,
+        n_classes: int,
+        n_channels: int,
+        widths: Sequence[PositiveInt] = (32, 32, 64, 112),
+        symmetric: bool = False,
     ) -> None:
         super().__init__()
+        self.symmetric = symmetric
         self.rows = sum(OUTPUTS), 1 + n_classes, (1 + n_classes) * SUBVOXELS
         inputs = DETAIL.stop + (POSITION.start + SUBVOXELS) * (n_channels - 1)
         self.unet = ResidualUNet(inputs=inputs, widths=widths, classes=sum(self.rows))
@@ -98,8 +105,16 @@ class FineTunedPrior(nn.Module):
         maps = functional.pad(maps, (0, z % 2, 0, y % 2, 0, x % 2), "replicate")
         image, coarse = maps.tensor_split([len(fine.image)])
         coarse = resize(coarse, [size // 2 for size in coarse.shape[1:]])
-        inputs = channel_inputs(image, coarse[0], coarse[1:], scan.spacing_mm)
-        return self.logits(inputs[None])[0, :, :x, :y, :z]
+
+        def predicted(image: Tensor, brain: Tensor, position_mm: Tensor) -> Tensor:
+            return self.logits(channel_inputs(image, brain, position_mm, scan.spacing_mm)[None])[0]
+
+        logits = predicted(image, coarse[0], coarse[1:])
+        if self.symmetric:
+            brain, across, *rest = coarse.flip(1)
+            mirrored = predicted(image.flip(1), brain, torch.stack([-across, *rest]))
+            logits = logits.lerp(mirrored.flip(1), 0.5)
+        return logits[:, :x, :y, :z]
 
     def logits(self, inputs: Tensor) -> Tensor:
         """(B, 1 + K, 2 X, 2 Y, 2 Z) from a batch of `channel_inputs`."""

@@ -68,7 +68,7 @@ class _Protocols(Acquisition, Appearance):
         return torch.stack([*map(self.contrast_curve, image)]) if self._chance(CURVED) else None
 
     def scanned_again(self, image: Tensor, own_mm: Spacing) -> tuple[Tensor, Spacing]:
-        """The cube under a slight bias, perhaps with larger voxels and noise, and its voxel size."""
+        """The cube under a slight bias, perhaps coarser and noisier, and its voxel size."""
         rng = self.rng
         image = image * self.uneven_gain(image.shape[1:], 1, rng.uniform(0, 0.04)).exp()
         if self._chance(COARSER):

@@ -1,8 +1,8 @@
 """Muon (Jordan et al. 2024) for convolutions.
 
 `torch.optim.Muon` cannot replace it. That class is new in torch 2.9, and we support 2.5. It refuses
-weights that are not 2D, such as kernels and biases. And it orthogonalises in bfloat16, which would
-change the results, and which most CPUs emulate slowly.
+weights that are not 2D, such as kernels and biases. And it always orthogonalises in bfloat16,
+which most CPUs emulate slowly.
 """
 
 from collections.abc import Callable, Iterable
@@ -25,8 +25,8 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 class Muon(torch.optim.Optimizer):
     """Nesterov momentum whose update is orthogonalised per kernel, and normalised per bias."""
 
-    def __init__(self, parameters: Iterable[Tensor], *, lr: float) -> None:
-        super().__init__(parameters, {"lr": lr})
+    def __init__(self, parameters: Iterable[Tensor], *, lr: float, bfloat16: bool = False) -> None:
+        super().__init__(parameters, {"lr": lr, "bfloat16": bfloat16})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -38,6 +38,7 @@ class Muon(torch.optim.Optimizer):
                     momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
                     update = weight.grad.lerp(momentum.lerp_(weight.grad, 0.07), 0.93)
                     if weight.ndim > 1:
+                        update = update.bfloat16() if group.get("bfloat16") else update
                         update = _orthogonalised(update.flatten(1)).reshape(weight.shape)
                     else:
                         update = 0.5 * update / (update.norm() + 1e-9)
@@ -45,9 +46,11 @@ class Muon(torch.optim.Optimizer):
         return loss
 
 
-def scheduled_muon(parameters: Iterable[Tensor], lr: float, steps: int) -> dict[str, Any]:
+def scheduled_muon(
+    parameters: Iterable[Tensor], lr: float, steps: int, *, bfloat16: bool = False
+) -> dict[str, Any]:
     """Muon for `configure_optimizers`, with a rate that warms up, holds and then decays."""
-    optimizer, warm_up = Muon(parameters, lr=lr), min(50, steps / 8)
+    optimizer, warm_up = Muon(parameters, lr=lr, bfloat16=bfloat16), min(50, steps / 8)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min((step + 1) / warm_up, 1, 0.02 + 1.4 * max(1 - step / steps, 0))
     )

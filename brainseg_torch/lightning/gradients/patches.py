@@ -86,4 +86,5 @@ class PatchTraining(SegmenterModule):
     def configure_optimizers(self) -> Any:
         steps = self.trainer.estimated_stepping_batches
         steps = int(steps) if 0 < steps < ENDLESS else ENDLESS
-        return scheduled_muon(self.part.parameters(), self.learning_rate, steps)
+        is_mixed = self.trainer.precision == "bf16-mixed"
+        return scheduled_muon(self.part.parameters(), self.learning_rate, steps, bfloat16=is_mixed)
