@@ -20,6 +20,7 @@ from brainseg_torch.lightning.checkpoints import Terminated
 from brainseg_torch.lightning.cohorts.checks import CohortWarning
 from brainseg_torch.lightning.cohorts.sources import with_described_classes
 from brainseg_torch.lightning.cohorts.training import Scores, cross_validate, score, train
+from brainseg_torch.recipes.boosting import train_boosting_trees
 from brainseg_torch.recipes.corpus import Corpus
 from brainseg_torch.recipes.default_model import train_default_model
 from brainseg_torch.recipes.methods import train_bundled
@@ -44,6 +45,8 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
         train_default_model(recipe, corpus, out, **shared)
     elif "surfaces" in (recipe["bundled"] or {}):
         train_surface_models(recipe, corpus, out, **shared)
+    elif "boosting" in (recipe["bundled"] or {}):
+        train_boosting_trees(recipe, corpus, out, **shared)
     else:
         train_bundled(recipe, data, headmaps, out, **shared)
     say(f"Wrote the bundled models into {out}")

@@ -1,7 +1,7 @@
 """Names that the command line needs before torch is imported."""
 
 VERSION = "0.1.0"
-METHODS = ("dmc-em", "hmrf-em", "forest", "hmc", "parzen", "opf")
+METHODS = ("dmc-em", "boosting-em", "hmrf-em", "forest", "hmc", "parzen", "opf")
 # Each measure's class in `brainseg_torch.measures`, in the order in which they run.
 MEASURES = {
     "lesions": "lesions.measure.Lesions",

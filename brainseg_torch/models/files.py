@@ -39,7 +39,7 @@ from brainseg_torch.stored.names import (
 
 FORMAT_VERSION = 1
 DEFAULT = METHODS[0]
-TRAINED = DEFAULT, "forest"  # The other methods have no tensors but the default model's.
+TRAINED = DEFAULT, "boosting-em", "forest"  # The others have only the default model's tensors.
 SHARED_PARTS = "localiser", "prior_network", "lesions"
 DEPENDENTS = {"method.prior": ("local_weight", "unmixing"), "partial_volume": ("unmixing",)}
 
@@ -244,7 +244,8 @@ def _starting_point(
 ) -> tuple[Settings, dict[str, Tensor], Settings]:
     """The settings that were stored with some tensors, those, and the settings to change."""
     if path is None:
-        method = method or (changes["name"] if changes.get("name") in METHODS else DEFAULT)
+        named = changes["name"] if changes.get("name") in METHODS else DEFAULT
+        method = named if method is None or (method == DEFAULT and named in TRAINED) else method
         source = method if method in (*TRAINED, FIRST_MODEL) else DEFAULT
         if source == DEFAULT and needs_first_networks(changes, is_default=method == DEFAULT):
             method, source = FIRST_MODEL if method == DEFAULT else method, FIRST_MODEL
@@ -275,7 +276,8 @@ def load_model(
 
     Args:
         path: A trained model, which carries its own method.
-        method: Without `path`, one of dmc-em (default), hmrf-em, forest, hmc, parzen and opf.
+        method: Without `path`, one of dmc-em (default), boosting-em, hmrf-em, forest, hmc,
+            parzen and opf.
         config: A YAML file or a nested dict of settings to change.
         trust: Allow the file or the config to import classes from outside this package.
         prior, likelihood, spatial, bias: Your own modules, in place of the method's.

@@ -20,6 +20,8 @@ from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.tensors import save_bundled
 from brainseg_torch.lightning.cohorts.examples import Example
 from brainseg_torch.lightning.cohorts.fitting import Fitting
+from brainseg_torch.lightning.loop import Loop
+from brainseg_torch.lightning.options import TrainingOptions
 from brainseg_torch.lightning.recipe import loop_for, read_recipe
 from brainseg_torch.models.files import (
     build_model,
@@ -71,6 +73,23 @@ def simulated_examples(
     return paths
 
 
+def train_method(
+    settings: Settings,
+    default: Segmenter,
+    paths: Sequence[Path],
+    options: TrainingOptions,
+    loop: Loop,
+    out: Path,
+) -> None:
+    """Write what a method learns from examples, as an extension of the `default` model."""
+    torch.manual_seed(options.seed)
+    model = with_shared_parts(build_model(settings)).to(default.device)
+    model.atlas = default.atlas
+    Fitting(model, paths, [], options, loop).run()
+    out.mkdir(parents=True, exist_ok=True)
+    save_method(model, out)
+
+
 def train_bundled(
     recipe: Settings, data: Path, headmaps: Path, out: Path, *, device: str, progress: bool
 ) -> None:
@@ -86,12 +105,7 @@ def train_bundled(
     paths = simulated_examples(
         default, maps, sizes.heads, loop.folder / "examples", progress=progress
     )
-    torch.manual_seed(options.seed)
-    forest = with_shared_parts(build_model(settings)).to(where)
-    forest.atlas = default.atlas
-    Fitting(forest, paths, [], options, loop).run()
-    out.mkdir(parents=True, exist_ok=True)
-    save_method(forest, out)
+    train_method(settings, default, paths, options, loop, out)
     template = build_standard_space(load_model(config=sizes.template_by).to(where), data / "mni")
     save_bundled(template, "template", out)
     materials = encode_head(read_materials(demo)).materials().numpy()

@@ -23,7 +23,7 @@ from brainseg_torch.simulation.appearance import Appearance
 REFERENCE_CELLS = 4096  # So many of the brain's cells set a patch's scale of intensity.
 # The shares of the patches that get another contrast, another curve of the same contrast, larger
 # voxels and more noise.
-RECONTRASTED, CURVED, COARSER, NOISIER = 0.12, 0.15, 0.2, 0.25
+RECONTRASTED, CURVED, COARSER, NOISIER = 0.18, 0.15, 0.2, 0.25
 
 
 @torch.no_grad()
