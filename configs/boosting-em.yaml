@@ -19,6 +19,6 @@ method:
   likelihood: {type: mixels, mixed_odds: 1.5}
   spatial: {type: mean_field, beta: 1.2, edge_width: 8.0, iterations: 1}
   bias: {type: cosine, stiffness_mm: 15}
-  prior_weight: 1.0
+  prior_weight: 0.7
   prior_floor: 0.002
   iterations: 5

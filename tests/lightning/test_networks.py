@@ -62,6 +62,12 @@ def test_patches_keep_inputs_on_their_labels_and_find_a_tiny_class(scan, tmp_pat
     assert sum(bool((labels == 3).any()) for _, labels in drawn) >= 15
 
 
+def test_a_prior_resamples_a_scan_to_the_voxels_that_it_learned_from(scan):
+    prior = ResidualPrior(n_classes=3, n_channels=1, voxel_mm=(5, 2.4, 1.25))
+    x, y, z = scan.mask.shape  # Of 2.5 mm.
+    assert prior.inputs(scan).shape[1:] == (round(x / 2), y, 2 * z)
+
+
 def test_in_a_slurm_job_a_killed_or_terminated_run_resumes_to_the_same_model(
     cohort, tmp_path, monkeypatch, capsys
 ):
@@ -88,6 +94,7 @@ def test_in_a_slurm_job_a_killed_or_terminated_run_resumes_to_the_same_model(
     with pytest.raises(InterruptedRun):
         main([*command, "--device=cpu"])
     assert [main([*command, "--device=cpu"]) for _ in range(2)] == [143, 0]
+    assert bs.load_model(out).method.prior.voxel_mm == [3.25] * 3
     assert steps == [*range(22), *range(20, 40)]  # Only the kill lost any.
     torch.testing.assert_close(bs.load_model(out).state_dict(), whole.state_dict(), atol=0, rtol=0)
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import nibabel as nib
 import pytest
 import torch
@@ -34,6 +36,16 @@ def test_label_numbers_do_not_depend_on_the_contrast(contrast, method):
     scan, truth = simulate_demo(2.5, contrast)
     scores = dice_of(bs.segment(scan, method=method).labels.cpu(), voxels(truth))
     assert (scores > torch.tensor([0.4, 0.65, 0.7])).all()
+
+
+@torch.no_grad()
+def test_the_boosting_trees_read_no_map_that_a_network_drew(head):
+    model = bs.load_model(method="dmc-em", config="boosting_trees")
+    assert model.settings == bs.load_model(method="boosting-em").settings
+    scan = model.preprocess([read_image(head[0]).volume]).scan
+    blind = dict.fromkeys(("prior_fractions", "anatomy", "tissues"))
+    blind = replace(scan, tissue_prior=torch.rand_like(scan.tissue_prior), **blind)
+    assert torch.equal(model.method.prior(blind), model.method.prior(scan))
 
 
 def test_a_moved_second_channel_is_aligned_and_the_order_swaps_no_class(head, model):
