@@ -12,7 +12,7 @@ from brainseg_torch.core.anatomy import LEFT, rows_of
 from brainseg_torch.core.filters import Spacing, resize
 from brainseg_torch.core.precision import full_precision
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import DARKEST
+from brainseg_torch.core.tissues import BACKGROUND, DARKEST
 from brainseg_torch.nn.prior_network import (
     DETAIL,
     OUTPUTS,
@@ -39,9 +39,13 @@ LEAST_SHARE = 1e-3
 
 
 def at_1_mm(scan: Scan) -> Scan:
-    """The corrected scan as the network reads it. What is blank in the file is 0 again."""
+    """The corrected scan as the network reads it. What is blank in the file is 0 again.
+
+    Its mask sets the scale of the intensities, so it has no slack: that may reach the scalp.
+    """
     scan = replace(scan, image=scan.image * (scan.image > DARKEST)).corrected()
-    return scan.resized(prior_shape(scan, FINE_MM, (FINE_MM,) * 3))
+    scan = scan.resized(prior_shape(scan, FINE_MM, (FINE_MM,) * 3))
+    return replace(scan, mask=scan.mask & (scan.on_grid(scan.tissue_prior[BACKGROUND]) < 0.7))
 
 
 def channel_inputs(

@@ -166,10 +166,9 @@ class Segmenter(nn.Module):
 
     def fit_initial(self, prepared: Prepared) -> Prepared:
         """`normalise` the prepared scan."""
-        scan = self.normalise(prepared.scan)
         if self.contrasts:
-            check_order(contrasts_of(scan), self.contrasts)
-        return replace(prepared, scan=scan)
+            check_order(contrasts_of(prepared.scan), self.contrasts)
+        return replace(prepared, scan=self.normalise(prepared.scan))
 
     def label(self, prepared: Prepared) -> Segmentation:
         """Run the method and the partial volumes, after the initial fit."""

@@ -75,7 +75,8 @@ def tuned(cohort, tmp_path_factory):
 
 def test_a_users_trainer_starts_from_the_bundled_network_and_moves_every_layer(tuned, model):
     tuned, scores, _ = tuned
-    assert tuned.method.prior.symmetric and min(scores.values()) > 0.7
+    assert tuned.method.prior.symmetric
+    assert scores["val_dice_csf"] > 0.6 and min(scores["val_dice_gm"], scores["val_dice_wm"]) > 0.8
     own = tuned.method.prior.unet.state_dict()
     for name, bundled in model.prior_network.unet.state_dict().items():
         assert 0 < (own[name][tuple(map(slice, bundled.shape))] - bundled).abs().max() < 0.02

@@ -69,7 +69,7 @@ def _undrawn_along(slices: Tensor, voxel_mm2: float) -> Tensor:
     is_abrupt = (areas * voxel_mm2 > ABRUPT_MM2) & (areas > ABRUPT_SHARE * areas.max())
     if resumes.sum() >= max(FEWEST_GAPS, len(resumes) / 2) or is_abrupt[before].any():
         step = int((after - before).median())
-        undrawn[max(first - step, 0) : last + step] = True
+        undrawn[max(first - step + 1, 0) : last + step] = True
     undrawn[:first] |= is_abrupt[first]
     undrawn[last:] |= is_abrupt[last]
     return undrawn & (areas == 0)

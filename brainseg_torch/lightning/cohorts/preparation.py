@@ -17,7 +17,7 @@ from brainseg_torch.core.tissues import FOREGROUND
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.subjects import Subject
 from brainseg_torch.lightning.cohorts.atlas import probabilities_from, splat
-from brainseg_torch.lightning.cohorts.examples import Example, load_example, normalised
+from brainseg_torch.lightning.cohorts.examples import Example, load_example
 from brainseg_torch.lightning.cohorts.labels import UNKNOWN
 from brainseg_torch.lightning.cohorts.subjects import load_subject, mirrored
 from brainseg_torch.lightning.recipe import Recipe
@@ -127,7 +127,7 @@ def learn_contrasts(cohort: PreparedCohort) -> None:
     model = cohort.model
     if model.channels < 2 or model.contrasts:
         return
-    found = [contrasts_of(normalised(model, path).scan) for path in cohort.originals().paths()]
+    found = [contrasts_of(load_example(path).scan) for path in cohort.originals().paths()]
     usual = list(Counter(map(tuple, found)).most_common(1)[0][0])
     for subject, own in zip(cohort.subjects, found, strict=True):
         try:
