@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from brainseg_torch.core.anatomy import ROW, rows_of
 from brainseg_torch.core.filters import neighbour_mean, pick
-from brainseg_torch.core.precision import must_be_smooth
+from brainseg_torch.core.precision import must_be_smooth, recomputed
 from brainseg_torch.core.regression import regress
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
 from brainseg_torch.core.tissues import CSF, GM, VENTRICLE, WM, deep_gm_fraction
@@ -17,7 +17,7 @@ THIN_MM = 2.0
 PURITY = 8  # The power of its neighbourhood's fraction by which a voxel counts as pure.
 ROUNDS, OUTLIER_SPREADS = 3, 2
 LEAST_VARIANCE = 1e-4
-LABEL_LEAD = 0.002
+LABEL_LEAD, LABEL_SHARPNESS = 0.002, 6
 
 
 def pure_levels(scan: Scan, prior: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,13 +81,26 @@ def _among_nuclei(scan: Scan) -> Tensor:
     return nuclei / (scan.anatomy[rows_of("cortex", "deep_gm")].sum(0) + 0.01)
 
 
+def _led_by(fractions: Tensor, label: Tensor) -> Tensor:
+    lead = ((fractions - label).amax(0) - (fractions * label).sum(0) + LABEL_LEAD).clamp_min_(0)
+    return fractions.lerp(label, lead / (1 + lead))
+
+
+def _led_by_any(fractions: Tensor, posterior: Tensor) -> Tensor:
+    """Where two labels are nearly as probable, both contribute."""
+    labels = torch.eye(len(fractions), device=fractions.device).to(fractions)[..., None, None, None]
+    weights = (LABEL_SHARPNESS * (posterior + 1e-4).log()).softmax(0)
+    blended = torch.zeros_like(fractions)
+    for weight, label in zip(weights, labels, strict=True):
+        blended = torch.addcmul(blended, weight, _led_by(fractions, label))
+    return blended
+
+
 def led_by_label(fractions: Tensor, posterior: Tensor) -> Tensor:
     """Where the labelled tissue lacks the largest fraction, give it just enough to have it."""
     if must_be_smooth():
-        return fractions
-    label = one_hot(most_probable(posterior), len(fractions)).to(fractions)
-    lead = ((fractions - label).amax(0) - (fractions * label).sum(0) + LABEL_LEAD).clamp_min_(0)
-    return fractions.lerp(label, lead / (1 + lead))
+        return recomputed(_led_by_any)(fractions, posterior)
+    return _led_by(fractions, one_hot(most_probable(posterior), len(fractions)).to(fractions))
 
 
 def unmixed_part(part: Scan, prior: Tensor, weight: Tensor, pure: tuple[Tensor, Tensor]) -> Tensor:
