@@ -44,7 +44,7 @@ def batch(dtype=torch.float32):
 
 
 def test_the_contract_covers_every_stage():
-    assert set(bnn.__all__) - set(STAGES) == {"Tissues", "TissueMaps", "MixtureFit"}
+    assert set(bnn.__all__) - set(STAGES) == {"Tissues", "TissueMaps", "MixtureFit", "PriorNetwork"}
 
 
 @every_stage
