@@ -20,6 +20,7 @@ from brainseg_torch.core.tissues import TISSUES
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.io.configs import CONFIGS, read_config
 from brainseg_torch.io.tensors import BUNDLED
+from brainseg_torch.models.fine_tuned import FineTunedPrior
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.models.settings import Builder, checked
 from brainseg_torch.stored.generations import (
@@ -38,7 +39,7 @@ from brainseg_torch.stored.names import (
 
 FORMAT_VERSION = 1
 DEFAULT = METHODS[0]
-TRAINED = DEFAULT, "forest"  # The other methods have no tensors but the default model's.
+TRAINED = DEFAULT, "boosting-em", "forest"  # The others have only the default model's tensors.
 SHARED_PARTS = "localiser", "prior_network", "lesions"
 DEPENDENTS = {"method.prior": ("local_weight", "unmixing"), "partial_volume": ("unmixing",)}
 
@@ -101,6 +102,16 @@ def with_shared_parts(model: Segmenter) -> Segmenter:
             raise SettingsError(f"'{name}' is the bundled one, and its settings cannot change.")
         getattr(model, name).load_state_dict(getattr(bundled, name).state_dict())
     model.atlas.template.copy_(bundled.atlas.template)
+    for name, part in model.named_modules():
+        if isinstance(part, FineTunedPrior):
+            if (
+                _part(model.settings, f"{name}.widths")
+                != bundled.settings["prior_network"]["widths"]
+            ):
+                raise SettingsError(
+                    f"'{name}.widths' are the bundled network's, and cannot change."
+                )
+            part.start_from(bundled.prior_network)
     return model
 
 
@@ -233,7 +244,8 @@ def _starting_point(
 ) -> tuple[Settings, dict[str, Tensor], Settings]:
     """The settings that were stored with some tensors, those, and the settings to change."""
     if path is None:
-        method = method or (changes["name"] if changes.get("name") in METHODS else DEFAULT)
+        named = changes["name"] if changes.get("name") in METHODS else DEFAULT
+        method = named if method is None or (method == DEFAULT and named in TRAINED) else method
         source = method if method in (*TRAINED, FIRST_MODEL) else DEFAULT
         if source == DEFAULT and needs_first_networks(changes, is_default=method == DEFAULT):
             method, source = FIRST_MODEL if method == DEFAULT else method, FIRST_MODEL
@@ -264,7 +276,8 @@ def load_model(
 
     Args:
         path: A trained model, which carries its own method.
-        method: Without `path`, one of dmc-em (default), hmrf-em, forest, hmc, parzen and opf.
+        method: Without `path`, one of dmc-em (default), boosting-em, hmrf-em, forest, hmc,
+            parzen and opf.
         config: A YAML file or a nested dict of settings to change.
         trust: Allow the file or the config to import classes from outside this package.
         prior, likelihood, spatial, bias: Your own modules, in place of the method's.
