@@ -79,7 +79,7 @@ def test_the_cohorts_maps_find_atrophy_where_it_was_put(monkeypatch):
 
 def test_a_model_trained_on_a_labs_labels_follows_its_protocol():
     smaller = {"--mm 2 --subjects 8": "--mm 4 --subjects 2", "lab-08": "lab-02"}
-    shorter = {"network_steps=100": "network_steps=8"}
+    shorter = {"network_steps=100": "network_steps=8", "weight_steps=100": "weight_steps=1"}
     dice = run_page(TUTORIALS / "own-labels.md", smaller | shorter)["dice"]
     assert dice.bundled["CSF"].item() < 0.3 and (dice.trained > 0.6).all()
 
