@@ -199,7 +199,7 @@ def build_parser() -> argparse.ArgumentParser:
         action=_Once,
         type=Path,
         metavar="TABLE",
-        help="a table with 'image' and 'label' columns",
+        help="a table with 'image' and 'label' columns, or a folder with a dataset.json",
     )
     add("--headmaps", type=Path, metavar="FOLDER", help="the label maps for train_bundled")
     add("-o", "--out", type=Path, help="the model file; a folder for train_bundled")
@@ -210,7 +210,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="TABLE",
         help="other labelled scans to score on",
     )
-    add("--folds", type=_at_least(2), metavar="N", help="cross-validate by subject first")
+    add("--folds", type=_at_least(2), metavar="N", help="cross-validate by person first")
     _add_common(train)
 
     add = command("evaluate", "Compare labels with the truth.").add_argument

@@ -52,6 +52,7 @@ PARTS = {
     "average": "the average of two tissue priors",
     "unet": "a U-Net's tissue prior",
     "residual_unet": "a residual U-Net's tissue prior",
+    "fine_tuned": "a fine-tuned U-Net's tissue prior",
     "gaussian": "a Gaussian mixture model of intensity",
     "mixels": "an intensity model with partial volume classes",
     "histogram": "a histogram model of intensity",

@@ -92,8 +92,9 @@ def test_a_gradient_moves_the_border_between_two_grey_structures(model, small):
     (gradient,) = torch.autograd.grad(before, image)
     step = 0.002 * image.data * gradient.sign()
     with torch.no_grad():
-        gain = float(lead(image + step) - before)
-    assert gain > 0 and gain == pytest.approx(float((gradient * step).sum()), rel=0.25)
+        gain, loss = float(lead(image + step) - before), float(before - lead(image - step))
+    assert gain > 0 and loss > 0
+    assert (gain + loss) / 2 == pytest.approx(float((gradient * step).sum()), rel=0.15)
 
 
 @torch.no_grad()

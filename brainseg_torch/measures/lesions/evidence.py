@@ -14,6 +14,7 @@ LOWER_PARTS = [ROW[key] for key in ("cerebellum", "cerebellar_wm", "stem", "four
 SURE, MOST_CSF = 0.7, 0.2
 MIDLINE_UNCERTAINTY = 0.04  # The chance of the other side, about 6 mm from the midline.
 REACH_VOXELS, FEWEST_WHITE_VOXELS = 2, 250  # Of the anatomy: 4 mm, and 2 ml.
+DEPTH_VOXELS = 3  # A lesion's core lies under 6 mm of CSF, cortex and subcortical fibres.
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def by_white_matter(anatomy: Tensor) -> Tensor:
     inner = anatomy[rows_of("deep_gm", "wm")].sum(0) > 0.5
     near = dilate(seeded_pieces(inner, inner, FEWEST_WHITE_VOXELS), REACH_VOXELS)
     is_brain = anatomy[ROW["outer_csf"]] < MOST_CSF  # A venous sinus counts as CSF.
-    return near & is_brain & erode(anatomy[ROW["background"]] < 0.5, REACH_VOXELS)
+    return near & is_brain & erode(anatomy[ROW["background"]] < 0.5, DEPTH_VOXELS)
 
 
 def image_rows(flair: Tensor | None, t1: Tensor | None, anatomy: Tensor, brain: Tensor) -> Tensor:
