@@ -20,7 +20,7 @@ FEWER_TREES = [
 ]
 SMALL = {
     "train_boosting_em": [
-        f"{PRIOR}.trees.depth=4",
+        f"{PRIOR}.trees.depth=5",
         f"{PRIOR}.trees.stumps=3",
         "training.fine_tune_steps=2",
     ],
