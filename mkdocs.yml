@@ -35,6 +35,7 @@ nav:
   - Reference:
       - Python API: api.md
       - Methods: methods.md
+      - Model card: model-card.md
       - Accuracy: accuracy.md
       - Performance: performance.md
       - Glossary: glossary.md

@@ -86,11 +86,11 @@ def stages() -> None:
 
     for name, owner, attribute in (
         ("localiser", model.localiser, "forward"),
-        ("prior network", model.prior_network, "forward"),
+        ("prior network", model, "infer"),
         ("align the atlas", model.atlas, "forward"),
         ("initial fit", model, "normalise"),
         ("EM and labelling", model.method, "fit_with_prior"),
-        ("partial volumes", model.partial_volume, "forward"),
+        ("partial volumes", model.method.unmixing, "forward"),
     ):
         setattr(owner, attribute, clocked(name, getattr(owner, attribute)))
     for _ in range(2):
