@@ -152,9 +152,8 @@ class Worker:
         def step() -> Result:
             asked = job.request.measures, job.request.atlases
             result = segment_inputs(job.inputs, self.model, self.plan.seed, *asked)
-            return on_host(
-                result, images=self._outputs(job.before)["images"]
-            )  # For another thread.
+            images = self._outputs(job.before)["images"]
+            return on_host(result, images=images)  # Another thread may write it.
 
         return self._guarded(job.subject, step)
 

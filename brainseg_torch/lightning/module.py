@@ -16,7 +16,12 @@ from brainseg_torch.io.subjects import Subject
 from brainseg_torch.lightning.cohorts.examples import Example
 from brainseg_torch.lightning.cohorts.labels import drawn_dice
 from brainseg_torch.lightning.cohorts.sources import inputs_of
-from brainseg_torch.lightning.gradients.descent import predict_box, random_box, segmentation_loss
+from brainseg_torch.lightning.gradients.descent import (
+    predict_box,
+    random_box,
+    segmentation_loss,
+    with_linear_decay,
+)
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.results.result import Result
 
@@ -154,5 +159,4 @@ class SegmenterModule(pl.LightningModule):
         optimizer, steps = torch.optim.Adam(groups), self.trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
             return optimizer
-        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, int(steps))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return with_linear_decay(optimizer, int(steps))

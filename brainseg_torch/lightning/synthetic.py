@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
-import nibabel as nib
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -15,8 +13,8 @@ from brainseg_torch.core.nested import unknown
 from brainseg_torch.core.scan import most_probable
 from brainseg_torch.core.tissues import merge_prior_classes
 from brainseg_torch.io.images import explaining
-from brainseg_torch.io.tensors import BUNDLED
 from brainseg_torch.simulation.contrasts import CONTRASTS
+from brainseg_torch.simulation.demo_head import demo_head
 from brainseg_torch.simulation.headmaps import HeadMap, encode_head, read_materials
 from brainseg_torch.simulation.simulator import HeadSimulator
 
@@ -26,8 +24,7 @@ FIELD_OF_VIEW_MM = 192, 224, 192
 @lru_cache(maxsize=32)
 def _head(path: Path | None) -> HeadMap:
     if path is None:
-        materials = np.ascontiguousarray(nib.load(BUNDLED / "demo_head.nii.gz").dataobj)
-        return encode_head(torch.from_numpy(materials))
+        return demo_head()
     with explaining(str(path)):
         return encode_head(read_materials(path))
 

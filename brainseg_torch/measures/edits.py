@@ -13,6 +13,7 @@ from brainseg_torch.core.tissues import GM
 from brainseg_torch.io.edits import DISCARD, UNTOUCHED, Edits
 from brainseg_torch.io.inputs import Inputs
 from brainseg_torch.measures.contract import Head
+from brainseg_torch.measures.cortex.regions import LEFT_BASE
 from brainseg_torch.measures.structures.fractions import ALL_PARTS, MEMBERS
 from brainseg_torch.models.segmenter import Prepared, Segmentation, Segmenter
 from brainseg_torch.preprocess.pathology import Pathology
@@ -20,7 +21,6 @@ from brainseg_torch.preprocess.pathology import Pathology
 # By each map's name, the user's values (X, Y, Z) or `UNTOUCHED`. Structures that have a lab's own
 # numbers go by the name `protocol`.
 Painted = Mapping[str, Tensor]
-REGION_BASE = 1000  # FreeSurfer numbers the left cortex's regions from here, and the right's 2000.
 
 
 def check_numbering(edits: Edits, model: Segmenter) -> None:
@@ -62,7 +62,7 @@ def _added(painted: Painted, like: Tensor) -> Tensor:
 def as_structures(numbers: Tensor) -> Tensor:
     """With the cortex of each side in place of its regions."""
     for side, cortex in enumerate(PARTS["cortex"].numbers, 1):
-        numbers = numbers.masked_fill(numbers // REGION_BASE == side, cortex)
+        numbers = numbers.masked_fill(numbers // LEFT_BASE == side, cortex)
     return numbers
 
 
@@ -77,7 +77,7 @@ def certain_labels(painted: Painted, like: Tensor) -> Tensor:
     if (structures := painted.get("structures")) is not None:
         for label, keys in enumerate(MEMBERS, 1):
             labels.masked_fill_(is_painted_as(structures, keys), label)
-        labels.masked_fill_(structures > REGION_BASE, GM + 1)
+        labels.masked_fill_(structures > LEFT_BASE, GM + 1)
     return labels
 
 

@@ -25,7 +25,7 @@ from brainseg_torch.nn.prior_network import (
 )
 from brainseg_torch.nn.priors.grids import prior_shape
 from brainseg_torch.nn.unet import ResidualUNet
-from brainseg_torch.preprocess.prediction import SIDE_PER_MM, SIDE_SAY
+from brainseg_torch.preprocess.prediction import left_probability
 from brainseg_torch.preprocess.prior_network import FINE_MM, POSITION_UNIT_MM, prior_input
 
 # The structures that make up the background, CSF, GM and WM.
@@ -131,7 +131,7 @@ class FineTunedPrior(nn.Module):
         """The classes' probabilities (B, 1 + K, 8, ...), by the structures and their `shares`."""
         structures, left, tissues = as_logits(bundled, inputs)
         across_mm = inputs[:, POSITION.start] * POSITION_UNIT_MM
-        left = (left.clamp(-SIDE_SAY, SIDE_SAY) - SIDE_PER_MM * across_mm).sigmoid()[:, None]
+        left = left_probability(left, across_mm)[:, None]
         total = inputs.new_full((), LEAST_SHARE)
         for rows, tissue in zip(MEMBERS, tissues.softmax(1).split(1, 1), strict=True):
             within = structures[:, rows].softmax(1)

@@ -1,4 +1,4 @@
-"""Reorient a head whose header contradicts its anatomy, and then segment it."""
+"""Reorient a head whose header contradicts its anatomy."""
 
 from contextlib import suppress
 from dataclasses import replace

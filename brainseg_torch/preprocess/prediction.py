@@ -102,11 +102,15 @@ def pooled_pathology(own: Volume, others: Sequence[tuple[Volume, Channel]]) -> V
     return own.with_data(total / count)
 
 
+def left_probability(log_odds: Tensor, across_mm: Tensor) -> Tensor:
+    """From the network's log odds of the left side, and the distance right of the midline."""
+    return (log_odds.clamp(-SIDE_SAY, SIDE_SAY) - SIDE_PER_MM * across_mm).sigmoid()
+
+
 def with_sides(anatomy: Volume, to_atlas: Tensor) -> Tensor:
     """A prediction's anatomy, with the probability of the left side in its last row."""
     across_mm = transform(to_atlas, anatomy.points_mm())[0]
-    left = anatomy.data[LEFT].clamp(-SIDE_SAY, SIDE_SAY) - SIDE_PER_MM * across_mm
-    return torch.cat([anatomy.data[:LEFT], left.sigmoid()[None]])
+    return torch.cat([anatomy.data[:LEFT], left_probability(anatomy.data[LEFT], across_mm)[None]])
 
 
 def updated(infer: PriorInferer, scan: Scan, image: Volume, to_atlas: Tensor) -> Scan:

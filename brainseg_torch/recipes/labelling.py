@@ -21,7 +21,7 @@ from brainseg_torch.nn.likelihoods.unmixing import unmix_scan
 from brainseg_torch.nn.priors.maps import FractionPrior
 from brainseg_torch.nn.priors.resolve import resolve_prior
 from brainseg_torch.preprocess.channels import align_channel
-from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.intensity import standardised
 from brainseg_torch.recipes.references import CSF, MARGIN, PLEXUS, skull_outline
 from brainseg_torch.simulation.brains import GUESTS
 from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
@@ -43,8 +43,7 @@ class Person:
 
 
 def _standardised(path: Path, device: torch.device) -> Volume:
-    image = read_image(path).volume.to(device)
-    return image.with_data(standardise(image.data[0])[None])
+    return standardised(read_image(path).volume.to(device))
 
 
 def _grey_and_white(head: Head, fine: Tensor) -> Tensor:

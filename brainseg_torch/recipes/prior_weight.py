@@ -15,6 +15,7 @@ from brainseg_torch.core.filters import pick
 from brainseg_torch.core.scan import Scan, most_probable, one_hot
 from brainseg_torch.core.tissues import DEEP_GM
 from brainseg_torch.lightning.cohorts.examples import normalised
+from brainseg_torch.lightning.gradients.descent import with_linear_decay
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.nn.likelihoods.unmixing import DESCRIBED_MM, pure_levels, unmixed_part
@@ -96,9 +97,7 @@ class WeightTraining(pl.LightningModule):
         return loss
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), LEARNING_RATE)
-        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, self.steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return with_linear_decay(torch.optim.Adam(self.parameters(), LEARNING_RATE), self.steps)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from brainseg_torch.core.anatomy import PARTS
 from brainseg_torch.core.morphology import bounding_box, dilate, erode
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.images import read_image
-from brainseg_torch.preprocess.intensity import standardise
+from brainseg_torch.preprocess.intensity import standardised
 from brainseg_torch.simulation.brains import GUESTS, SIDES
 from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
 
@@ -45,7 +45,7 @@ def from_brain_map(path: Path) -> LabelledHead:
 def from_freesurfer(scan: Path, labels: Path, teacher: Any) -> LabelledHead:
     """FreeSurfer leaves the CSF around the brain unlabelled, so a brain mask bounds that."""
     image, numbers = read_image(scan).volume, read_image(labels).volume.data[0].long()
-    image = image.with_data(standardise(image.data[0])[None])
+    image = standardised(image)
     left, right = PARTS["cortex"].numbers
     numbers = torch.where(numbers >= 1000, torch.where(numbers < 2000, left, right), numbers)
     numbers[torch.isin(numbers, torch.tensor(PLEXUS))] = GUESTS["plexus"][1][0]

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from brainseg_torch.core.filters import coarser, pick, resize
 from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.measures.contract import Colour
 from brainseg_torch.report.pictures import data_url
 
 FINEST_MM, JPEG_QUALITY = 1.0, 85
 STEPS_PER_MM = 8  # Of a surface's positions.
 MOST_PLACES = 200
-Colour = tuple[int, int, int]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.nn.unet import ResidualUNet
 from brainseg_torch.preprocess.intensity import network_input
 
-ANATOMY_MM, CLOSEST_MM = 2.0, 1.4  # The range of voxel sizes that it was trained on.
+CLOSEST_MM = 1.4  # It was trained on voxels from this size to 2 mm.
 RADIUS_MM = 50  # Positions are in units of this.
 CENTRE_MM, HALF_WIDTH_MM = (0, 8, -8), (50, 52, 44)  # Of the deep brain, in the atlas.
 FADE_VOXELS = 5  # The network is least sure at the edges of what it sees.

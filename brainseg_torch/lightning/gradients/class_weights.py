@@ -14,6 +14,7 @@ from brainseg_torch.core.morphology import Box
 from brainseg_torch.core.scan import most_probable, one_hot
 from brainseg_torch.lightning.cohorts.examples import Example, load_example
 from brainseg_torch.lightning.cohorts.labels import UNKNOWN, drawn_dice
+from brainseg_torch.lightning.gradients.descent import with_linear_decay
 from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.models.segmenter import Segmenter
@@ -93,12 +94,8 @@ class _WeightTraining(pl.LightningModule):
     ) -> None:
         super().__init__()
         assert method.weights is not None
-        self.weights, self.spatial, self.cases, self.seed = (
-            method.weights,
-            method.spatial,
-            cases,
-            seed,
-        )
+        self.weights, self.spatial = method.weights, method.spatial
+        self.cases, self.seed = cases, seed
 
     def training_step(self, batch: Tensor) -> Tensor:
         number, kind = divmod(int(batch), 2)
@@ -112,9 +109,7 @@ class _WeightTraining(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.weights.parameters(), RATE)
-        steps = int(self.trainer.estimated_stepping_batches)
-        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return with_linear_decay(optimizer, int(self.trainer.estimated_stepping_batches))
 
 
 def learn_weights(

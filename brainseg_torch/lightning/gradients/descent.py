@@ -14,6 +14,12 @@ from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.nn.priors.trees import Trees, softened
 
 
+def with_linear_decay(optimizer: torch.optim.Optimizer, steps: int) -> dict[str, Any]:
+    """For `configure_optimizers`: the rate falls to a twentieth over the steps."""
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.05, steps)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
 def random_box(scan: Scan, labels: Tensor, size_mm: float, rng: torch.Generator) -> Box:
     """A cube around a random voxel of the mask that was drawn."""
     inside = (scan.mask & (labels != UNKNOWN)).nonzero()
