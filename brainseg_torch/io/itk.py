@@ -1,6 +1,8 @@
 """Where ITK, and so ANTs, takes a file's voxels to lie, and transforms in its own format."""
 
+import io
 import tempfile
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,6 +14,8 @@ from torch import Tensor
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.io.formats import LPS_TO_RAS
 from brainseg_torch.io.images import Grid
+
+_HDF5 = threading.Lock()  # ITK's copy of HDF5 is not built for threads.
 
 
 def _affine_by_itk(grid: Grid) -> np.ndarray | None:
@@ -48,6 +52,24 @@ def to_itk_world(grid: Grid, scan: Volume) -> Tensor:
     return torch.from_numpy(np.eye(4) if theirs is None else theirs @ np.linalg.inv(ours))
 
 
+def _compressed(path: Path) -> bytes:
+    """SimpleITK stores a field as plain doubles, which takes ten times the space."""
+    import h5py
+
+    with h5py.File(path) as plain, h5py.File(buffer := io.BytesIO(), "w") as packed:
+
+        def copy(name: str, item: h5py.HLObject) -> None:
+            if isinstance(item, h5py.Group):
+                packed.create_group(name)
+            elif item.size > 1000:
+                packed.create_dataset(name, data=item[()].astype("f4"), compression=1)
+            else:
+                plain.copy(item, packed, name)
+
+        plain.visititems(copy)
+    return buffer.getvalue()
+
+
 def encode_transform(steps: Sequence[Tensor | Volume]) -> bytes:
     """An `.h5` file that moves a point by each affine (4, 4) or displacement field in turn."""
     import SimpleITK
@@ -67,5 +89,6 @@ def encode_transform(steps: Sequence[Tensor | Volume]) -> bytes:
     # ITK applies the last one first.
     composite = SimpleITK.CompositeTransform([in_lps(step) for step in reversed(steps)])
     with tempfile.TemporaryDirectory() as folder:
-        SimpleITK.WriteTransform(composite, str(path := Path(folder, "transform.h5")))
-        return path.read_bytes()
+        with _HDF5:
+            SimpleITK.WriteTransform(composite, str(path := Path(folder, "transform.h5")))
+        return _compressed(path)
