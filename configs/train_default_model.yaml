@@ -128,8 +128,67 @@ bundled:
             whole_t1: [0.025, 0.02]
             coarse_t1: [0.01, 0]
             label_maps: [0.005, 0]
+      volumes:
+        steps: 4400
+        decay_steps: 4400
+        learning_rate: 0.003
+        context: true
+        outline_weight: 0.3
+        volume_weight: 1.5
+        pairs:
+          protocols:
+            freesurfer: [0.01, 0.03]
+            fine_t1: [0.02, 0.02]
+            coarse_t1: [0.015, 0.005]
+            fine_others: [0.005, 0.005]
+            coarse_others: [0.03, 0.005]
+            label_maps: [0.02, 0]
+          stripping:
+            freesurfer: [0.035, 0.005]
+            whole_t1: [0.05, 0.005]
+            coarse_t1: [0.005, 0]
+          contrasts:
+            freesurfer: [0.035, 0.01]
+            whole_t1: [0.04, 0.005]
+          shading:
+            freesurfer: [0.005, 0.005]
+            fine_t1: [0.02, 0.005]
+            coarse_t1: [0.005, 0]
+          voxels:
+            freesurfer: [0.01, 0.02]
+            fine_t1: [0.02, 0.025]
+          anatomies:
+            freesurfer: [0.02, 0.06]
+            fine_t1: [0.045, 0.075]
+            coarse_t1: [0.025, 0.005]
+            label_maps: [0.01, 0]
+          gaps:
+            freesurfer: [0.035, 0]
+            whole_t1: [0.04, 0]
+            coarse_t1: [0.01, 0]
+          vessels:
+            freesurfer: [0, 0.03]
+            fine_t1: [0, 0.025]
+          marrow:
+            freesurfer: [0.005, 0]
+            whole_t1: [0.01, 0]
+          pathologies:
+            gliomas: [0.01, 0.045]
+            freesurfer: [0.01, 0.005]
+            fine_t1: [0.03, 0.01]
+            coarse_t1: [0.01, 0]
+            coarse_others: [0.015, 0]
+            label_maps: [0.005, 0]
+          scars:
+            fine_t1: [0.015, 0]
+            fine_others: [0.005, 0]
+            coarse_others: [0.005, 0]
+          skulls:
+            freesurfer: [0.025, 0.01]
+            whole_t1: [0.025, 0.015]
+            coarse_t1: [0.01, 0]
     context_pairs: 2400
     context_steps: 6500
     weight_cases: 65
-    weight_steps: [260, 500]  # Of the labels, and of the unmixing.
+    weight_steps: [520, 500]  # Of the labels, and of the unmixing.
     lesion_steps: 600

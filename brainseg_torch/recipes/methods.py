@@ -48,7 +48,7 @@ class BundledOptions:
 @torch.no_grad()
 def simulate_example(model: Segmenter, head: HeadMap, serial: int, path: Path) -> None:
     torch.manual_seed(serial)
-    scan = HeadSimulator(10**9 + serial, tidy=serial % 2 == 0)(head, (160, 192, 160), 1)
+    scan = HeadSimulator(10**9 + serial, tidy=serial % 4 == 0)(head, (160, 192, 160), 1)
     image = Volume(scan.image[None], torch.from_numpy(from_matvec(np.eye(3), np.zeros(3))))
     prepared = model.prepare([image.to(model.device)])
     noise = 0.01 * torch.rand(4, *scan.image.shape)

@@ -37,6 +37,7 @@ class Round:
         fresh: Whether the `Learner`'s outputs for pathology start anew.
         context: Whether the `Learner`'s head on the coarse levels learns.
         outline_weight: That of the soft Dice of each kind of pathology.
+        volume_weight: That of a pair's disagreement in volume.
         pairs: The `shares` of `Pairs`.
     """
 
@@ -47,6 +48,7 @@ class Round:
     outline_weight: PositiveFloat
     pairs: dict[Kind, dict[str, tuple[float, float]]]
     fresh: bool = False
+    volume_weight: PositiveFloat = 1.0
 
 
 def near_nuclei(structures: Tensor) -> Tensor:
@@ -121,18 +123,18 @@ class PriorTraining(pl.LightningModule):
             "overlap": 0.6 * misses(next(small), next(small), 30).mean(),
             "side": -0.3 * side.mean(),
         }
-        errors = (found - tissues)[:, 1:].mean(2)
+        errors, volumes = (found - tissues)[:, 1:].mean(2), dict[str, Tensor]()
         if kind == "protocols" or kind in ONE_CHANGE:
             # Stripping and synthesis change the anatomy in places.
             shared = (pair.structures[0] - pair.structures[1]).abs().sum(0) < 0.1
-            losses["steadiness"] = volume_disagreement(errors, shared.to(errors))
+            volumes["steadiness"] = volume_disagreement(errors, shared.to(errors))
             if kind in ONE_CHANGE:  # The labels' own errors cancel, so this can count for more.
-                losses["steadiness"] = 3 * losses["steadiness"]
-                losses["nuclei"] = 0.5 * nuclei_disagreement(parts, structures)
+                volumes["steadiness"] = 3 * volumes["steadiness"]
+                volumes["nuclei"] = 0.5 * nuclei_disagreement(parts, structures)
         elif kind not in UNRELATED:
-            losses["sensitivity"] = 2 * volume_disagreement(errors, errors.new_ones(()))
-            losses["nuclei"] = 0.5 * nuclei_disagreement(parts, structures)
-        return losses
+            volumes["sensitivity"] = 2 * volume_disagreement(errors, errors.new_ones(()))
+            volumes["nuclei"] = 0.5 * nuclei_disagreement(parts, structures)
+        return losses | {name: self.plan.volume_weight * loss for name, loss in volumes.items()}
 
     def _pathology(self, logits: Tensor, pair: Example) -> dict[str, Tensor]:
         log_p = logits.log_softmax(1)

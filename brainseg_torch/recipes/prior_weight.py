@@ -26,6 +26,7 @@ from brainseg_torch.recipes.heads import Groups
 SLAB_MM = 16  # EM is fitted to a cube, and the labels' loss is taken in a slab of that.
 SAMPLE_MM = 3.0  # Between the voxels that the unmixing learns from.
 STEPS_PER_EPOCH, LEARNING_RATE = 20, 0.02
+SHARPNESS = 4
 NUCLEI_EMPHASIS = 12  # The deep nuclei are small, and each has its own volume to get right.
 # The groups that take turns, their look, and whether each has an atrophied twin. The network knows
 # the two FreeSurfer heads by heart, so more of them would overrate it.
@@ -129,7 +130,8 @@ class Losses:
             self.method.label(fitted.crop(box)).posterior,
             case.truth[:, *box].float(),
         )
-        # Unlike cross-entropy, this is linear in the posterior, and so follows Dice more closely.
+        # This follows Dice. Unless it were sharpened, a higher weight would gain by that alone.
+        posterior = (SHARPNESS * (posterior + 1e-6).log()).softmax(0)
         mislabelled = (one_hot(most_probable(truth), len(truth)) * (1 - posterior)).sum(0)
         counts = _counts(scan.crop(box))
         return (counts * mislabelled).sum() / (counts.sum() + 1)

@@ -7,6 +7,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.tissues import PRIOR_CLASSES
 from brainseg_torch.simulation.acquisition import Acquisition
 from brainseg_torch.simulation.contrasts import CONTRASTS, draw_levels
@@ -33,7 +34,7 @@ class SimulatedHead:
 class HeadSimulator(Acquisition):
     """Draws heads from one seeded stream of random numbers.
 
-    A `tidy` head is upright and of its own size, with a mild bias field and little noise.
+    A `tidy` head is whole, sharp, upright and of its own size, with mild bias and little noise.
     """
 
     def __init__(self, seed: int, *, tidy: bool = False) -> None:
@@ -51,16 +52,24 @@ class HeadSimulator(Acquisition):
         image = self._synthesise(materials, contrast, spacing_mm)
         strength, noise = (0.06, 0.03) if self.tidy else rng.uniform((0, 0.05), (0.4, 0.3)) ** 2
         image = image * self.uneven_gain(shape, spacing_mm, strength).exp()
+        if self._varies(0.5):
+            image = gaussian_blur(image, (rng.uniform(0.4, 1) / spacing_mm,) * 3)
+        image = self.noisy(image, noise * (2 if contrast == "T2" else 1), 0)
         fractions = class_fractions(materials)
         fractions[0] = 1 - fractions[1:].sum(0)
-        return SimulatedHead(
-            self.noisy(image, noise * (2 if contrast == "T2" else 1), 0), fractions
-        )
+        return SimulatedHead(image * (materials[MATERIAL["stripped"]] <= 0.5), fractions)
+
+    def _varies(self, probability: float) -> bool:
+        return not self.tidy and self._chance(probability)
 
     def _anatomy(self) -> Tensor:
-        """A table from codes to materials, with a layer of fat under the skin."""
+        """A table from codes to materials, which varies the sulci, the scalp and its removal."""
         table = torch.arange(len(MATERIAL))[:, None, None].repeat(1, DISTANCES, LAYERS)
         table[MATERIAL["muscle"], :, self.rng.integers(1, LAYERS) :] = MATERIAL["fat"]
+        if self._varies(0.5):  # Narrow sulci, as in the young.
+            table[MATERIAL["csf"], 0, 1] = MATERIAL["cortex"]
+        if self._varies(0.4):
+            table[:, self.rng.integers(1, 6) :] = MATERIAL["stripped"]
         return table.flatten()
 
     def _sample(self, head: HeadMap, shape: Shape, spacing_mm: float, offset: np.ndarray) -> Tensor:
