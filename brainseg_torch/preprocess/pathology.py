@@ -16,6 +16,7 @@ from brainseg_torch.core.volume import Volume
 
 MOST_FINDINGS = 255
 OUTLINE_MM = 2.0  # How sure an outline is.
+LESION_EMPHASIS = 1.5  # Training weighs a lesion so much more, which would widen its outline.
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ class PathologyFinder(nn.Module):
 
         A finding that touches the lesion which the user has `drawn` is left to that outline.
         """
-        probabilities = logits.data.detach().softmax(0)
+        unweighted = logits.data.detach().clone()
+        unweighted[LESION] -= math.log(LESION_EMPHASIS)
+        probabilities = unweighted.softmax(0)
         abnormal = (1 - probabilities[HEALTHY]) * pick(brain, logits.shape)
         is_core = abnormal > self.core_probability
         fewest = 1000 * self.smallest_ml / math.prod(logits.spacing_mm)

@@ -20,11 +20,13 @@ from brainseg_torch.lightning.loop import Loop
 from brainseg_torch.nn.context import ContextHead, coarse_features
 from brainseg_torch.nn.inferers import before_last_layer
 from brainseg_torch.nn.prior_network import PriorNetwork
+from brainseg_torch.preprocess.pathology import LESION_EMPHASIS
 from brainseg_torch.recipes.pairs import UNRELATED, Pairs
 from brainseg_torch.recipes.prior import misses
 
 BATCH, STEPS_PER_EPOCH, LEARNING_RATE = 8, 200, 0.015
-EMPHASIS = 1.0, 1.5, 4.0, 2.5, 3.0  # Of each of `PATHOLOGIES`. A rare one would never be learned.
+# Of each of `PATHOLOGIES`. A rare one would never be learned.
+EMPHASIS = 1.0, LESION_EMPHASIS, 4.0, 2.5, 3.0
 NAMES = "near", "far", "farthest", "truth"
 Patch = Sequence[Tensor]
 
