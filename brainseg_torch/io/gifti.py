@@ -1,10 +1,13 @@
 """Surfaces and their values as GIfTI files, with the metadata that Connectome Workbench reads."""
 
+import base64
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 from nibabel import gifti
 from torch import Tensor
 
@@ -28,8 +31,13 @@ def _array(values: Tensor, intent: str, meta: Mapping[str, str], **more: Any) ->
 
 
 def _encode(side: str, *arrays: Any, **more: Any) -> bytes:
+    """nibabel writes all but the numbers, which its zlib would take seconds to compress."""
+    packed = [base64.b64encode(isal_zlib.compress(each.data.data, 1)) for each in arrays]
+    for each in arrays:
+        each.data = each.data[:0]  # Its `dims` stay.
     meta = gifti.GiftiMetaData(AnatomicalStructurePrimary=STRUCTURES[side])
-    return gifti.GiftiImage(darrays=list(arrays), meta=meta, **more).to_bytes()
+    empty = gifti.GiftiImage(darrays=list(arrays), meta=meta, **more).to_bytes()
+    return re.sub(b"(?<=<Data>)[^<]*", lambda _: packed.pop(0), empty)
 
 
 def encode_surface(side: str, kind: str, positions: Tensor, faces: Tensor) -> bytes:

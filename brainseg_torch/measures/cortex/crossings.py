@@ -28,14 +28,20 @@ def _cell_entries(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.nda
     low = low.astype(np.int32)
     spans = high.astype(np.int32) - low + 1
     counts = spans.prod(0)
-    boxes = np.arange(len(counts), dtype=np.int32).repeat(counts)
-    rest = (np.arange(len(boxes)) - (counts.cumsum() - counts).repeat(counts)).astype(np.int32)
+    boxes = np.arange(len(counts)).repeat(counts)
+    rest = (np.arange(len(boxes)) - (counts.cumsum() - counts).take(boxes)).astype(np.int32)
     cells, firsts = np.zeros(len(boxes), np.int64), np.zeros(len(boxes), np.uint8)
     for start, span in zip(low, spans, strict=True):
-        rest, step = np.divmod(rest, span.repeat(counts))
-        cells, firsts = cells << 20 | start.repeat(counts) + step, firsts << 1 | (step == 0)
+        rest, step = np.divmod(rest, span.take(boxes))
+        cells, firsts = cells << 20 | start.take(boxes) + step, firsts << 1 | (step == 0)
     order = cells.argsort()
-    return cells[order], boxes[order], firsts[order]
+    return cells.take(order), boxes.take(order), firsts.take(order)
+
+
+def _kept(a: np.ndarray, b: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Several times quicker than indexing each with a boolean array that is true at random."""
+    places = np.flatnonzero(chosen)
+    return a.take(places), b.take(places)
 
 
 def _close_pairs(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -46,10 +52,10 @@ def _close_pairs(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     ours = theirs = np.arange(len(cells))
     pairs = []
     while len(ours):  # Pair each entry with the next one in its cell, then the next but one...
-        goes_on = has_next[theirs]
-        ours, theirs = ours[goes_on], theirs[goes_on] + 1
-        is_new = (firsts[ours] | firsts[theirs]) == 0b111  # Only in the first cell that they share.
-        pairs.append(np.stack([boxes[ours[is_new]], boxes[theirs[is_new]]]))
+        ours, theirs = _kept(ours, theirs + 1, has_next.take(theirs))
+        # Only in the first cell that they share.
+        new = _kept(ours, theirs, (firsts.take(ours) | firsts.take(theirs)) == 0b111)
+        pairs.append(boxes.take(new))
     return np.concatenate(pairs, 1)
 
 
@@ -65,24 +71,30 @@ def _pierces(first: Tensor, second: Tensor) -> Tensor:
     return (is_inside & (height * following < 0)).any(1)
 
 
-def _boxes(faces: Tensor, positions: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest corner (D, F) of each face's bounding box."""
-    corners = positions.T.contiguous().numpy().take(faces.T.numpy(), 1)
-    return corners.min(1), corners.max(1)
+def _corners(faces: Tensor, positions: Tensor) -> np.ndarray:
+    """(D, 3, F)."""
+    return positions.T.contiguous().numpy().take(faces.T.numpy(), 1)
 
 
 def crossing_faces(faces: Tensor, positions: Tensor) -> Tensor:
     """(F,) true for each face that crosses one with which it shares no vertex."""
     device, faces, positions = faces.device, faces.cpu(), positions.detach().cpu()
-    (low, high), columns = _boxes(faces, positions), faces.T.int().contiguous().numpy()
+    corners, columns = _corners(faces, positions), faces.T.int().contiguous().numpy()
+    low, high = corners.min(1), corners.max(1)
+    firsts = corners[:, :1].copy()
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0], axis=0).copy()
 
     def crosses(pairs: Tensor) -> Tensor:
         a, b = pairs.numpy()
         for lower, upper in zip(low, high, strict=True):
             overlap = (lower.take(a) <= upper.take(b)) & (lower.take(b) <= upper.take(a))
-            a, b = a[overlap], b[overlap]
-        is_apart = (columns.take(a, 1)[:, None] != columns.take(b, 1)).all((0, 1))
-        pairs = torch.from_numpy(np.stack([a[is_apart], b[is_apart]])).long()
+            a, b = _kept(a, b, overlap)
+        a, b = _kept(a, b, (columns.take(a, 1)[:, None] != columns.take(b, 1)).all((0, 1)))
+        for _ in range(2):  # Each must have corners on both sides of the other's plane.
+            offsets = corners.take(a, 2) - firsts.take(b, 2)
+            heights = (offsets * normals.take(b, 1)[:, None]).sum(0)
+            b, a = _kept(a, b, (heights.min(0) <= 0) & (heights.max(0) >= 0))
+        pairs = torch.from_numpy(np.stack([a, b])).long()
         one, other = positions[faces[pairs]]
         return pairs[:, _pierces(one, other) | _pierces(other, one)]
 
@@ -102,7 +114,8 @@ class Interior:
     def __init__(self, faces: Tensor, positions: Tensor) -> None:
         self.faces, self.origin = faces, positions.detach().amin(0).double()
         self.positions = positions.detach() - self.origin
-        self.columns, self.members, _ = _cell_entries(*_boxes(faces, self.positions[:, 1:]))
+        corners = _corners(faces, self.positions[:, 1:])
+        self.columns, self.members, _ = _cell_entries(corners.min(1), corners.max(1))
 
     def contains(self, points: Tensor) -> Tensor:
         """(M,) for points (M, 3). One on the surface itself may count as either."""
@@ -159,7 +172,8 @@ def untangled(
         if is_misplaced is not None:
             is_faulty[has_moved] = is_misplaced(has_moved.nonzero()[:, 0], positions[has_moved])
         if number == ROUNDS:
-            positions, suspects = safe.where(is_faulty[:, None], positions), mesh.faces
+            positions = safe.where(is_faulty[:, None], positions)
+            suspects = _faces_near(mesh, positions, has_moved)
         crossing = suspects[crossing_faces(suspects, positions)]
         is_faulty = is_faulty.index_fill(0, crossing.flatten(), True)
         if not is_faulty.any() or number == ROUNDS:

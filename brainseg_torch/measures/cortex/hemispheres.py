@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from brainseg_torch.core.filters import resize
+from brainseg_torch.core.threads import in_threads
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.cortex.fsaverage import SIDES, Fsaverage
 from brainseg_torch.measures.cortex.inflation import inflate
@@ -123,12 +124,15 @@ def reconstruct(
         SurfaceError: If a surface is not sound.
     """
     left = (4 * fractions.data[2] - 1.5).clamp(0, 1)
-    whites = [place_white(fractions.with_data(fractions.data[1:2] * s)) for s in (left, 1 - left)]
+    sides = [fractions.with_data(fractions.data[1:2] * side) for side in (left, 1 - left)]
+    whites = dict(zip(SIDES, in_threads(place_white, sides, left), strict=True))
     # With both white surfaces in one map, the pial ones meet in the midline as in a sulcus.
-    points = torch.cat([white.positions for white in whites]).T
+    points = torch.cat([white.positions for white in whites.values()]).T
     ribbon, nearest = ribbon_maps(fractions.with_data(fractions.data[:2]), points)
     masks = fractions.with_data(
         torch.cat([resize(lesion.data, fractions.shape), fractions.data[3:]]).detach()
     )
-    parts = zip(SIDES, whites, strict=True)
-    return {s: _hemisphere(white, ribbon, masks, warp, templates[s]) for s, white in parts}, nearest
+    found = in_threads(
+        lambda s: _hemisphere(whites[s], ribbon, masks, warp, templates[s]), SIDES, left
+    )
+    return dict(zip(SIDES, found, strict=True)), nearest
