@@ -44,10 +44,14 @@ def scaling(scan: Volume, factor: float) -> torch.Tensor:
 
 
 def atrophy(brain: Volume, percent: float, reach_mm: float = 3) -> tuple[torch.Tensor, float]:
-    """A shift that draws the brain's borders inwards, and the true change in percent."""
+    """A shift that draws the brain's borders inwards, and the true change in percent.
+
+    It fades within a few millimetres, since a skull that moved too would be taken for drift.
+    """
     coarse = brain.resampled(2)
     outward = -world_gradient(blurred(coarse, reach_mm))[0]
     outward = resize(gaussian_blur(outward, (0.5,) * 3), brain.shape)
+    outward *= (20 * blurred(brain, 2).data).clamp_max(1)
 
     def change(scale: float) -> float:
         moved = brain.sample(brain.points_mm() + scale * outward)

@@ -47,15 +47,16 @@ def _like_scans(scans: Sequence[Subject], sessions: Sequence[object]) -> list[in
 
 def _unlike(first: Subject, later: Subject) -> list[str]:
     """Warnings if two scans' BIDS names suggest that they are not comparable."""
-    before, after = (entities(scan.images[0].name) for scan in (first, later))
-    if not all("sub" in names for names in (before, after)):
+    names = [scan.images[0].name for scan in (first, later)]
+    if not all(name.startswith("sub-") for name in names):  # pybids takes a second to import.
         return []
+    before, after = map(entities, names)
     flags = []
     if keys := sorted({key for key, _ in _kind(first) ^ _kind(later)}):
         flags.append(
             f"By their names the visits differ in {' and '.join(keys)}, which can pass for change."
         )
-    if "ses" in before and all(before[key] == after.get(key) for key in ("sub", "ses")):
+    if "ses" in before and all(before.get(key) == after.get(key) for key in ("sub", "ses")):
         flags.append("By their names these are scans of one session, and not two visits.")
     return flags
 

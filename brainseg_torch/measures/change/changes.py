@@ -5,7 +5,7 @@ once, as the mean of both visits, and its change is the Jacobian determinant of 
 integrated over it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -66,12 +66,12 @@ def _percent(weight: Tensor, sizes: tuple[Tensor, Tensor]) -> float | None:
     return round(200 * (later - first) / (later + first), 4) if first + later > 1 else None
 
 
-def _parts(head: Head) -> Volume:
-    """The fractions of `ALL_PARTS`, and then the left side."""
-    fractions = sharpened_fractions(head.anatomy)
-    return head.corrected.with_data(
-        torch.stack([*fractions.fractions(head.fractions).values(), fractions.left])
-    )
+def _parts(head: Head, groups: Sequence[Sequence[str]]) -> Volume:
+    """The fractions of some groups of `ALL_PARTS`, and then the left side."""
+    coarse = sharpened_fractions(head.anatomy)
+    parts = coarse.fractions(head.fractions)
+    sums = (torch.stack([parts[key] for key in keys]).sum(0) for keys in groups)
+    return head.corrected.with_data(torch.stack([*sums, coarse.left]))
 
 
 def _brain(head: Head) -> Volume:
@@ -173,29 +173,30 @@ def _lesion_change(flow: Flow, first: Head, later: Head) -> tuple[dict[str, Any]
 def measure_change(flow: Flow, first: Head, later: Head) -> Finding:
     """The brain's and the ventricles' change, and that of each measure which both visits have."""
     grid = flow.mean
-    *fractions, left = (flow.read(_parts(first), 0, grid) + flow.read(_parts(later), 1, grid)) / 2
-    parts, sizes = dict(zip(ALL_PARTS, fractions, strict=True)), flow.volumes()
-
-    def total(keys: list[str]) -> Tensor:
-        return torch.stack([parts[key] for key in keys]).sum(0)
-
+    keys = [
+        key
+        for key, part in ALL_PARTS.items()
+        if part in REPORTED and "structures" in later.findings
+    ]
+    groups = VENTRICLES, MEMBERS[CSF], *([key] for key in keys)
+    before, after = (flow.read(_parts(h, groups), n, grid) for n, h in enumerate((first, later)))
+    (ventricles, csf, *fractions, left), sizes = (before + after) / 2, flow.volumes()
     brain = (flow.read(_brain(first), 0, grid) + flow.read(_brain(later), 1, grid))[0] / 2
     entry: dict[str, Any] = {
         "brain_volume_change_percent": _percent(brain, sizes),
-        "ventricle_volume_change_percent": _percent(total(VENTRICLES), sizes),
+        "ventricle_volume_change_percent": _percent(ventricles, sizes),
         **_scale(flow),
         "likeness": round(flow.likeness, 4),
         "warnings": _flags(flow, first, later),
     }
-    figures = [_figure(flow, sizes, brain + total(MEMBERS[CSF]) > 0.5)]
+    figures = [_figure(flow, sizes, brain + csf > 0.5)]
     if "structures" in later.findings:
         known = _differences(
             flow, *(h.findings["structures"].summary["structures_ml"] for h in (first, later))
         )
         entry["structures_change_percent"] = {
-            name: None if known[name] is None else _percent(parts[key] * side, sizes)
-            for key, part in ALL_PARTS.items()
-            if part in REPORTED
+            name: None if known[name] is None else _percent(fraction * side, sizes)
+            for part, fraction in zip(map(ALL_PARTS.__getitem__, keys), fractions, strict=True)
             for name, side in zip(
                 sided_names(part), (left, 1 - left) if len(part.numbers) > 1 else (1,), strict=True
             )
@@ -209,8 +210,8 @@ def measure_change(flow: Flow, first: Head, later: Head) -> Finding:
         from brainseg_torch.measures.cortex.files import thickness_change
 
         on_surface = thickness_change(first.findings["cortex"], later.findings["cortex"])
-        before, after = (h.findings["cortex"].summary["thickness_mm"] for h in (first, later))
-        entry["thickness_change_mm"] = _differences(flow, before, after, 1 / 3)
+        old, new = (h.findings["cortex"].summary["thickness_mm"] for h in (first, later))
+        entry["thickness_change_mm"] = _differences(flow, old, new, 1 / 3)
     if "lesions" in later.findings:
         entry["lesions"], shown = _lesion_change(flow, first, later)
         figures += shown

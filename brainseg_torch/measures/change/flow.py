@@ -19,8 +19,9 @@ from brainseg_torch.preprocess.registration import blurred, jacobian_determinant
 
 IMAGE_MM, BIAS_MM = 1.5, 12.0  # The deformation has voxels twice the size of the images'.
 BLUR_MM = 0.8
-# In squared voxels. Resampling and central differences give 0.58, and the segmentation the rest.
-GRID_VARIANCE = 1.0
+# In squared voxels. Blurring, resampling and central differences give 0.86. The segmentation and
+# the membrane give the rest, which was set on a simulated atrophy.
+GRID_VARIANCE = 1.8
 ROUNDS, SOLVER_STEPS = 6, 40
 STIFFNESS = 0.02  # The weight of the membrane energy, relative to the mean squared image gradient.
 FLATTEST = 0.05  # In the same unit. It damps the residual shift where an edge is weaker than this.

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from brainseg_torch.core.morphology import dilate, erode
+from brainseg_torch.core.stripping import is_stripped
 from brainseg_torch.core.tissues import DARKEST, merge_prior_classes
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.measures.change.differential_bias import (
@@ -63,9 +65,15 @@ class Visit:
 
     def with_scalp(self) -> Volume:
         """The brain and about 12 mm around it."""
-        grid = self.head.resampled(GRID_MM)
-        brain = self.mask().sample(grid.points_mm(), pad="zeros")[0] > 0.5
-        return grid.with_data(dilate(brain, 4)[None].to(grid.data))
+        return self.head.with_data(dilate(self._coarse_brain(), 4)[None].to(self.head.data))
+
+    def is_stripped(self) -> bool:
+        return is_stripped(self.head, self._coarse_brain())
+
+    def _coarse_brain(self) -> Tensor:
+        """Over the view of `head`."""
+        points = self.head.resampled(GRID_MM).points_mm()
+        return self.mask().sample(points, pad="zeros")[0] > 0.5
 
     def log_bias(self) -> Volume:
         """The whole log bias field, scaled so that the corrected brain has a mean of 1."""
@@ -115,10 +123,12 @@ def register_visits(first: Visit, later: Visit, age_years: float | None = None) 
     # Fit the scale first, or the bias field and the deformation would each absorb part of it.
     halfway = refined(halfway, brains, rigid=False)
     heads = under_mean_field(halfway, (first.head, later.head), fields)
-    # Include the scalp, to anchor the bias field beyond the cortex. The field could otherwise
-    # absorb cortical atrophy.
-    aligned, even = _evened(halfway, heads, (first.with_scalp(), later.with_scalp()), counts)
-    skull = skull_sizes(aligned, even, (first.mask(), later.mask()))
+    skull = None
+    if not first.is_stripped() and not later.is_stripped():
+        # Include the scalp, to anchor the bias field beyond the cortex. The field could otherwise
+        # absorb cortical atrophy.
+        aligned, even = _evened(halfway, heads, (first.with_scalp(), later.with_scalp()), counts)
+        skull = skull_sizes(aligned, even, (first.mask(), later.mask()))
     if skull is None:
         aligned, even = _evened(halfway, heads, counts, counts)
     flow = replace(find_flow(aligned, _brains(even, counts)), skull=skull)
