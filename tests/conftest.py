@@ -7,8 +7,8 @@ import torch
 from remembered import remembering
 
 import brainseg_torch as bs
-from brainseg_torch.cli.allocator import reuse_memory
 from brainseg_torch.core.filters import gaussian_blur
+from brainseg_torch.core.memory import reuse_memory
 from brainseg_torch.measures.cortex import tissues
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.simulation.demo_head import simulate_demo

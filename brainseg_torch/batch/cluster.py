@@ -12,6 +12,7 @@ import torch
 from brainseg_torch.batch.worker import Outcome, Plan, Worker
 from brainseg_torch.core.devices import first_that_works
 from brainseg_torch.core.errors import SettingsError
+from brainseg_torch.core.memory import reuse_memory
 from brainseg_torch.core.threads import usable_cores
 from brainseg_torch.io.subjects import Subject, by_person
 
@@ -21,6 +22,7 @@ _ONE_AT_A_TIME = Lock()  # A worker's threads share torch's seed and its cores.
 
 @lru_cache(maxsize=1)
 def _worker(plan: Plan) -> Worker:
+    reuse_memory()  # Dask's nanny has glibc give back all that is freed.
     return Worker(plan)
 
 
@@ -45,7 +47,9 @@ def _run(plan: Plan, visits: Sequence[Subject]) -> list[Outcome]:
 
     with _ONE_AT_A_TIME:
         device, flags = _working_device(plan.device, get_worker().name)
-        outcomes = _worker(replace(plan, device=device)).run_person(visits)
+        # The nanny sets OMP_NUM_THREADS=1, but a worker's threads are all for this one subject.
+        threads = plan.threads or min(get_worker().state.nthreads, usable_cores())
+        outcomes = _worker(replace(plan, device=device, threads=threads)).run_person(visits)
     return [replace(each, warnings=(*flags, *each.warnings)) for each in outcomes]
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from brainseg_torch.cli.allocator import reuse_memory, warm_heap
 from brainseg_torch.core.errors import InputError, SettingsError
+from brainseg_torch.core.memory import reuse_memory, warm_heap
 
 STOPPED = "Stopped. The same command continues from here."
 
