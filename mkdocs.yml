@@ -29,6 +29,7 @@ nav:
       - Longitudinal change: longitudinal.md
       - Atlases: atlases.md
       - Cohorts, clusters and BIDS: cohorts.md
+      - Standard errors and controls: certainty.md
       - Exporting: exporting.md
       - Training: training.md
       - Building on it: extending.md

@@ -1,6 +1,7 @@
 """Whole processes side by side with N4 + Atropos. Run it on an otherwise idle machine."""
 
 import argparse
+import compileall
 import os
 import re
 import shutil
@@ -9,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from contextlib import chdir
 from pathlib import Path
 from statistics import median
 
@@ -67,7 +69,7 @@ def stages() -> None:
     with heavy_imports():
         import torch
 
-        from brainseg_torch.api import find_device, segment_inputs
+        from brainseg_torch.api import checked, find_device, segment_inputs
         from brainseg_torch.io.inputs import read_inputs
         from brainseg_torch.models.files import load_model
     torch.set_num_threads(arguments.threads)
@@ -94,10 +96,11 @@ def stages() -> None:
     ):
         setattr(owner, attribute, clocked(name, getattr(owner, attribute)))
     for _ in range(2):
-        result = clocked("all computing", segment_inputs)(
-            clocked("read", read_inputs)([scan]), model, 0
-        )
+        inputs = clocked("read", read_inputs)([scan])
+        result = clocked("all on the device", segment_inputs)(inputs, model, 0)
+        clocked("quality checks", checked)(result, inputs)
         clocked("write", result.save)(out / "stages", report=False, overwrite=True)
+        clocked("write, with the page", result.save)(out / "stages", overwrite=True)
     heading("Stages", "Stage", "Seconds")
     for name, value in seconds.items():
         row(name, f"{value:.2f}")
@@ -112,6 +115,47 @@ def compare(title: str, pairs: Sequence[tuple[list[object], list[object]]]) -> N
         ratios.append(seconds / usual)
         row(Path(str(words[0])).name, f"{seconds:.1f}", f"{usual:.1f}", f"{ratios[-1]:.2f}x")
     row("Median", "", "", f"{median(ratios):.2f}x")
+
+
+def release() -> None:
+    """Whole commands with their pages, in turns with another commit's."""
+    (other := out / "release").mkdir()
+    archive = subprocess.check_output(["git", "archive", arguments.against], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
+    pair = [DATA / f"miccai2012/{number}.nii.gz" for number in (1003, 1023)]
+    runs = {
+        "Tissues, one scan": ("segment", [scan], 5),
+        f"Tissues, {BATCH // 2} scans": ("segment", [scan] * (BATCH // 2), 1),
+        "--measure all": ("segment", [scan, "--measure", "all"], 1),
+        "longitudinal, a pair": ("longitudinal", pair, 2),
+    }
+    heading(f"Against {arguments.against}", "Run", "Seconds", "That commit's", "Ratio")
+
+    def seconds_in(checkout: Path, command: str, words: Sequence[object]) -> float:
+        with chdir(checkout):  # `python -m` finds the package in its folder first.
+            return ours(*words, command=command)[0]
+
+    for checkout in (ROOT, other):
+        compileall.compile_dir(checkout / "brainseg_torch", quiet=1)
+    for name, (command, words, turns) in runs.items():
+        times = [[seconds_in(c, command, words) for c in (ROOT, other)] for _ in range(turns)]
+        new, old = np.median(times, 0)
+        row(name, f"{new:.1f}", f"{old:.1f}", f"{new / old:.2f}")
+
+
+def workers() -> None:
+    """A worker under Dask's nanny, once it has loaded torch, against the command's batch."""
+    from distributed import LocalCluster
+
+    heading("A Dask worker", "Run", "Seconds a scan")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
+    with LocalCluster(n_workers=1, threads_per_worker=arguments.threads, **local) as cluster:
+        address = ["--scheduler", cluster.scheduler_address]
+        ours(scan, *address)
+        for name, where in (("The command", []), ("A worker", address)):
+            few, many = (ours(*[scan] * count, *where)[0] for count in (1, 5))
+            row(name, f"{(many - few) / 4:.2f}")
 
 
 def structures() -> None:
@@ -187,9 +231,10 @@ def methods() -> None:
 
 if __name__ == "__main__":
     cases = peer, stages, structures, coarse, trained, measures, scaling, methods, memory, waits
-    parts = {part.__name__: part for part in cases}
+    parts = {part.__name__: part for part in (release, workers, *cases)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--against", default="2ce9fd2", metavar="COMMIT", help="for `release`")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument(

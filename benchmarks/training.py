@@ -24,7 +24,6 @@ from brainseg_torch.lightning.gradients.class_weights import degraded
 from brainseg_torch.nn.priors.resolve import resolve_prior
 
 IBSR = DATA / "ibsr18"
-SHORT = "training.network_steps=1200"  # For fine-tuning on two scans.
 ARTEFACTS = {
     "As they are": (0, 0),
     "5% noise, 20% bias": (0.05, 0.2),
@@ -77,7 +76,7 @@ def _model_file(recipe: str) -> Path:
 
 
 def fine_tuning() -> None:
-    trained("train_fine_tune", 2, SHORT)
+    trained("train_fine_tune", 2)
     trained("train_fine_tune")
 
 
@@ -92,7 +91,7 @@ def _in_larger_voxels(path: Path) -> nib.Nifti1Image:
 
 def other_scans() -> None:
     """The model that was fine-tuned on two T1 scans, on scans of other kinds."""
-    model = bs.load_model(RESULTS / f"models/train_fine_tune 2 rows {SHORT}/model.safetensors")
+    model = bs.load_model(RESULTS / "models/train_fine_tune 2 rows/model.safetensors")
     heading("The fine-tuned model on other scans", "Scan", "GM / WM")
     for subject in read_cohort(IBSR / "test.csv"):
         scans = subject.images[0], _in_larger_voxels(subject.images[0])

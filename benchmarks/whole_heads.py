@@ -47,15 +47,29 @@ def _tissues_and_nuclei(summary: dict[str, Any]) -> np.ndarray:
     return np.array([*(summary["volumes_ml"][name] for name in TISSUES), *_nuclei_ml(summary)])
 
 
+def summary_of(scan: Path, measure: str) -> dict[str, Any]:
+    return remembered(
+        f"summary {scan.parent.name} {scan.name} {measure}",
+        lambda: bs.segment(scan, model=_model(), measure=measure).summary,
+    )
+
+
 def volumes(scan: Path, *, nuclei: bool = True) -> np.ndarray:
     """Of CSF, GM and WM, and then of the six."""
+    if nuclei:
+        return _tissues_and_nuclei(summary_of(scan, "structures"))
+    return np.array([*summary_of(scan, "")["volumes_ml"].values()])
 
-    def compute() -> list[float]:
-        result = bs.segment(scan, model=_model(), measure="structures" if nuclei else "")
-        tissues = [result.volumes_ml[name] for name in TISSUES]
-        return tissues + (_nuclei_ml(result.summary) if nuclei else [])
 
-    return np.array(remembered(f"volumes {scan.parent.name} {scan.name} {nuclei}", compute))
+def same_head(subject: str) -> tuple[Path, list[Path]]:
+    """One head as it is, and under the other protocols."""
+    folder = RESULTS / f"same_head/{subject}"
+    if not (folder / "stripped_loosely.nii.gz").exists():
+        files = (FREESURFER / f"{subject}_{name}.mgz" for name in ("T1", LABELS))
+        script = DATA.parent / "tools/same_head.py"
+        subprocess.run([sys.executable, script, *files, folder], check=True)
+    plain = folder / "as_is.nii.gz"
+    return plain, sorted(set(folder.glob("*.nii.gz")) - {plain})
 
 
 def percent(changes: Any) -> str:
@@ -90,13 +104,9 @@ def freesurfer() -> None:
 def protocols() -> None:
     heading("One head under other protocols", "Head", "Protocol", "GM; WM", "The six, mean")
     for subject in SAME_HEADS:
-        folder = RESULTS / f"same_head/{subject}"
-        if not (folder / "stripped_loosely.nii.gz").exists():
-            files = (FREESURFER / f"{subject}_{name}.mgz" for name in ("T1", LABELS))
-            script = DATA.parent / "tools/same_head.py"
-            subprocess.run([sys.executable, script, *files, folder], check=True)
-        reference = volumes(folder / "as_is.nii.gz")
-        for scan in sorted(set(folder.glob("*.nii.gz")) - {folder / "as_is.nii.gz"}):
+        plain, others = same_head(subject)
+        reference = volumes(plain)
+        for scan in others:
             change = volumes(scan) / reference - 1
             name = scan.name.removesuffix(".nii.gz")
             row(subject, name, percent(change[1:3]), f"{np.abs(change[3:]).mean():.1%}")

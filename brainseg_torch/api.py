@@ -82,6 +82,13 @@ def find_tissues(inputs: Inputs, model: Segmenter) -> Head:
         return _labelled(inputs, model, prepared)
 
 
+def checked(result: Result, inputs: Inputs) -> Result:
+    """Run its quality checks, which may refuse the image. Any thread may, for one on the host."""
+    with _about(inputs, torch.device("cpu")), torch.no_grad(), full_precision():
+        _ = result.summary
+    return result
+
+
 def segment_inputs(
     inputs: Inputs,
     model: Segmenter,
@@ -89,7 +96,7 @@ def segment_inputs(
     measures: Sequence[str] = (),
     atlases: Sequence[AnyAtlas] = (),
 ) -> Result:
-    """Segment images that have been read. Errors name the first image."""
+    """Segment images that have been read. The result is still to be `checked`."""
     with _about(inputs, model.device), _repeatable(seed):
         inputs, prepared = _prepared(inputs, model)
         head = run_measures(_labelled(inputs, model, prepared), measures, atlases)
@@ -134,8 +141,8 @@ def segment_visits(
         results = []
         for inputs, head, change in zip(reoriented, heads, [None, *measured], strict=True):
             findings = dict(head.findings) | ({} if change is None else {CHANGE: change})
-            with _about(inputs, model.device):
-                results.append(Result(inputs, head.segmentation, model, seed, findings))
+            result = Result(inputs, head.segmentation, model, seed, findings)
+            results.append(checked(result, inputs))
     return LongitudinalResult(results, timings)
 
 
@@ -211,7 +218,7 @@ def segment(
     inputs = read_inputs(as_images(_channels(images), affine), *masks, series=series)
     if edits is not None:
         inputs = inputs.with_edits(_edits_in([Path(edits)], model)[0])
-    return segment_inputs(inputs, model, seed, measures, atlases)
+    return checked(segment_inputs(inputs, model, seed, measures, atlases), inputs)
 
 
 def longitudinal(

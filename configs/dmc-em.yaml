@@ -1,5 +1,6 @@
 # The default method (Wels 2011), with the prior network as its discriminative prior.
 name: dmc-em
+temperature: 1.4  # Set on phantoms of 3% and 9% noise.
 initial_fit:
   likelihood: {unmixing: 1.0}
   bias: {stiffness_mm: 8}  # Soft enough for a surface coil's field.

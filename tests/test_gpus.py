@@ -79,6 +79,7 @@ def test_every_measure_runs_and_is_written(head, model, result, tmp_path, monkey
     assert found.summary["atlas_gm_ml"]["1"] == pytest.approx(result.volumes_ml["gm"], rel=0.01)
     moved, used = on_host(found, images=True), []
     monkeypatch.setattr("pretended_gpu._check", lambda name, *_: used.append(name))
+    del moved.summary  # In a batch, the quality checks wait for that thread too.
     moved.save(tmp_path)  # As the thread that writes does, while the next scan is on the device.
     assert not used and (tmp_path / "mni/to_mni.h5").exists()
 

@@ -3,26 +3,35 @@
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from filelock import FileLock
 
+from brainseg_torch.batch.controls import record_controls, stored_controls
 from brainseg_torch.batch.earlier import EARLIER_ROWS, EARLIER_TABLES, earlier_rows, is_earlier
 from brainseg_torch.batch.index import read_results
 from brainseg_torch.batch.turns import in_turn
 from brainseg_torch.batch.worker import Outcome, damaged
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.atomic import replace_file
+from brainseg_torch.io.controls import Controls, Person, Rows
 from brainseg_torch.io.ledger import ForeignFileError, Ledger
 from brainseg_torch.io.subjects import Subject, folder_name
 from brainseg_torch.io.summaries import is_damaged
+from brainseg_torch.qc.norms import score
+from brainseg_torch.report.abridged import Summaries
 from brainseg_torch.report.cohort_page import Figures, cohort_page
-from brainseg_torch.report.cohort_tables import cohort_tables, mixture_warnings
-from brainseg_torch.report.flags import show_flags
+from brainseg_torch.report.cohort_tables import (
+    cohort_tables,
+    measure_tables,
+    mixture_warnings,
+    volume_columns,
+)
+from brainseg_torch.report.controls import all_figures, page_sections, score_tables, score_warnings
 from brainseg_torch.report.methods import METHODS_FILE, methods_markdown
+from brainseg_torch.report.slots import fill_slot, show_flags
 from brainseg_torch.results.longitudinal import CHANGE_FILE, changes_json, listed_changes
 
 PAGE, FAILURES, ROWS = "index.html", "failures.json", ".rows.json"
@@ -69,6 +78,12 @@ def claim(results: Path, *, page: bool, into: Path | None = None) -> None:
         raise OSError(f"{into} cannot be written: {error.strerror}.") from None
 
 
+def choose_controls(results: Path, asked: Controls | None, rows: Rows) -> None:
+    """Before any work too: record a table's rows, if this run or an earlier one names controls."""
+    with FileLock(results / ".lock"):
+        record_controls(results, asked, rows)
+
+
 def _failures(results: Path) -> dict[str, str]:
     return _record(results / FAILURES) if _ledger(results, results).owns(FAILURES) else {}
 
@@ -105,8 +120,21 @@ def _flag_pages(results: Path, flags: Mapping[str, Sequence[str]], with_page: se
     if flags.keys() - before.keys():
         replace_file(results / FLAGGED, json.dumps(before | dict.fromkeys(flags)).encode())
     for name in with_page.intersection([*before, *flags]):
-        with suppress(FileNotFoundError):  # Another run is replacing that result.
-            show_flags(results / name / "report.html", flags.get(name, ()))
+        show_flags(results / name / "report.html", flags.get(name, ()))
+
+
+def _scored(
+    results: Path, summaries: Summaries, people: Mapping[str, Person], with_page: set[str]
+) -> tuple[dict[str, str], list[str]]:
+    """The tables of scores against the controls, and warnings. The scans' pages get them too."""
+    if not people or not summaries:
+        return {}, []
+    tables = {"volumes": volume_columns(summaries)} | measure_tables(summaries)
+    figures = all_figures(tables, list(summaries))
+    scores = score(figures, people)
+    for name, html in page_sections(figures, scores, with_page):
+        fill_slot(results / name / "report.html", "controls", html)
+    return score_tables(scores), score_warnings(scores)
 
 
 def _publish(ledger: Ledger, files: Mapping[str, str]) -> None:
@@ -123,19 +151,21 @@ def _rebuild(results: Path, into: Path, participants: Sequence[str], *, page: bo
     """The lock is held only to read and write the records, which other runs need meanwhile."""
     with FileLock(results / ".lock"):
         failures, covariates = _failures(results), stored_rows(results)
+        people = stored_controls(results)[1]
         page = page or _ledger(into, results).owns(PAGE)
     summaries, others = read_results(results)
     lost = {p.name: damaged(p) for p in others if p.name not in failures and is_damaged(p)}
     known = {name.partition("_")[0] for name in (*summaries, *failures, *lost)}
     failures |= {name: "It has not been run." for name in participants if name not in known}
-    tables = cohort_tables(summaries, covariates)
+    with_page = {name for name in summaries if os.path.lexists(f"{results}/{name}/report.html")}
+    scores, unscored = _scored(results, summaries, people, with_page)
+    tables = cohort_tables(summaries, covariates) | scores
     files = {f"{folder_name(name)}.tsv": table for name, table in tables.items()}
     if changes := listed_changes(summaries):
         files[CHANGE_FILE] = changes_json(changes)
     if summaries:
         files[METHODS_FILE] = methods_markdown(summaries)
     if page:
-        with_page = {name for name in summaries if os.path.lexists(f"{results}/{name}/report.html")}
         prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
         figures, failed = Figures.of(summaries), failures | lost
         files[PAGE] = cohort_page(summaries, failed, with_page, prefix, covariates, figures)
@@ -143,7 +173,8 @@ def _rebuild(results: Path, into: Path, participants: Sequence[str], *, page: bo
     with FileLock(results / ".lock"):
         _publish(_ledger(into, results), files)
     (into / EARLIER_TABLES).unlink(missing_ok=True)
-    return Overview(len(summaries), failures, [*lost.values(), *mixture_warnings(summaries)])
+    warnings = [*lost.values(), *mixture_warnings(summaries), *unscored]
+    return Overview(len(summaries), failures, warnings)
 
 
 def write_overview(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from brainseg_torch.api import segment_inputs, segment_visits
+from brainseg_torch.api import checked, segment_inputs, segment_visits
 from brainseg_torch.batch.requests import Request, Requests
 from brainseg_torch.batch.resuming import SESSION_HASH, session_of
 from brainseg_torch.core.devices import find_device
@@ -265,7 +265,7 @@ class Worker:
 
     def _write(self, job: Job, result: Result) -> Outcome:
         name, folder, plan = job.subject.name, self.plan.out / job.subject.name, self.plan
-        result.summary |= {"subject": name, "fingerprint": job.fingerprint}
+        checked(result, job.inputs).summary |= {"subject": name, "fingerprint": job.fingerprint}
         if job.request.named:
             result.summary["atlases"] = job.request.records()
         if session := session_of(job.subject):

@@ -24,6 +24,13 @@ def _device(text: str) -> str:
     return text
 
 
+def _column_and_value(text: str) -> tuple[str, str]:
+    column, _, value = map(str.strip, text.partition("="))
+    if not column or not value:
+        raise argparse.ArgumentTypeError(f"'{text}' is not COLUMN=VALUE, such as group=control")
+    return column, value
+
+
 class _Once(argparse.Action):
     """An option that takes one file. argparse would keep the last of several, in silence."""
 
@@ -108,6 +115,13 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
         metavar="ATLAS",
         help=f"labels in MNI space, for their GM volume; or {DESIKAN} or an lh.NAME.annot on "
         "fsaverage, for thickness, area and volume",
+    )
+    add(
+        "--controls",
+        action=_Once,
+        type=_column_and_value,
+        metavar="COLUMN=VALUE",
+        help="score everyone against these rows of the cohort's table, or of participants.tsv",
     )
     add("--no-report", action="store_true", help="write no HTML pages")
     add(
@@ -297,6 +311,8 @@ def parse(words: list[str]) -> argparse.Namespace:
             parser.error("--with must be given once for each SCAN, or not at all")
     if getattr(arguments, "covariates", None) and not arguments.cohort:
         parser.error("--covariates names columns of --cohort TABLE")
+    if getattr(arguments, "controls", None) and not getattr(arguments, "cohort", "BIDS"):
+        parser.error("--controls names rows of --cohort TABLE")
     if arguments.command == "train" and not (arguments.cohort or arguments.config):
         parser.error("train needs --cohort TABLE")
     if arguments.command == "train" and arguments.cohort and not (arguments.out or arguments.folds):

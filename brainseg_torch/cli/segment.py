@@ -8,12 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from brainseg_torch.batch.local import run_locally
-from brainseg_torch.batch.overview import claim, stored_rows, write_overview
+from brainseg_torch.batch.overview import choose_controls, claim, stored_rows, write_overview
 from brainseg_torch.batch.resuming import in_own_folders
 from brainseg_torch.batch.worker import Outcome, Plan, Worker, unwritten
 from brainseg_torch.cli.process import ending_cleanly, say
 from brainseg_torch.core.errors import InputError, SettingsError
 from brainseg_torch.io.configs import read_configs, with_overrides
+from brainseg_torch.io.controls import Controls
 from brainseg_torch.io.folders import sweep, under_stored_names
 from brainseg_torch.io.subjects import Subject, name_scans, possible_names
 from brainseg_torch.io.tables import Cohort, read_table
@@ -29,6 +30,9 @@ COHORT_TABLES = (
     "atlas",
     "change",
     "area",
+    "standard_errors",
+    "z_scores",
+    "centiles",
 )
 
 
@@ -37,6 +41,10 @@ def _absolute(subject: Subject) -> Subject:
     mask, lesion = (path and path.absolute() for path in (subject.mask, subject.lesion))
     images = tuple(path.absolute() for path in subject.images)
     return replace(subject, images=images, mask=mask, lesion=lesion)
+
+
+def controls_of(arguments: Namespace) -> Controls | None:
+    return Controls(*arguments.controls) if arguments.controls else None
 
 
 def _start(
@@ -67,6 +75,12 @@ def _start(
         sources = " with ".join(arguments.config)
         raise SettingsError(f"{sources}: {error}" if sources else error) from None
     claim(out, page=plan.report)
+    if arguments.command != "bids":
+        choose_controls(
+            out,
+            controls_of(arguments),
+            {s.name: s.columns for s in subjects if s.columns is not None},
+        )
     sweep(out)
     if not arguments.scheduler and (arguments.jobs or 1) == 1:
         return run_locally(worker, subjects)

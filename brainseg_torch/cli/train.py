@@ -24,6 +24,7 @@ from brainseg_torch.recipes.boosting import train_boosting_trees
 from brainseg_torch.recipes.corpus import Corpus
 from brainseg_torch.recipes.default_model import train_default_model
 from brainseg_torch.recipes.methods import train_bundled
+from brainseg_torch.recipes.standard_errors import fit_standard_errors
 from brainseg_torch.recipes.surfaces import train_surface_models
 
 
@@ -45,6 +46,8 @@ def _bundled(arguments: Namespace, recipe: Settings) -> None:
         train_default_model(recipe, corpus, out, **shared)
     elif "surfaces" in (recipe["bundled"] or {}):
         train_surface_models(recipe, corpus, out, **shared)
+    elif "standard_errors" in (recipe["bundled"] or {}):
+        fit_standard_errors(recipe, corpus, out, **shared)
     elif "boosting" in (recipe["bundled"] or {}):
         train_boosting_trees(recipe, corpus, out, **shared)
     else:

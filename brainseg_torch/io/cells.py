@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 MISSING = ("", "n/a", "na", "n.a.", "#n/a", "<na>", "nan", "nat", "none", "null", "-", ".", "?")
+NO_VALUE = re.compile(r"(-9{2,}|9{4,})([.,]0*)?")  # As statistics programs mark a missing one.
 # Each decimal mark, with the marks that may then stand between thousands.
 _NOTATIONS = {
     point: re.compile(

@@ -16,6 +16,7 @@ SUBJECT = (
 )
 SESSION = ("session", "sessionid", "ses", "visit", "timepoint")
 PERSON = ("person",)
+AGE = "alter|edad|eta|idade|leeftijd|wiek|возраст|年[龄齢]"  # A pattern, for other languages.
 FILES = {
     "image": ("image", "scan", "img", "mri", "anat", "nifti", "dicom", "input", ""),
     "mask": ("mask", "brainmask", "maskbrain"),

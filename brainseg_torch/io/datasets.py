@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,6 +33,14 @@ def participants_of(root: Path) -> list[str]:
     entries = os.scandir(root) if root.is_dir() else ()
     folders = {each.name for each in entries if each.name.startswith("sub-") and each.is_dir()}
     return sorted(folders | set(map(folder_name, named - folders)))
+
+
+def participant_rows(root: Path, scans: Iterable[str]) -> dict[str, dict[str, str]]:
+    """By the name of each scan's result, its participant's row in `participants.tsv`."""
+    records = read_records(root / "participants.tsv")
+    rows = {f"sub-{row.get('participant_id', '').removeprefix('sub-')}": row for row in records}
+    people = {name: name.partition("_")[0] for name in sorted(scans)}
+    return {name: rows[own] | {"person": own} for name, own in people.items() if own in rows}
 
 
 def _of(session: Files, suffix: str) -> list[Anatomical]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
+from pydantic import PositiveFloat
 from torch import Tensor, nn
 
 from brainseg_torch.core.contracts import draws_outline
@@ -50,6 +51,9 @@ class Segmenter(nn.Module):
     `contrasts` is what they looked like, if there were several.
     The `prior_network` predicts the brain mask, the tissues, the structures, and what `pathology`
     outlines. `lesions` and `protocol` are the networks of two measures.
+
+    A method's terms are not independent, so their product is too sure. A `temperature`
+    calibrates its posterior last of all, which changes no label and no fraction.
     """
 
     settings: dict[str, Any]
@@ -70,6 +74,7 @@ class Segmenter(nn.Module):
         lesions: LesionDetector | None = None,
         protocol: LabProtocol | None = None,
         pathology: PathologyFinder | None = None,
+        temperature: PositiveFloat | None = None,
     ) -> None:
         super().__init__()
         if pathology is not None and getattr(prior_network, "context", None) is None:
@@ -79,6 +84,7 @@ class Segmenter(nn.Module):
         self.atlas, self.registration = Atlas(len(classes)), registration
         self.initial_fit, self.method, self.partial_volume = initial_fit, method, partial_volume
         self.lesions, self.protocol, self.contrasts = lesions, protocol, contrasts
+        self.temperature = temperature
 
     @property
     def device(self) -> torch.device:
@@ -176,6 +182,8 @@ class Segmenter(nn.Module):
         if (fractions := estimate.fractions) is None:
             corrected = replace(prepared.scan.corrected(estimate.log_bias), mask=estimate.mask)
             fractions = self.partial_volume(corrected, estimate.posterior)
+        if self.temperature is not None:
+            estimate = estimate.tempered(self.temperature)
         return Segmentation(prepared, estimate, fractions)
 
     def standardised(self, images: Sequence[Volume]) -> list[Volume]:

@@ -14,6 +14,7 @@ from torch.nn import functional
 from brainseg_torch.core.filters import coarser, gaussian_blur, neighbour_mean, pick, resize
 from brainseg_torch.core.morphology import bounding_box, dilate, erode
 from brainseg_torch.core.scan import Scan
+from brainseg_torch.core.stripping import is_stripped
 from brainseg_torch.core.tissues import CORTEX, CSF, GM, OUTER_CSF, PRIOR_WM, VENTRICLE, WM
 from brainseg_torch.core.volume import Volume, transform
 from brainseg_torch.models.segmenter import Prepared
@@ -176,6 +177,7 @@ def measure_artefacts(raw: Volume, prepared: Prepared, sample: Scan) -> dict[str
         "side_brightness": side_brightness(sample),
         "bright_vessel_share": bright_vessel_fraction(sample),
         "skull_brightness": around.quantile(0.7) if len(around) else 0.0,
+        "stripped": is_stripped(head, brain),
         "ventricle_share": ventricle_fraction(_with_findings(sample, prepared)),
         "atlas_scale": 1 / matrix.cpu().det(),
     }

@@ -16,6 +16,7 @@ from brainseg_torch.core.tissues import CSF, GM, TISSUES, WM, merge_prior_classe
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.models.segmenter import Prepared, Segmentation
 from brainseg_torch.nn.likelihoods.moments import moments
+from brainseg_torch.nn.likelihoods.noise import noise_level
 from brainseg_torch.preprocess.orientation import rotation_and_stretch
 from brainseg_torch.qc.artefacts import measure_artefacts
 from brainseg_torch.qc.lesions import abnormal_ml, wm_lesion_ml
@@ -93,6 +94,7 @@ def measure_quality(
         "csf_contrast_to_noise": _contrast_to_noise(
             sample, torch.stack([pure_csf, *first[GM:]]), CSF
         ),
+        "noise_to_contrast": noise_level(prepared.scan.middle()),
         "sharpness": _sharpness(sample),
         "bias_range": gain[len(gain) * 99 // 100] / gain[len(gain) // 100],
         "atlas_fit": prepared.alignment.fit,
@@ -120,6 +122,7 @@ def measure_quality(
         and 0.3 < fractions[GM] < 0.72
         and 0.18 < fractions[WM] < 0.52
     )
+    quality["stripped"] = bool(quality["stripped"])
     quality["converged"] = quality["last_change"] < LIMITS["last_change"].high
     quality["cut_off"] = _cut_sides(prepared, raw.shape)
     quality["channel_coverage"] = [round(fraction, 4) for fraction in prepared.coverage]

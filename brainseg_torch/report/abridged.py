@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from brainseg_torch.qc.limits import excesses
+from brainseg_torch.qc.standard_errors import STANDARD_ERRORS, with_errors
 from brainseg_torch.report.tsv import tsv_cells
 
-ABRIDGED_FORMAT = 1
+ABRIDGED_FORMAT = 2
 SHOWN_METRICS = ("contrast_to_noise", "atlas_fit")
 _COPIED = ("volumes_ml", "warnings", "edited", "lesion_ml", "icv_ml", "pathology", "change")
 Abridged = dict[str, Any]
@@ -51,10 +52,12 @@ def abridge(summary: Mapping[str, Any]) -> Abridged:
     A row is there twice, as `cells` and as `numbers`, since to convert them all takes seconds.
     """
     tables, quality = summary.get("tables", {}), summary.get("quality", {})
+    errors = {name: error for name, (_, error) in with_errors(summary).items()}
+    rows = tables | ({STANDARD_ERRORS: errors} if errors else {})
     common = {key: summary[key] for key in ("settings", "measures", "mask_given") if key in summary}
     common |= {
         "provenance": provenance(summary),
-        "columns": {name: list(row) for name, row in tables.items()},
+        "columns": {name: list(row) for name, row in rows.items()},
         "surface_atlases": list(summary.get("surface_atlases", ())),
         "has_atlas": "atlas_gm_ml" in summary,
         "has_surfaces": bool(summary.get("surfaces")),
@@ -63,7 +66,8 @@ def abridge(summary: Mapping[str, Any]) -> Abridged:
     }
     return {key: summary[key] for key in _COPIED if key in summary} | {
         "common": common,
-        "cells": {name: tsv_cells(row.values()) for name, row in tables.items()},
+        "cells": {name: tsv_cells(row.values()) for name, row in rows.items()},
+        "errors_ml": summary.get(STANDARD_ERRORS, {}).get("volumes_ml", {}),
         "numbers": {name: _packed(row.values()) for name, row in tables.items()},
         "quality": {name: quality[name] for name in SHOWN_METRICS if name in quality},
         "worst_excess": max(excesses(quality).values(), default=-1),

@@ -9,7 +9,12 @@ import numpy as np
 from brainseg_torch.qc.outliers import Flags, Rows, Table, flag_measures, flag_tissues
 from brainseg_torch.report.abridged import SHOWN_METRICS, Summaries
 from brainseg_torch.report.cohort_plot import plot_columns
-from brainseg_torch.report.cohort_tables import measure_tables, mixture_warnings, volume_table
+from brainseg_torch.report.cohort_tables import (
+    measure_tables,
+    mixture_warnings,
+    volume_columns,
+    volume_table,
+)
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.methods import describe_methods
 from brainseg_torch.report.render import render
@@ -60,16 +65,19 @@ class _Row(NamedTuple):
     cell: str
     stamp: str
     link: str | None
-    numbers: list[str]
+    numbers: list[tuple[str, str]]  # Each with its standard error.
     outlier: list[str]
     warnings: list[str]
     flags: list[str]
 
 
 def _row(subject: str, summary: Mapping[str, Any], figures: Figures, link: str | None) -> _Row:
-    volumes, quality = summary["volumes_ml"], summary["quality"]
-    numbers = [f"{volumes[n]:.1f}" if n in volumes else "" for n in figures.volumes.columns]
-    numbers += [f"{quality[n]:.2f}" if n in quality else "" for n in SHOWN_METRICS]
+    volumes, errors, quality = summary["volumes_ml"], summary["errors_ml"], summary["quality"]
+    numbers = [
+        (f"{volumes[n]:.1f}" if n in volumes else "", f"{errors[n]:.1f}" if n in errors else "")
+        for n in figures.volumes.columns
+    ]
+    numbers += [(f"{quality[n]:.2f}" if n in quality else "", "") for n in SHOWN_METRICS]
     outlier, flags = figures.odd_tissues.get(subject, []), figures.odd_measures.get(subject, [])
     notes = outlier, summary["warnings"], flags
     return _Row(subject, as_text(subject), summary["stamp"], link, numbers, *notes)
@@ -94,7 +102,7 @@ def cohort_page(
     links = {subject: prefix + quote(subject, safe="") for subject in with_page}
     rows = [_row(subject, each, figures, links.get(subject)) for subject, each in summaries.items()]
     subjects, volumes = figures.volumes
-    tables = {"volumes": Table(subjects, {f"{name}_ml": ml for name, ml in volumes.items()})}
+    tables = {"volumes": volume_columns(summaries)}
     methods, references = describe_methods(summaries)
     return render(
         "cohort.html",

@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 
 from brainseg_torch.qc.outliers import Rows, Table
+from brainseg_torch.qc.standard_errors import STANDARD_ERRORS
 from brainseg_torch.report.abridged import Summaries, unpacked
 from brainseg_torch.report.tsv import MISSING, as_text, quoted, tsv_cells
 
@@ -60,11 +61,18 @@ def _numbers(summaries: Summaries, table: str) -> Table:
 
 def measure_tables(summaries: Summaries) -> dict[str, Table]:
     """The numbers that the measures gave, by the name of their table."""
-    return {name: _numbers(summaries, name) for name in _table_names(summaries)}
+    names = (name for name in _table_names(summaries) if name != STANDARD_ERRORS)
+    return {name: _numbers(summaries, name) for name in names}
 
 
 def volume_table(summaries: Summaries) -> Table:
     return Table.of({subject: each["volumes_ml"] for subject, each in summaries.items()})
+
+
+def volume_columns(summaries: Summaries) -> Table:
+    """The same, as `volumes.tsv` names them."""
+    subjects, volumes = volume_table(summaries)
+    return Table(subjects, {f"{name}_ml": ml for name, ml in volumes.items()})
 
 
 def _thickness_warnings(summaries: Summaries) -> list[str]:

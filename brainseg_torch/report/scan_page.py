@@ -12,6 +12,7 @@ from brainseg_torch.core.filters import Spacing
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.contract import Figure
 from brainseg_torch.qc.limits import COVERAGE, LIMITS
+from brainseg_torch.qc.standard_errors import with_errors
 from brainseg_torch.report.colours import colour
 from brainseg_torch.report.figures import as_layer, describe_figure, own_scene, surfaces_of
 from brainseg_torch.report.pictures import EDGES, PLANES, Cut, data_url, encode
@@ -52,11 +53,21 @@ def _curves(corrected: Tensor, posterior: Tensor, black: float, white: float) ->
     return [" ".join(f"{i * step:.0f},{y:.0f}" for i, y in enumerate(row)) for row in heights]
 
 
-def _volumes(summary: dict[str, Any]) -> list[tuple[str, float]]:
-    """Each class's title and millilitres, then the lesions and the ICV where they were measured."""
-    rows = [(TISSUE_TITLES.get(name, name), ml) for name, ml in summary["volumes_ml"].items()]
-    others = {"Lesions": summary.get("lesion_ml"), "Intracranial": summary.get("icv_ml")}
-    return rows + [(title, ml) for title, ml in others.items() if ml]
+def _volumes(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """Titles, values and standard errors: of the classes, and of what else was measured."""
+    errors, rows = {name: error for name, (_, error) in with_errors(summary).items()}, []
+    volumes = [(TISSUE_TITLES.get(n, n), ml, f"{n}_ml") for n, ml in summary["volumes_ml"].items()]
+    others = (
+        ("Lesions", summary.get("lesion_ml"), ""),
+        ("Intracranial", summary.get("icv_ml"), "icv_ml"),
+    )
+    for title, ml, key in [*volumes, *(each for each in others if each[1])]:
+        rows.append((title, f"{ml:.1f} ml", f"{errors[key]:.1f}" if errors.get(key) else ""))
+    for name in ("brain", "ventricle"):
+        percent = summary.get("change", {}).get(key := f"{name}_volume_change_percent")
+        if percent is not None and (error := errors.get(f"change_{key}")):
+            rows.append((f"{name.title()} change", f"{percent:+.2f}%", f"{error:.2f}"))
+    return rows
 
 
 def _quality_rows(quality: dict[str, Any]) -> list[tuple[str, str, str, bool]]:
@@ -137,6 +148,7 @@ def scan_page(
         "scan.html",
         summary=summary,
         volumes=_volumes(summary),
+        errors=with_errors(summary),
         scene=viewer,
         views=list(zip(PLANES, EDGES, strict=True)),
         opening=MIDDLES,

@@ -10,6 +10,7 @@ from brainseg_torch.core.names import VERSION
 from brainseg_torch.io.folders import RESULT_FORMAT
 from brainseg_torch.io.ledger import Ledger
 from brainseg_torch.io.subjects import Timing, name_scans
+from brainseg_torch.qc.standard_errors import STANDARD_ERRORS, change_errors
 from brainseg_torch.results.result import Result
 
 CHANGE = "change"  # The finding, and the entry of the summary, of each visit after the first.
@@ -77,6 +78,9 @@ class LongitudinalResult:
         for result, timing in zip(results[1:], timings[1:], strict=False):
             if timing is not None:
                 _add_timing(result.summary, timing)
+        for result in results[1:]:
+            errors = change_errors(results[0].summary, result.summary)
+            result.summary[CHANGE][STANDARD_ERRORS] = errors
         summaries = {name: r.summary for name, r in zip(self.names, results, strict=True)}
         self.changes = listed_changes(summaries)
         self.warnings = [warning for entry in self.changes for warning in entry["warnings"]]

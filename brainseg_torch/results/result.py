@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,8 +11,9 @@ from torch import Tensor
 from brainseg_torch.io.inputs import Inputs
 from brainseg_torch.measures.contract import Finding
 from brainseg_torch.models.segmenter import Segmentation, Segmenter
+from brainseg_torch.qc.standard_errors import STANDARD_ERRORS, standard_errors
 from brainseg_torch.results.maps import Maps
-from brainseg_torch.results.summary import summarise, with_findings
+from brainseg_torch.results.summary import provenance, summarise, with_findings
 from brainseg_torch.results.writing import write_result
 
 
@@ -38,10 +40,26 @@ class Result:
         self._maps = Maps(inputs.images, found, inputs.edits, inputs.edits_digest)
         self.findings = dict(findings or {})
         self._sources = [*(Path(image.name) for image in inputs.images), *inputs.mask_files]
-        self.summary = with_findings(summarise(inputs, found, model, seed), self.findings)
         self.classes, self.affine = model.classes, self._maps.grid.header.get_best_affine()
-        self.volumes_ml: dict[str, float] = self.summary["volumes_ml"]
-        self.warnings: list[str] = self.summary["warnings"]
+        self._inputs, self._made_by = inputs, provenance(model, seed)
+        self._finds_pathology = model.pathology is not None
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        # Its quality checks run on the host. So in a batch they wait for the thread that writes.
+        inputs, found = self._inputs, self._maps.found
+        tissues = summarise(inputs, found, self.classes, finds_pathology=self._finds_pathology)
+        summary = with_findings(tissues | self._made_by, self.findings)
+        errors = standard_errors(summary, inputs.images[0].volume.spacing_mm)
+        return summary | {STANDARD_ERRORS: errors}
+
+    @property
+    def volumes_ml(self) -> dict[str, float]:
+        return self.summary["volumes_ml"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary["warnings"]
 
     @property
     def source(self) -> Path:

@@ -25,31 +25,39 @@ def _edit_notes(inputs: Inputs) -> list[str]:
     ]
 
 
-def summarise(inputs: Inputs, found: Segmentation, model: Segmenter, seed: int) -> dict[str, Any]:
+def summarise(
+    inputs: Inputs, found: Segmentation, classes: tuple[str, ...], *, finds_pathology: bool
+) -> dict[str, Any]:
     """The summary of the tissues."""
     first, lesion = inputs.images[0], found.prepared.lesion
     voxel_ml = abs(float(first.volume.affine.det())) / 1000
     sums = found.fractions.flatten(2).sum(2).cpu().double().sum(1).tolist()
-    quality = measure_quality(found, first.volume, model.classes)
+    quality = measure_quality(found, first.volume, classes)
     if inputs.mask is None:
         refuse_unless_brain(quality)
     spacing_mm, is_ill = first.volume.spacing_mm, found.prepared.pathology is not None
     has_lesion = inputs.lesion is not None or bool(lesion.any())
-    names = [*model.classes, *(["lesion"] if has_lesion else [])]
+    names = [*classes, *(["lesion"] if has_lesion else [])]
     return {
         "format_version": RESULT_FORMAT,
         "subject": Path(first.name).name,
-        "volumes_ml": {n: round(s * voxel_ml, 3) for n, s in zip(model.classes, sums, strict=True)},
+        "volumes_ml": {n: round(s * voxel_ml, 3) for n, s in zip(classes, sums, strict=True)},
         "lesion_ml": round(int(lesion.sum()) * voxel_ml, 3),
-        **({} if model.pathology is None else {PATHOLOGY: []}),
+        **({PATHOLOGY: []} if finds_pathology else {}),
         "warnings": inputs.warnings + warnings_from(quality, spacing_mm, has_pathology=is_ill),
         "notes": [note for image in inputs.images for note in image.notes] + _edit_notes(inputs),
         "edited": list(inputs.edits),
         "quality": quality,
         "labels": {name: label for label, name in enumerate(names, 1)},
+        "mask_given": inputs.mask is not None,
+    }
+
+
+def provenance(model: Segmenter, seed: int) -> dict[str, Any]:
+    """The entries that say how it was made."""
+    return {
         "method": model.name,
         "settings": model.settings,
-        "mask_given": inputs.mask is not None,
         "seed": seed,
         "version": VERSION,
         "model_hash": model_hash(model),

@@ -34,7 +34,7 @@ TREES = {
 }
 # The settings that stored models predate, by their part's type. The whole model has no type.
 LATER_DEFAULTS: dict[str | None, dict[str, Any]] = {
-    None: {"pathology": None, "contrasts": []},
+    None: {"pathology": None, "contrasts": [], "temperature": None},
     **{kind: {"voxel_mm": None} for kind in ("trees", "residual_unet", "unet")},
     "em": {"unmixing": None},
     "prior_network": {"widths": [32, 32, 48, 80], "pathology": False},

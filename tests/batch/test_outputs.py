@@ -63,13 +63,12 @@ def rows(out, *columns):
 
 
 def as_an_earlier_release_left_it(out, covariates):
-    for name in (RECORD, ".rows.json"):
+    for name in (RECORD, ".rows.json", "standard_errors.tsv"):
         (out / name).unlink()
     (out / ".covariates.json").write_text(json.dumps(covariates))
     for path in out.glob("*/summary.json"):
-        kept = {
-            k: v for k, v in summary_of(path.parent).items() if k not in ("files", "session_hash")
-        }
+        later = "files", "session_hash", "standard_errors"
+        kept = {k: v for k, v in summary_of(path.parent).items() if k not in later}
         path.write_text(json.dumps(kept))
 
 

@@ -6,6 +6,7 @@ from helpers import LEVELS, toy_scan
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import brainseg_torch as bs
 from brainseg_torch.methods.em import ExpectationMaximisation
 from brainseg_torch.nn.bias.basis import BiasField, PolynomialBiasField
 from brainseg_torch.nn.bias.lowpass import LowPassBiasField
@@ -106,3 +107,14 @@ def test_labelling_in_slabs_agrees_with_the_differentiable_pass(slab_voxels, mon
     whole = method(scan).posterior
     with torch.no_grad():
         torch.testing.assert_close(method(scan).posterior, whole, atol=1e-4, rtol=0)
+
+
+def test_a_temperature_softens_the_probabilities_and_nothing_else(head, result, model):
+    plain = bs.segment(head[0], config={"temperature": None})
+    assert torch.equal(plain.labels, result.labels) and plain.volumes_ml == result.volumes_ml
+    log = (plain.posteriors[:, plain.mask].double() + 1e-20).log()
+    expected = (1 + (log.amax(0) - log) / (6 * model.temperature)) ** -6
+    found = result.posteriors[:, plain.mask].double()
+    torch.testing.assert_close(found, expected / expected.sum(0), atol=1e-5, rtol=0)
+    assert found.amax(0).mean() < plain.posteriors[:, plain.mask].amax(0).mean()
+    assert not result.posteriors[:, ~plain.mask].any()

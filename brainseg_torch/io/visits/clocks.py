@@ -8,7 +8,8 @@ from numbers import Real
 from typing import Any, Literal
 
 from brainseg_torch.core.errors import SettingsError
-from brainseg_torch.io.cells import folded, is_missing, read_numbers
+from brainseg_torch.io.cells import NO_VALUE, folded, is_missing, read_numbers
+from brainseg_torch.io.columns import AGE
 from brainseg_torch.io.visits.dates import read_dates
 from brainseg_torch.io.visits.labels import sort_labels, years_per
 
@@ -20,7 +21,7 @@ BEFORE_MRI = 77  # In years since the epoch of `in_years`, so about 1977.
 _UNIT = "years?|yrs?|months?|mos?|weeks?|wks?|days?"
 _TRANSLATED = {
     "date": "datum|^data$|^fecha$|^дата$|^tarih$|^日[期付]$",
-    "age": "^(alter|edad|eta|idade|leeftijd|wiek|возраст|年[龄齢])$",
+    "age": f"^({AGE})$",
 }
 # The words that the name of a time column may consist of. `echo_time` and `age_at_onset` contain
 # others, and so do not match.
@@ -36,7 +37,6 @@ _OTHER_EVENT = re.compile(
 )
 _TIME_OF_DAY = re.compile(r"\d\d?[:h]\d\d(:\d\d(\.\d+)?)? ?([ap]m)?")
 _AMOUNT = re.compile(r"([-+]?[\d.,][\d.,' ]*?(?:e[-+]\d+)?) ?([a-z]+ ?|$)")
-_NO_VALUE = re.compile(r"(-9{2,}|9{4,})([.,]0*)?")  # As statistics programs mark a missing one.
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _amounts(cells: Sequence[str], unit: str) -> tuple[Readings, bool]:
     parts = {
         cell: [(number.strip(), own.strip() or unit) for number, own in _AMOUNT.findall(text)]
         for cell in cells
-        if not _AMOUNT.sub("", text := folded(cell)) and not _NO_VALUE.fullmatch(text)
+        if not _AMOUNT.sub("", text := folded(cell)) and not NO_VALUE.fullmatch(text)
     }
     parts = {
         cell: pairs
@@ -207,7 +207,7 @@ def _clock(title: str, cells: Sequence[str], place: str, unit: str) -> tuple[int
     labels = list(dict.fromkeys(filled))
     order, is_sure = sort_labels(labels)
     ranks = {labels[n]: float(rank) for rank, n in enumerate(order)}
-    if is_sure and not any(map(_NO_VALUE.fullmatch, labels)):
+    if is_sure and not any(map(NO_VALUE.fullmatch, labels)):
         return 2, replace(blank, readings=[ranks], kind="rank")
     return (2, counted) if counted.readings[0] else None
 
