@@ -5,8 +5,10 @@ import csv
 import subprocess
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 from cases import BRAINSEG, CORPUS, DATA, RESULTS, heading, phantom, remembered, row, voxels
 from real import MICCAI, rescans, table
@@ -16,7 +18,7 @@ from whole_heads import SAME_HEADS, same_head, summary_of
 
 import brainseg_torch as bs
 from brainseg_torch.io.images import read_image
-from brainseg_torch.qc.standard_errors import quantities, with_errors
+from brainseg_torch.qc.standard_errors import quantities, standard_errors, with_errors
 
 BINS = 15
 Summary = dict[str, Any]
@@ -39,6 +41,12 @@ def probabilities() -> None:
         row("{}/{}".format(*case), f"{error:.4f}", f"{share:.1%}")
 
 
+def _of_today(summary: Summary, scan: Path) -> Summary:
+    """A stored summary may be older than the laws."""
+    spacing_mm = nib.load(scan).header.get_zooms()[:3]
+    return summary | {"standard_errors": standard_errors(summary, spacing_mm)}
+
+
 def _show(name: str, pairs: Iterable[tuple[Summary, Summary]]) -> None:
     """Each pair's differences, in their standard errors."""
     found: dict[str, list[float]] = {}
@@ -58,12 +66,17 @@ def errors() -> None:
     heading("Standard errors", "Pairs", "Figures", "Count", "Within 95%", "Root mean square")
     study = Study(RESULTS / "cortex", None)
     scans = ([MICCAI / entry["image"] for entry in pair] for pair in rescans())
-    _show("MICCAI's rescans", ([study.result("rescans", s).summary for s in p] for p in scans))
+    _show(
+        "MICCAI's rescans",
+        ([_of_today(study.result("rescans", s).summary, s) for s in p] for p in scans),
+    )
     pairs = [(plain, other) for plain, others in map(same_head, SAME_HEADS) for other in others]
-    _show("same_head", ([summary_of(scan, "structures") for scan in pair] for pair in pairs))
+    _show(
+        "same_head", ([_of_today(summary_of(s, "structures"), s) for s in pair] for pair in pairs)
+    )
 
 
-def _with_small_hippocampus(scan: Any) -> Any:
+def _with_small_hippocampus(scan: Path) -> Path:
     """`known_loss.py` needs 1 mm, so the head goes there and back."""
     folder, coarse = RESULTS / "controls_loss", read_image(scan).volume
     if not (folder / "truth.json").exists():

@@ -6,7 +6,9 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import combinations
 from pathlib import Path
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import nibabel as nib
@@ -28,6 +30,7 @@ from brainseg_torch.qc.standard_errors import (
     FAMILIES,
     STANDARD_ERRORS,
     Quantity,
+    at,
     change_errors,
     hardships,
     quantities,
@@ -157,6 +160,24 @@ def fit_laws(heads: Sequence[Sequence[Run]]) -> dict[str, Any]:
     }
 
 
+def cross_validated(heads: Sequence[Sequence[Run]]) -> dict[str, Any]:
+    """The laws, widened by as much as they fall short in heads that they were not fitted to."""
+    squares = {name: list[float]() for name in FAMILIES}
+    for number, runs in enumerate(heads):
+        laws = fit_laws([*heads[:number], *heads[number + 1 :]])
+        errors = [standard_errors(*run, laws) for run in runs]
+        for (first, its), (second, theirs) in combinations(zip(runs, errors, strict=True), 2):
+            for each in quantities(first.summary):
+                if (a := at(its, each.path)) and (b := at(theirs, each.path)):
+                    difference = at(second.summary, each.path) - each.value
+                    squares[each.family].append(difference**2 / (a**2 + b**2))
+    laws = fit_laws(heads)
+    for name, law in laws.items():
+        widening = math.log(max(fmean(squares[name] or [1]), 1)) / 2
+        law["log_error"] = round(law["log_error"] + widening, 3)
+    return laws
+
+
 def fit_change(pairs: Sequence[Sequence[Run]], laws: Mapping[str, Any]) -> dict[str, float]:
     """The root mean square of the changes between rescans, in the errors of a plain difference."""
     keys = {
@@ -195,7 +216,7 @@ def fit_standard_errors(
             : series.people
         ]
     ]
-    laws = fit_laws([runs for runs, _ in found])
+    laws = cross_validated([runs for runs, _ in found])
     laws["change"] = fit_change([visits for _, visits in found if visits], laws)
     out.mkdir(parents=True, exist_ok=True)
     replace_file(out / f"{STANDARD_ERRORS}.json", (json.dumps(laws, indent=1) + "\n").encode())

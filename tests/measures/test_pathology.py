@@ -20,25 +20,31 @@ def test_a_healthy_head_has_an_empty_list_and_no_map(result):
 
 def test_a_tumour_is_outlined_named_shown_and_kept_out_of_the_tissues(tumour, data, tmp_path):
     tumour.save(tmp_path)
-    (finding,) = summary_of(tmp_path)["pathology"]
+    finding, second = summary_of(tmp_path)["pathology"]
     outline, truth = (
         voxels(path) > 0
         for path in (tmp_path / "pathology.nii.gz", data / "scans/tumour_lesion.nii.gz")
     )
     assert 2 * (outline & truth).sum() / (outline.sum() + truth.sum()) > 0.6
     assert (tumour.labels[outline] == 4).all() and not tumour.fractions[:, outline].any()
-    assert (finding["kind"], finding["volume_ml"]) == ("lesion", tumour.summary["lesion_ml"])
-    (warning,) = (each for each in tumour.warnings if "tumour" in each)
+    assert (finding["kind"], finding["side"]) == ("lesion", "left")
+    total_ml = finding["volume_ml"] + second["volume_ml"]
+    assert total_ml == pytest.approx(tumour.summary["lesion_ml"], abs=0.002)
+    warning, _ = (each for each in tumour.warnings if "tumour" in each)
     assert f"{finding['side']} {finding['place']}" in warning
     assert "Finding 1, " in (tmp_path / "report.html").read_text()
     assert not tumour.summary["measures"]
 
 
-def test_the_users_lesion_wins(data, model):
+def test_the_users_lesion_wins_and_a_finding_elsewhere_stays(data, model):
+    """The scan has a second bright lesion, which its mask leaves out."""
     drawn = data / "scans/tumour_lesion.nii.gz"
     found = bs.segment(data / "scans/tumour_FLAIR.nii.gz", lesion=drawn, model=model)
-    assert found.summary["pathology"] == []
-    assert np.array_equal(found.labels == 4, voxels(drawn) > 0)
+    (finding,), other = found.summary["pathology"], found.images["pathology"] > 0
+    assert (finding["side"], finding["place"]) == ("right", "temporal lobe")
+    image = found.corrected[0]
+    assert image[other].quantile(0.75) > 1.2 * image[found.labels == 3].median()
+    assert np.array_equal((found.labels == 4) & ~other, voxels(drawn) > 0)
 
 
 def test_a_cavity_is_csf_and_what_it_touches_has_no_volume(data, model):
