@@ -106,8 +106,8 @@ def controls() -> None:
     with (path := RESULTS / "controls.csv").open("w") as file:
         csv.writer(file).writerow(["image", "subject", "group", "person", "age", "sex"])
         for scan, name, group in rows:
-            own = people[scans[0].name[:6] if group == "patient" else name]
-            csv.writer(file).writerow([scan, name, group, own["subject"], own["age"], own["sex"]])
+            own = people.get(person := scans[0].name[:6] if group == "patient" else name, {})
+            csv.writer(file).writerow([scan, name, group, person, own.get("age"), own.get("sex")])
     words = "--cohort", path, "--controls", "group=control", "--measure", "structures"
     out = RESULTS / "controls"
     subprocess.run([*BRAINSEG, "segment", *words, "--no-images", "--quiet", "-o", out], check=True)

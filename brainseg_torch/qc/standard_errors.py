@@ -84,7 +84,7 @@ def quantities(summary: Summary) -> Iterator[Quantity]:
     lesions = summary.get("lesions", {})
     places = {(name,): each for name, each in lesions.items() if isinstance(each, Mapping)}
     for place, each in ({(): lesions} | places).items() if lesions else ():
-        keys, ml = (*place, "volume_ml"), each["volume_ml"]
+        keys, ml = (*place, "volume_ml"), each.get("volume_ml")
         size = None if ml is None else ml + LEAST_LESIONS_ML
         yield Quantity(("lesions", *keys), ("lesions", "_".join(keys)), "lesions", ml, size)
 

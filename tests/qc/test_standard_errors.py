@@ -1,15 +1,17 @@
 import csv
+from typing import get_args
 
 import numpy as np
 import pytest
 import torch
+from helpers import voxels
 
 import brainseg_torch as bs
 from brainseg_torch.batch.overview import write_overview
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.qc.standard_errors import at, change_errors, standard_errors
 from brainseg_torch.recipes.standard_errors import Run, fit_laws
-from brainseg_torch.simulation.rescans import Rescans
+from brainseg_torch.simulation.rescans import Protocol, Rescans
 
 QUALITY = {"noise_to_contrast": 0, "bias_range": 1, "atlas_rotation_degrees": 0, "stripped": False}
 FIGURES = "volumes_ml", "structures_ml", "thickness_mm", "cortex_ml", "area_mm2"
@@ -39,15 +41,36 @@ def test_the_table_and_the_pages_show_them(measured, tmp_path):
     assert f'"{errors["volumes_ml"]["gm"]:.1f}"' in (tmp_path / "index.html").read_text()
 
 
-@pytest.mark.parametrize("protocol", ["noisy", "flat", "thick"])
-def test_a_worse_scan_of_the_same_head_has_larger_errors(head, result, model, protocol):
-    scan = Volume(torch.tensor(head[0].get_fdata()[None]).float(), torch.tensor(head[0].affine))
-    errors = []
-    for name in ("same", protocol):
-        again = Rescans(4)(scan, result.labels > 1, name)
+def test_noise_low_contrast_and_thick_slices_each_raise_the_errors(head, model):
+    image, labels = (torch.from_numpy(voxels(each)).float() for each in head)
+    grey, white = (image[labels == label].median() for label in (2, 3))
+    noise, scan = (
+        white * torch.randn(image.shape),
+        Volume(image[None], torch.tensor(head[0].affine)),
+    )
+
+    def error(values):
+        again = scan.with_data(values.abs()[None])
         summary = bs.segment(again.data, affine=again.affine, model=model).summary
-        errors.append(summary["standard_errors"]["volumes_ml"]["wm"] / summary["volumes_ml"]["wm"])
-    assert errors[1] > errors[0]
+        same_size = summary | {"volumes_ml": {"wm": 500}}
+        return standard_errors(same_size, again.spacing_mm)["volumes_ml"]["wm"]
+
+    usual = error(image + 0.04 * noise)
+    assert error(image + 0.1 * noise) > usual
+    assert error(image - 0.5 * (image - grey).clamp_min(0) + 0.04 * noise) > usual
+    assert error((image + 0.04 * noise).unfold(2, 2, 2).mean(3)) > usual
+
+
+@pytest.mark.parametrize("protocol", get_args(Protocol))
+def test_a_simulated_rescan_keeps_the_heads_size(protocol):
+    radius = (torch.stack(torch.meshgrid(*[torch.arange(60) - 29.5] * 3, indexing="ij"))).norm(
+        dim=0
+    )
+    scan = Volume((radius < 16).float()[None], torch.eye(4, dtype=torch.float64))
+    again = Rescans(0)(scan, radius < 16, protocol)
+    found = (again.data > again.data.quantile(0.97) / 2).sum() * again.affine.det()
+    assert found == pytest.approx(float(scan.data.sum()), rel=0.06)
+    assert (max(again.spacing_mm) > 1.1) == (protocol in ("fine", "coarse", "thick"))
 
 
 def test_the_fit_recovers_a_known_law():

@@ -109,8 +109,9 @@ def test_the_first_screen_has_the_verdict_the_volumes_and_the_slices(page, resul
     assert ("2 warnings" if warnings else "checks passed") in page.inner_text("#verdict h2")
     assert page.locator("#warnings li").all_inner_texts() == warnings
     shown = page.inner_text("#volumes").splitlines()
-    assert shown[2:4] == ["Grey matter", f"{result.volumes_ml['gm']:.1f} ml"]
-    assert shown[6:] == ["Intracranial", "1500.0 ml"]
+    ml, error = result.volumes_ml["gm"], result.summary["standard_errors"]["volumes_ml"]["gm"]
+    assert shown[3:6] == ["Grey matter", f"{ml:.1f} ml", f"± {error:.1f}"]
+    assert shown[9:] == ["Intracranial", "1500.0 ml"]
     folded = [page.locator(part) for part in ("#quality", ".bias", "svg")]
     assert not any(part.is_visible() for part in folded)
     for summary in page.locator("summary").all():
@@ -308,9 +309,9 @@ def test_a_printed_page_has_every_row_of_its_tables(page, result):
     table = [("Region", "mm"), *((f"region {n}", "2.5") for n in range(31))]
     page.set_content(page_of(result, figures=[Figure("Cortex", "", volume, volume, rows=table)]))
     is_cut = "table => table.scrollHeight > table.clientHeight"
-    assert page.locator(".long").evaluate(is_cut)
+    assert page.locator("section .long").evaluate(is_cut)
     page.emulate_media(media="print")
-    assert not page.locator(".long").evaluate(is_cut)
+    assert not page.locator("section .long").evaluate(is_cut)
     page.emulate_media(media="screen")
 
 

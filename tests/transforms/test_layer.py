@@ -90,7 +90,8 @@ def test_a_gradient_moves_the_border_between_two_grey_structures(model, small):
 
     before = lead(image := image.clone().requires_grad_())
     (gradient,) = torch.autograd.grad(before, image)
-    step = 0.002 * image.data * gradient.sign()
+    # The atlas's pose passes no gradient, and adds about 0.015 of jitter. The step must drown that.
+    step = 0.006 * image.data * gradient.sign()
     with torch.no_grad():
         gain, loss = float(lead(image + step) - before), float(before - lead(image - step))
     assert gain > 0 and loss > 0
