@@ -13,7 +13,6 @@ from brainseg_torch.core.slabs import stitched
 from brainseg_torch.core.tissues import VENTRICLE, deep_gm_fraction, prior_tissues
 
 TISSUE_PRIOR_FLOOR = 0.02  # So that the tissue prior rules no tissue out.
-TAIL_POWER = 6
 OPTIONAL_MAPS = "nuclei", "prior_fractions", "anatomy"
 
 
@@ -149,16 +148,6 @@ class Estimate:
     log_bias: Tensor
     change: Tensor | None = None
     fractions: Tensor | None = None
-
-    def tempered(self, temperature: float) -> "Estimate":
-        """With log odds that are divided by a temperature, and whose large values grow more slowly.
-
-        A vessel or a membrane is no tissue at all, so gross errors have a heavy tail.
-        """
-        log = (self.posterior + 1e-20).log_()
-        gaps = (log.amax(0) - log).div_(temperature * TAIL_POWER)
-        odds = gaps.add_(1).reciprocal().square().pow(TAIL_POWER // 2)
-        return replace(self, posterior=odds * (self.mask / odds.sum(0)))
 
 
 def one_hot(labels: Tensor, classes: int) -> Tensor:

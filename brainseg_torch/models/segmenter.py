@@ -25,6 +25,7 @@ from brainseg_torch.models.preparation import (
     with_slack,
 )
 from brainseg_torch.models.prepared import Prepared, Segmentation
+from brainseg_torch.nn.calibration import tempered
 from brainseg_torch.nn.lesions import LesionDetector
 from brainseg_torch.nn.likelihoods.moments import moments
 from brainseg_torch.nn.prior_network import PriorNetwork
@@ -183,7 +184,9 @@ class Segmenter(nn.Module):
             corrected = replace(prepared.scan.corrected(estimate.log_bias), mask=estimate.mask)
             fractions = self.partial_volume(corrected, estimate.posterior)
         if self.temperature is not None:
-            estimate = estimate.tempered(self.temperature)
+            scan = replace(prepared.scan, mask=estimate.mask)
+            posterior = tempered(scan, estimate.posterior, self.temperature)
+            estimate = replace(estimate, posterior=posterior)
         return Segmentation(prepared, estimate, fractions)
 
     def standardised(self, images: Sequence[Volume]) -> list[Volume]:
