@@ -56,6 +56,8 @@ def _open_itk(path: Path) -> nib.Nifti1Image:
 
     _check_skipped_bytes(path)
     reader = SimpleITK.ImageFileReader()
+    # A search for the format would try HDF5, while another thread may be writing with it.
+    reader.SetImageIO("NrrdImageIO" if path.suffix.lower() in (".nrrd", ".nhdr") else "MetaImageIO")
     reader.SetFileName(str(path))
     reader.ReadImageInformation()
     check_shape((*reader.GetSize(), reader.GetNumberOfComponents()), path)

@@ -26,6 +26,7 @@ def _affine_by_itk(grid: Grid) -> np.ndarray | None:
     header.set_data_offset(header.single_vox_offset)
     SimpleITK.ProcessObject.SetGlobalWarningDisplay(False)
     reader = SimpleITK.ImageFileReader()
+    reader.SetImageIO("NiftiImageIO")  # A search would try HDF5, while another thread may use it.
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "header.nii")).write_bytes(header.binaryblock + bytes(4))
         reader.SetFileName(str(path))
