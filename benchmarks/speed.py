@@ -69,7 +69,7 @@ def stages() -> None:
     with heavy_imports():
         import torch
 
-        from brainseg_torch.api import checked, find_device, segment_inputs
+        from brainseg_torch.api import checked, find_device, unchecked_result
         from brainseg_torch.io.inputs import read_inputs
         from brainseg_torch.models.files import load_model
     torch.set_num_threads(arguments.threads)
@@ -97,7 +97,7 @@ def stages() -> None:
         setattr(owner, attribute, clocked(name, getattr(owner, attribute)))
     for _ in range(2):
         inputs = clocked("read", read_inputs)([scan])
-        result = clocked("all on the device", segment_inputs)(inputs, model, 0)
+        result = clocked("all on the device", unchecked_result)(inputs, model, 0)
         clocked("quality checks", checked)(result, inputs)
         clocked("write", result.save)(out / "stages", report=False, overwrite=True)
         clocked("write, with the page", result.save)(out / "stages", overwrite=True)

@@ -89,6 +89,20 @@ def checked(result: Result, inputs: Inputs) -> Result:
     return result
 
 
+def unchecked_result(
+    inputs: Inputs,
+    model: Segmenter,
+    seed: int,
+    measures: Sequence[str] = (),
+    atlases: Sequence[AnyAtlas] = (),
+) -> Result:
+    """`segment_inputs` for a batch, in which another thread has the result `checked`."""
+    with _about(inputs, model.device), _repeatable(seed):
+        inputs, prepared = _prepared(inputs, model)
+        head = run_measures(_labelled(inputs, model, prepared), measures, atlases)
+        return Result(inputs, head.segmentation, model, seed, head.findings)
+
+
 def segment_inputs(
     inputs: Inputs,
     model: Segmenter,
@@ -96,11 +110,8 @@ def segment_inputs(
     measures: Sequence[str] = (),
     atlases: Sequence[AnyAtlas] = (),
 ) -> Result:
-    """Segment images that have been read. The result is still to be `checked`."""
-    with _about(inputs, model.device), _repeatable(seed):
-        inputs, prepared = _prepared(inputs, model)
-        head = run_measures(_labelled(inputs, model, prepared), measures, atlases)
-        return Result(inputs, head.segmentation, model, seed, head.findings)
+    """Segment images that have been read."""
+    return checked(unchecked_result(inputs, model, seed, measures, atlases), inputs)
 
 
 def segment_visits(
@@ -218,7 +229,7 @@ def segment(
     inputs = read_inputs(as_images(_channels(images), affine), *masks, series=series)
     if edits is not None:
         inputs = inputs.with_edits(_edits_in([Path(edits)], model)[0])
-    return checked(segment_inputs(inputs, model, seed, measures, atlases), inputs)
+    return segment_inputs(inputs, model, seed, measures, atlases)
 
 
 def longitudinal(

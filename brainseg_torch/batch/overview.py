@@ -21,13 +21,10 @@ from brainseg_torch.io.ledger import ForeignFileError, Ledger
 from brainseg_torch.io.subjects import Subject, folder_name
 from brainseg_torch.io.summaries import is_damaged
 from brainseg_torch.qc.norms import score
-from brainseg_torch.report.abridged import Summaries
 from brainseg_torch.report.cohort_page import Figures, cohort_page
 from brainseg_torch.report.cohort_tables import (
     cohort_tables,
-    measure_tables,
     mixture_warnings,
-    volume_columns,
 )
 from brainseg_torch.report.controls import all_figures, page_sections, score_tables, score_warnings
 from brainseg_torch.report.methods import METHODS_FILE, methods_markdown
@@ -124,13 +121,10 @@ def _flag_pages(results: Path, flags: Mapping[str, Sequence[str]], with_page: se
 
 
 def _scored(
-    results: Path, summaries: Summaries, people: Mapping[str, Person], with_page: set[str]
+    results: Path, cohort: Figures, people: Mapping[str, Person], with_page: set[str]
 ) -> tuple[dict[str, str], list[str]]:
     """The tables of scores against the controls, and warnings. The scans' pages get them too."""
-    if not people or not summaries:
-        return {}, []
-    tables = {"volumes": volume_columns(summaries)} | measure_tables(summaries)
-    figures = all_figures(tables, list(summaries))
+    figures = all_figures(cohort.tables(), cohort.volumes.subjects)
     scores = score(figures, people)
     for name, html in page_sections(figures, scores, with_page):
         fill_slot(results / name / "report.html", "controls", html)
@@ -157,9 +151,13 @@ def _rebuild(results: Path, into: Path, participants: Sequence[str], *, page: bo
     lost = {p.name: damaged(p) for p in others if p.name not in failures and is_damaged(p)}
     known = {name.partition("_")[0] for name in (*summaries, *failures, *lost)}
     failures |= {name: "It has not been run." for name in participants if name not in known}
-    with_page = {name for name in summaries if os.path.lexists(f"{results}/{name}/report.html")}
-    scores, unscored = _scored(results, summaries, people, with_page)
-    tables = cohort_tables(summaries, covariates) | scores
+    tables, unscored = cohort_tables(summaries, covariates), list[str]()
+    if page or people:
+        with_page = {name for name in summaries if os.path.lexists(f"{results}/{name}/report.html")}
+        figures = Figures.of(summaries)
+    if people and summaries:
+        scores, unscored = _scored(results, figures, people, with_page)
+        tables |= scores
     files = {f"{folder_name(name)}.tsv": table for name, table in tables.items()}
     if changes := listed_changes(summaries):
         files[CHANGE_FILE] = changes_json(changes)
@@ -167,8 +165,9 @@ def _rebuild(results: Path, into: Path, participants: Sequence[str], *, page: bo
         files[METHODS_FILE] = methods_markdown(summaries)
     if page:
         prefix = "".join(f"{part}/" for part in results.relative_to(into).parts)
-        figures, failed = Figures.of(summaries), failures | lost
-        files[PAGE] = cohort_page(summaries, failed, with_page, prefix, covariates, figures)
+        files[PAGE] = cohort_page(
+            summaries, failures | lost, with_page, prefix, covariates, figures
+        )
         _flag_pages(results, figures.flags_in_words(), with_page)
     with FileLock(results / ".lock"):
         _publish(_ledger(into, results), files)

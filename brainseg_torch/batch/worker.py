@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from brainseg_torch.api import checked, segment_inputs, segment_visits
+from brainseg_torch.api import checked, segment_visits, unchecked_result
 from brainseg_torch.batch.requests import Request, Requests
 from brainseg_torch.batch.resuming import SESSION_HASH, session_of
 from brainseg_torch.core.devices import find_device
@@ -151,7 +151,7 @@ class Worker:
     def compute(self, job: Job) -> Result | Outcome:
         def step() -> Result:
             asked = job.request.measures, job.request.atlases
-            result = segment_inputs(job.inputs, self.model, self.plan.seed, *asked)
+            result = unchecked_result(job.inputs, self.model, self.plan.seed, *asked)
             images = self._outputs(job.before)["images"]
             return on_host(result, images=images)  # Another thread may write it.
 

@@ -10,7 +10,7 @@ import nibabel as nib
 import torch
 from torch import Tensor
 
-from brainseg_torch.api import checked, segment_inputs
+from brainseg_torch.api import segment_inputs
 from brainseg_torch.cli.fast_model import fast_model
 from brainseg_torch.cli.fast_priors import nearest_intensities, read_priors
 from brainseg_torch.cli.process import say
@@ -119,7 +119,7 @@ def _segment(inputs: Inputs, arguments: Namespace) -> tuple[Result, dict[str, Te
         box = bounding_box(mask, tuple(round(MARGIN_MM / mm) for mm in first.volume.spacing_mm))
         method.start = start[(..., *box)].to(device)
     inputs = replace(inputs, mask=mask, may_turn=start is None)
-    return checked(segment_inputs(inputs, model, seed=0), inputs), maps
+    return segment_inputs(inputs, model, seed=0), maps
 
 
 def run(arguments: Namespace, extension: str) -> int:

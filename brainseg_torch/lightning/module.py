@@ -8,7 +8,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, distributed, nn
 
-from brainseg_torch.api import checked, segment_inputs
+from brainseg_torch.api import segment_inputs
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.core.precision import full_precision
 from brainseg_torch.core.scan import Scan, most_probable
@@ -149,8 +149,7 @@ class SegmenterModule(pl.LightningModule):
         self.log("val_dice", means.nanmean(), prog_bar=True, sync_dist=True)
 
     def predict_step(self, batch: Subject, index: int) -> Result:
-        inputs = inputs_of(batch)
-        return checked(segment_inputs(inputs, self.model, self.seed), inputs)
+        return segment_inputs(inputs_of(batch), self.model, self.seed)
 
     def configure_optimizers(self) -> Any:
         groups = [

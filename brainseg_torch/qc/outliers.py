@@ -38,6 +38,15 @@ class Table(NamedTuple):
         }
         return cls(list(rows), columns)
 
+    def spread_over(self, subjects: Sequence[str]) -> dict[str, np.ndarray]:
+        """The columns with a cell for each of `subjects`, who include its own."""
+        places = {subject: row for row, subject in enumerate(subjects)}
+        cells = np.full((len(self.columns), len(subjects)), np.nan)
+        rows = np.array([places[subject] for subject in self.subjects], int)
+        for spread, values in zip(cells, self.columns.values(), strict=True):
+            spread[rows] = values
+        return dict(zip(self.columns, cells, strict=True))
+
 
 def _middle_and_spread(values: np.ndarray) -> tuple[float, float]:
     """The median, and a robust standard deviation."""

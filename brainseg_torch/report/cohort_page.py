@@ -12,7 +12,6 @@ from brainseg_torch.report.cohort_plot import plot_columns
 from brainseg_torch.report.cohort_tables import (
     measure_tables,
     mixture_warnings,
-    volume_columns,
     volume_table,
 )
 from brainseg_torch.report.colours import colour
@@ -36,6 +35,12 @@ class Figures(NamedTuple):
     def of(cls, summaries: Summaries) -> "Figures":
         volumes, measures = volume_table(summaries), measure_tables(summaries)
         return cls(volumes, measures, flag_tissues(volumes), flag_measures(measures))
+
+    def tables(self) -> dict[str, Table]:
+        """All the numbers, under the names that the TSV files have."""
+        subjects, volumes = self.volumes
+        columns = {f"{name}_ml": ml for name, ml in volumes.items()}
+        return {"volumes": Table(subjects, columns)} | self.measures
 
     def flags_in_words(self) -> Flags:
         tissues = {s: [f"Outlier in {', '.join(names)}."] for s, names in self.odd_tissues.items()}
@@ -102,7 +107,6 @@ def cohort_page(
     links = {subject: prefix + quote(subject, safe="") for subject in with_page}
     rows = [_row(subject, each, figures, links.get(subject)) for subject, each in summaries.items()]
     subjects, volumes = figures.volumes
-    tables = {"volumes": volume_columns(summaries)}
     methods, references = describe_methods(summaries)
     return render(
         "cohort.html",
@@ -112,7 +116,7 @@ def cohort_page(
         failures=failures,
         as_text=as_text,
         flags=mixture_warnings(summaries),
-        columns=plot_columns(subjects, tables | figures.measures, covariates or {}),
+        columns=plot_columns(subjects, figures.tables(), covariates or {}),
         methods=methods,
         references=references,
     )

@@ -33,14 +33,12 @@ def plot_columns(
     subjects: Sequence[str], tables: Mapping[str, Table], covariates: Rows
 ) -> dict[str, Any]:
     """Each column has its table, its name, and a cell for each of the `subjects`."""
-    numbers, measures = {subject: number for number, subject in enumerate(subjects)}, []
-    for title, table in tables.items():
-        places = np.array([numbers[subject] for subject in table.subjects], int)
-        for name, values in table.columns.items():
-            if np.isfinite(values).any():
-                cells = np.full(len(subjects), np.nan)
-                cells[places] = values
-                measures.append([title, name, _packed(cells)])
+    measures = [
+        [title, name, _packed(cells)]
+        for title, table in tables.items()
+        for name, cells in table.spread_over(subjects).items()
+        if np.isfinite(cells).any()
+    ]
     rows = [covariates.get(subject, {}) for subject in subjects]
     return {
         "subjects": subjects,

@@ -69,12 +69,6 @@ def volume_table(summaries: Summaries) -> Table:
     return Table.of({subject: each["volumes_ml"] for subject, each in summaries.items()})
 
 
-def volume_columns(summaries: Summaries) -> Table:
-    """The same, as `volumes.tsv` names them."""
-    subjects, volumes = volume_table(summaries)
-    return Table(subjects, {f"{name}_ml": ml for name, ml in volumes.items()})
-
-
 def _thickness_warnings(summaries: Summaries) -> list[str]:
     commons = (each["common"] for each in summaries.values())
     meshed = [each["has_surfaces"] for each in commons if each["has_thickness"]]

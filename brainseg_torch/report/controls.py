@@ -24,12 +24,11 @@ NO_FIGURES = "change_interval_years", "change_scale_correction_percent"
 
 def all_figures(tables: Mapping[str, Table], subjects: list[str]) -> Table:
     """One table of them all, by `column_name`."""
-    places, columns = {subject: row for row, subject in enumerate(subjects)}, {}
-    for title, table in tables.items():
-        rows = [places[subject] for subject in table.subjects]
-        for name, values in table.columns.items():
-            columns[column_name(title, name)] = cells = np.full(len(subjects), np.nan)
-            cells[rows] = values
+    columns = {
+        column_name(title, name): cells
+        for title, table in tables.items()
+        for name, cells in table.spread_over(subjects).items()
+    }
     return Table(subjects, {name: v for name, v in columns.items() if name not in NO_FIGURES})
 
 
@@ -93,6 +92,7 @@ def page_sections(
         return "".join(f"M{_place(each)} {5 + n * 7 % 15}h0" for n, each in enumerate(shown))
 
     main = [names.index(name) for name in MAIN if name in names]
+    main = main or list(range(len(names)))[: len(MAIN)]  # A lab's own classes.
     for row, subject in enumerate(figures.subjects):
         if subject not in subjects:
             continue
@@ -107,7 +107,7 @@ def page_sections(
                 _place(z[row, n]),
                 dots(n),
             )
-            for n in ([*main, *unusual[:MOST_UNUSUAL]] if main else range(len(names)))
+            for n in (*main, *unusual[:MOST_UNUSUAL])
             if distance[n] >= 0
         ]
         yield (

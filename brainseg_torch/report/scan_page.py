@@ -1,7 +1,7 @@
 """The page on which one result is checked."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -53,9 +53,9 @@ def _curves(corrected: Tensor, posterior: Tensor, black: float, white: float) ->
     return [" ".join(f"{i * step:.0f},{y:.0f}" for i, y in enumerate(row)) for row in heights]
 
 
-def _volumes(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+def _volumes(summary: dict[str, Any], measured: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     """Titles, values and standard errors: of the classes, and of what else was measured."""
-    errors, rows = {name: error for name, (_, error) in with_errors(summary).items()}, []
+    errors, rows = {name: error for name, (_, error) in measured.items()}, []
     volumes = [(TISSUE_TITLES.get(n, n), ml, f"{n}_ml") for n, ml in summary["volumes_ml"].items()]
     others = (
         ("Lesions", summary.get("lesion_ml"), ""),
@@ -144,11 +144,12 @@ def scan_page(
         }
         for cut in (Cut(axis, fraction, spacing_mm, 1) for axis, fraction in enumerate(MIDDLES))
     ]
+    errors = with_errors(summary)
     return render(
         "scan.html",
         summary=summary,
-        volumes=_volumes(summary),
-        errors=with_errors(summary),
+        volumes=_volumes(summary, errors),
+        errors=errors,
         scene=viewer,
         views=list(zip(PLANES, EDGES, strict=True)),
         opening=MIDDLES,

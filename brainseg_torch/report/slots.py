@@ -27,5 +27,5 @@ def fill_slot(page: Path, name: str, html: str) -> None:
 
 
 def show_flags(page: Path, flags: Sequence[str]) -> None:
-    notice = render("flags.html", subject=page.parent.name, flags=flags[:MOST_FLAGS])
-    fill_slot(page, "cohort", notice if flags else "")
+    subject, shown = page.parent.name, flags[:MOST_FLAGS]
+    fill_slot(page, "cohort", render("flags.html", subject=subject, flags=shown) if flags else "")

@@ -34,7 +34,7 @@ def segmented(result, model, monkeypatch, tmp_path):
         return twin
 
     names = []
-    monkeypatch.setattr("brainseg_torch.batch.worker.segment_inputs", segment)
+    monkeypatch.setattr("brainseg_torch.batch.worker.unchecked_result", segment)
     monkeypatch.setattr("brainseg_torch.batch.worker.load_model", lambda *_, **__: model)
     monkeypatch.setattr("brainseg_torch.io.inputs.screen", lambda _: [])
     monkeypatch.setattr("brainseg_torch.results.writing._report_files", lambda *_: {})
