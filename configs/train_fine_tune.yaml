@@ -15,7 +15,6 @@ model:
     iterations: 3
 training:
   mirror: true
-  network_steps: 3000
-  learning_rate: 0.004
+  learning_rate: 0.008
   patch_mm: 48
   class_weight_steps: 0  # The labels are the network's, and EM gives the bias field.

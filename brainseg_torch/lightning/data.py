@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, RandomSampler
 from brainseg_torch.core.errors import SettingsError
 from brainseg_torch.io.subjects import Subject
 from brainseg_torch.lightning.cohorts.checks import check_cohort, check_segments
+from brainseg_torch.lightning.cohorts.fitting import learn_voxel_size
 from brainseg_torch.lightning.cohorts.labels import read_labels
 from brainseg_torch.lightning.cohorts.people import warn_of_shared_people
 from brainseg_torch.lightning.cohorts.preparation import (
@@ -155,6 +156,7 @@ class CohortDataModule(pl.LightningDataModule):
             leave_out_undrawn_classes(cohort.paths())
         if isinstance(module, FineTuningModule):
             build_atlas(cohort, [])
+            learn_voxel_size(model, cohort.paths())
             options = cohort.recipe.options
             self._patches = module.patches(cohort.paths(), mirror=options.mirror, seed=options.seed)
 

@@ -53,7 +53,7 @@ class FineTuningModule(PatchTraining):
         *,
         classes: Sequence[str] = TISSUES,
         channels: int = 1,
-        learning_rate: float = 0.004,
+        learning_rate: float = 0.008,
         patch_mm: float = 48.0,
     ) -> None:
         if model is None:
@@ -73,16 +73,15 @@ class FineTuningModule(PatchTraining):
         for path in paths:
             example = normalised(self.model, path)
             counts += _counts(example)
-            sources.append(save_source(example, path.with_suffix(".source")))
+            sources.append(save_source(example, prior.voxel_mm, path.with_suffix(".source")))
         if not prior.shares.any():
             prior.shares.copy_(counts / counts.sum(2, keepdim=True))
         prior.symmetric = self.model.settings["method"]["prior"]["symmetric"] = mirror
-        classes = len(self.model.classes)
-        return FinePatches(sources, classes, side_mm=self.patch_mm, mirror=mirror, seed=seed)
+        return FinePatches(sources, len(self.model.classes), side_mm=self.patch_mm, seed=seed)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        inputs, truth = batch
-        probabilities = cast(FineTunedPrior, self.part).logits(inputs).softmax(1)
+        (inputs, truth), prior = batch, cast(FineTunedPrior, self.part)
+        probabilities = prior.logits(inputs, [prior.symmetric and index % 2 == 1]).softmax(1)
         # The loss takes the batch as one volume, so that it counts a rare class in all patches.
         loss = fraction_loss(*(each.movedim(1, 0).flatten(1, 2) for each in (probabilities, truth)))
         self.log("loss", loss, prog_bar=True)

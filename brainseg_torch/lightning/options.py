@@ -16,7 +16,7 @@ class TrainingOptions:
     voxels: PositiveInt = 600_000
     augmented_copies: NonNegativeInt = 0
     mirror: bool = False
-    network_steps: PositiveInt = 1000
+    network_steps: PositiveInt | None = None
     fine_tune_steps: NonNegativeInt = 0
     class_weight_steps: NonNegativeInt = 200
     learning_rate: PositiveFloat = 0.003
@@ -28,3 +28,7 @@ class TrainingOptions:
     devices: PositiveInt = 1
     logger: Literal["csv", "tensorboard"] = "csv"
     checkpoint_seconds: NonNegativeFloat = 10.0
+
+    def steps(self, usual: int = 1000) -> int:
+        """Those for a network."""
+        return self.network_steps or usual

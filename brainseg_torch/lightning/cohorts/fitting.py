@@ -56,7 +56,8 @@ def learn_voxel_size(model: Segmenter, paths: Sequence[Path]) -> None:
     sizes = zip(*(load_example(path).scan.spacing_mm for path in paths), strict=True)
     (x, y, z), learned = map(median, sizes), _learned_parts(prior_of(model.method))
     for name, part in model.named_modules():
-        if part in learned and isinstance(part, TreePrior | NetworkPrior) and not part.voxel_mm:
+        is_sized = isinstance(part, TreePrior | NetworkPrior | FineTunedPrior)
+        if part in learned and is_sized and not part.voxel_mm:
             part.voxel_mm = x, y, z
             reduce(getitem, name.split("."), model.settings)["voxel_mm"] = [x, y, z]
 
@@ -82,7 +83,7 @@ class Fitting:
             elif isinstance(part, FineTunedPrior):
                 self._fine_tune(f"network{number}")
             else:
-                self._descend(f"network{number}", part, self.options.network_steps)
+                self._descend(f"network{number}", part, self.options.steps())
         method, steps = self.model.method, self.options.class_weight_steps
         if isinstance(method, ExpectationMaximisation) and method.weights is not None and steps:
             originals = self.paths[:: 1 + self.options.augmented_copies]
@@ -118,7 +119,7 @@ class Fitting:
             "data": Patches(files, self.options.seed, mirror=self.options.mirror),
             "validation": Examples(self.validation),
         }
-        steps = self.options.network_steps
+        steps = self.options.steps()
         self.loop.descend(name, module, steps, 20, **data, **self.loop.for_patches(BATCH))
 
     def _fine_tune(self, name: str) -> None:
@@ -131,7 +132,8 @@ class Fitting:
             "validation": Examples(self.validation),
             **self.loop.for_patches(fine_tuning.BATCH),
         }
-        self.loop.descend(name, module, options.network_steps, 50, **data)
+        steps = options.steps(min(1500 + 500 * len(self.paths), 5000))
+        self.loop.descend(name, module, steps, 50, **data)
 
     def _descend(self, name: str, part: nn.Module, steps: int) -> None:
         module = SegmenterModule(

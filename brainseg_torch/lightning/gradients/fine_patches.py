@@ -16,20 +16,21 @@ from brainseg_torch.core.scan import one_hot
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.lightning.cohorts.examples import Example
 from brainseg_torch.lightning.gradients.patches import patch_centres
-from brainseg_torch.models.fine_tuned import at_1_mm, channel_inputs
+from brainseg_torch.models.fine_tuned import channel_inputs, in_working_voxels, on_working_grid
+from brainseg_torch.nn.priors.grids import VoxelSize
 from brainseg_torch.simulation.acquisition import Acquisition
 from brainseg_torch.simulation.appearance import Appearance
 
 REFERENCE_CELLS = 4096  # So many of the brain's cells set a patch's scale of intensity.
-# The shares of the patches that get another contrast, another curve of the same contrast, larger
-# voxels and more noise.
-RECONTRASTED, CURVED, COARSER, NOISIER = 0.18, 0.15, 0.2, 0.25
+# The shares of the patches that get another contrast, larger voxels and more noise. The network can
+# tell those. What it cannot tell, such as a gain, would only blur the lab's thresholds.
+RECONTRASTED, COARSER, NOISIER = 0.12, 0.15, 0.1
 
 
 @torch.no_grad()
-def save_source(example: Example, path: Path) -> Path:
+def save_source(example: Example, voxel_mm: VoxelSize | None, path: Path) -> Path:
     """Store what patches are cut from. The labels stay on the scan's own grid."""
-    fine = at_1_mm(example.scan)
+    fine = on_working_grid(example.scan, voxel_mm)
     assert fine.prior_fractions is not None
     halved = [size // 2 for size in fine.mask.shape]
     cells = resize(fine.image, halved)[:, pick(fine.mask, halved)]
@@ -40,7 +41,7 @@ def save_source(example: Example, path: Path) -> Path:
         "labels": example.labels,
         "centres": patch_centres(pick(example.labels, fine.mask.shape).cpu(), fine.mask.cpu()),
         "references": cells[:, :: cells.shape[1] // REFERENCE_CELLS + 1],
-        "voxel_mm": torch.tensor(example.scan.spacing_mm),
+        "voxel_mm": torch.tensor(in_working_voxels(example.scan, fine)),
     }
     content = safetensors.torch.save({n: t.cpu().contiguous() for n, t in tensors.items()})
     replace_file(path, content)
@@ -63,14 +64,13 @@ class _Protocols(Acquisition, Appearance):
 
     def in_contrast(self, image: Tensor, fractions: Tensor) -> Tensor | None:
         """A cube (C, X, Y, Z) in another contrast, if that is drawn."""
-        if len(image) == 1 and self._chance(RECONTRASTED):
-            return self._in_another_contrast(image[0], fractions)[0][None] * (image > 0)
-        return torch.stack([*map(self.contrast_curve, image)]) if self._chance(CURVED) else None
+        if len(image) > 1 or not self._chance(RECONTRASTED):
+            return None
+        return self._in_another_contrast(image[0], fractions)[0][None] * (image > 0)
 
     def scanned_again(self, image: Tensor, own_mm: Spacing) -> tuple[Tensor, Spacing]:
-        """The cube under a slight bias, perhaps coarser and noisier, and its voxel size."""
+        """The cube, perhaps coarser and noisier, and its voxel size."""
         rng = self.rng
-        image = image * self.uneven_gain(image.shape[1:], 1, rng.uniform(0, 0.04)).exp()
         if self._chance(COARSER):
             factor = rng.uniform(1.3, 2.3)
             drawn = [mm * factor for mm in own_mm] if self._chance(0.6) else self.voxel_size()
@@ -88,10 +88,8 @@ class FinePatches(Dataset[tuple[Tensor, Tensor]]):
     `paths` come from `save_source`. Item `i` is always the same patch.
     """
 
-    def __init__(
-        self, paths: Sequence[Path], classes: int, *, side_mm: float, mirror: bool, seed: int
-    ) -> None:
-        self.paths, self.classes, self.mirror, self.seed = paths, classes, mirror, seed
+    def __init__(self, paths: Sequence[Path], classes: int, *, side_mm: float, seed: int) -> None:
+        self.paths, self.classes, self.seed = paths, classes, seed
         self.side = 16 * max(round(side_mm / 16), 1)  # The U-Net halves its cells three times.
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
@@ -113,20 +111,11 @@ class FinePatches(Dataset[tuple[Tensor, Tensor]]):
             references, voxel_mm = file.get_tensor("references"), file.get_tensor("voxel_mm")
         edges = [n for size in reversed(maps[0].shape[1:]) for n in (0, self.side - size)]
         maps = [functional.pad(each, edges) for each in maps] if any(edges) else maps
-        is_mirrored = self.mirror and draw.rng.random() < 0.5
-        image, fractions, position, truth = (each.flip(1) if is_mirrored else each for each in maps)
-        cells = [self.side // 2] * 3
-        position = resize(position, cells) + 2 * torch.from_numpy(
-            draw.rng.normal(size=(3, 1, 1, 1))
-        )
-        position[0] *= -1 if is_mirrored else 1
+        (image, fractions, position, truth), cells = maps, [self.side // 2] * 3
+        position = resize(position, cells)
         changed = draw.in_contrast(image, fractions)
         image, size = draw.scanned_again(image if changed is None else changed, voxel_mm.tolist())
-        if (
-            changed is not None
-        ):  # The rest of the brain has not changed, so it cannot set the scale.
-            brain = resize(1 - fractions[0], cells)
-            return channel_inputs(image, brain, position.float(), size), truth
-        references = references * draw.rng.uniform(0.97, 1.03)
+        if changed is not None:  # The rest of the brain is as it was, so it cannot set the scale.
+            return channel_inputs(image, resize(1 - fractions[0], cells), position, size), truth
         brain = torch.ones_like(references[0])
-        return channel_inputs(image, brain, position.float(), size, references), truth
+        return channel_inputs(image, brain, position, size, references), truth

@@ -98,7 +98,7 @@ class LesionTask:
                 raise InputError(f"{subject.images[0]} looks like neither a FLAIR nor a T1.")
             examples.append(example)
         data = Slices(examples, self.synthetic_fraction, options.seed)
-        train_detector(model.lesions, data, loop, options.network_steps, options.learning_rate)
+        train_detector(model.lesions, data, loop, options.steps(), options.learning_rate)
         return model
 
     def score(self, model: Segmenter, subject: Subject) -> dict[str, float]:
@@ -177,9 +177,7 @@ class StructureTask:
             labels = torch.searchsorted(known, truth).masked_fill_(truth == UNKNOWN, UNKNOWN)
             with torch.no_grad():
                 save_example(head, labels.to(device), space, paths[subject.name])
-        train_protocol(
-            model.protocol, list(paths.values()), loop, options.network_steps, options.seed
-        )
+        train_protocol(model.protocol, list(paths.values()), loop, options.steps(), options.seed)
         shutil.rmtree(folder)
         return model
 
