@@ -13,6 +13,7 @@ model:
     weights: {type: per_class}
     prior_floor: 0.0001
     iterations: 3
+  partial_volume: {type: expected_fractions}
 training:
   mirror: true
   learning_rate: 0.008

@@ -38,6 +38,7 @@ TYPES = {
     "mixels": "nn.likelihoods.mixels.MixelLikelihood",
     "histogram": "nn.likelihoods.histogram.HistogramLikelihood",
     "two_tissues": "nn.likelihoods.fractions.PartialVolume",
+    "expected_fractions": "nn.likelihoods.fractions.ExpectedFractions",
     "prior_unmixing": "nn.likelihoods.unmixing.PriorUnmixing",
     "mean_field": "nn.spatial.mrf.MeanField",
     "icm": "nn.spatial.mrf.IteratedModes",

@@ -55,8 +55,9 @@ def test_the_command_learns_sided_classes_from_some_slices_of_an_nnunet_folder(
         tuned.classes == ("csf", "gm", "right_wm", "left_wm") and not tuned.method.prior.symmetric
     )
     torch.testing.assert_close(tuned.prior_network.state_dict(), model.prior_network.state_dict())
-    found, truth = bs.segment(head[0], model=tuned).labels, torch.from_numpy(sided(voxels(head[1])))
-    assert (drawn_dice(found.cpu(), truth, 4) > torch.tensor([0.6, 0.8, 0.8, 0.8])).all()
+    found, truth = bs.segment(head[0], model=tuned), torch.from_numpy(sided(voxels(head[1])))
+    assert (drawn_dice(found.labels.cpu(), truth, 4) > torch.tensor([0.6, 0.8, 0.8, 0.8])).all()
+    torch.testing.assert_close(found.fractions, found.posteriors)
 
 
 @pytest.fixture(scope="module")

@@ -24,7 +24,7 @@ from brainseg_torch.simulation.appearance import Appearance
 REFERENCE_CELLS = 4096  # So many of the brain's cells set a patch's scale of intensity.
 # The shares of the patches that get another contrast, larger voxels and more noise. The network can
 # tell those. What it cannot tell, such as a gain, would only blur the lab's thresholds.
-RECONTRASTED, COARSER, NOISIER = 0.12, 0.15, 0.1
+RECONTRASTED, COARSER, NOISIER = 0.22, 0.25, 0.1
 
 
 @torch.no_grad()
@@ -33,14 +33,16 @@ def save_source(example: Example, voxel_mm: VoxelSize | None, path: Path) -> Pat
     fine = on_working_grid(example.scan, voxel_mm)
     assert fine.prior_fractions is not None
     halved = [size // 2 for size in fine.mask.shape]
-    cells = resize(fine.image, halved)[:, pick(fine.mask, halved)]
+    cells = resize(fine.image, halved)
+    blurred = resize(resize(cells, fine.mask.shape), halved)  # As from voxels of twice the size.
+    cells = torch.stack([cells, blurred])[..., pick(fine.mask, halved)]
     tensors = {
         "image": fine.image.half(),
         "fractions": (255 * fine.on_grid(fine.prior_fractions)).round().byte(),
         "position": fine.position,
         "labels": example.labels,
         "centres": patch_centres(pick(example.labels, fine.mask.shape).cpu(), fine.mask.cpu()),
-        "references": cells[:, :: cells.shape[1] // REFERENCE_CELLS + 1],
+        "references": cells[..., :: cells.shape[2] // REFERENCE_CELLS + 1],
         "voxel_mm": torch.tensor(in_working_voxels(example.scan, fine)),
     }
     content = safetensors.torch.save({n: t.cpu().contiguous() for n, t in tensors.items()})
@@ -117,5 +119,7 @@ class FinePatches(Dataset[tuple[Tensor, Tensor]]):
         image, size = draw.scanned_again(image if changed is None else changed, voxel_mm.tolist())
         if changed is not None:  # The rest of the brain is as it was, so it cannot set the scale.
             return channel_inputs(image, resize(1 - fractions[0], cells), position, size), truth
+        coarseness = (torch.tensor(size) / voxel_mm - 1).mean().clamp_max(1.5)
+        references = references[0].lerp(references[1], coarseness)
         brain = torch.ones_like(references[0])
         return channel_inputs(image, brain, position, size, references), truth

@@ -35,6 +35,16 @@ def _fraction(pair: Tensor, values: Tensor, odds: Tensor) -> Tensor:
     return minor_fraction(estimate, pair[SIGMA], odds)
 
 
+class ExpectedFractions(nn.Module):
+    """The posterior itself, under a prior that has learned each class's share of a voxel.
+
+    A lab's classes need not follow the intensities, and so the volumes are those of its protocol.
+    """
+
+    def forward(self, scan: Scan, posterior: Tensor) -> Tensor:
+        return posterior
+
+
 class PartialVolume(nn.Module):
     """Model each voxel as its labelled class, mixed with at most one neighbouring class.
 
