@@ -8,6 +8,8 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
+from brainseg_torch.core.threads import in_threads
+
 # The detector's input channels ("evidence"). An image's channels are 0 in normal white matter, and
 # wherever that image is absent.
 FLAIR_RATIO, FLAIR_SPREADS, T1, HAS_FLAIR, HAS_T1, WHITE, VENTRICLES, CORTEX, NUCLEI, LOWER = range(
@@ -59,8 +61,8 @@ class LesionDetector(nn.Module):
         for axis in axes:
             slices = evidence.movedim(2 + axis, 1)
             found = [
-                torch.cat([self.logits(some).sigmoid() for some in item.split(SLICES_AT_ONCE)])
+                torch.cat([*in_threads(self.logits, item.split(SLICES_AT_ONCE), item)])
                 for item in slices
             ]
-            total = total + torch.stack(found).movedim(1, 1 + axis)
+            total = total + torch.stack(found).sigmoid().movedim(1, 1 + axis)
         return total / len(axes)

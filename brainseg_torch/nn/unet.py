@@ -14,7 +14,7 @@ from brainseg_torch.nn.inferers import (
 )
 from brainseg_torch.nn.layers import UNet
 
-FEWEST_SLABBED_VOXELS = 1 << 21
+FEWEST_SLABBED_VOXELS = 1 << 20
 
 
 class ResidualUNet(UNet):

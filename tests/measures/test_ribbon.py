@@ -133,3 +133,9 @@ def test_one_hemispheres_grey_level_does_not_move_the_others_borders(network):
         return (after - before)[:, :6].abs().mean()
 
     assert change(left) < change(1.0) / 5
+
+
+def test_slabs_give_what_the_whole_volume_gives():
+    network, inputs = RibbonNetwork().double(), torch.randn(5, 101, 7, 6, dtype=torch.float64)
+    whole = network.unet(inputs[None])[0].softmax(0)
+    torch.testing.assert_close(network._probabilities(inputs), whole)

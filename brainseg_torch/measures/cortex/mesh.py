@@ -53,13 +53,21 @@ class Mesh:
         return self.faces.roll(-1, 1).flatten()[order].int(), (order // 3).int(), starts.int()
 
     @cached_property
+    def _shares(self) -> Tensor:
+        """The weight of each of the `_rings`' neighbours in its mean."""
+        degree = self.degree[:, 0]
+        return degree.reciprocal().repeat_interleave(degree, output_size=self.faces.numel())
+
+    @cached_property
     def _columns(self) -> Tensor:
         return self.faces.T.contiguous()
 
     def neighbour_mean(self, values: Tensor) -> Tensor:
         neighbours, _, starts = self._rings
-        total = functional.embedding_bag(neighbours, values.contiguous(), starts, mode="sum")
-        return total / self.degree
+        weights = self._shares.to(values.dtype)
+        return functional.embedding_bag(
+            neighbours, values.contiguous(), starts, mode="sum", per_sample_weights=weights
+        )
 
     def sum_of_faces(self, values: Tensor) -> Tensor:
         """Per vertex, the sum of values (F, C) over the faces around it."""
@@ -82,8 +90,10 @@ class Mesh:
 
     def face_vectors(self, positions: Tensor) -> Tensor:
         """(F, 3) each face's outward normal times its area."""
-        first, second, third = self.corners(positions)
-        return torch.linalg.cross(second - first, third - first) / 2
+        rows = positions.T.contiguous()  # Arithmetic along an axis of three is slow.
+        first, second, third = (rows.index_select(1, column) for column in self._columns)
+        a, b = (second - first) / 2, third - first
+        return torch.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)], 1)
 
     def normals(self, positions: Tensor) -> Tensor:
         return unit(self.sum_of_faces(self.face_vectors(positions)))

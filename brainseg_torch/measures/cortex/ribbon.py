@@ -26,6 +26,7 @@ SCALED_RANGE = -3.0, 1.6  # With GM at 0 and WM at 1. What is brighter is an art
 LEAST_CONTRAST_TO_NOISE = 1.5  # Between GM and WM. Healthy T1 scans have 3 to 7.
 NEAR_CORTEX = 0.05, 0.15  # Between these blurred fractions of cortex, the network takes over.
 SHARPNESS = 6
+SLAB_PLANES, REACH_PLANES = 48, 8  # Even, for the U-Net's second level.
 
 
 class CorticalMaps(NamedTuple):
@@ -106,6 +107,15 @@ class RibbonNetwork(nn.Module):
         super().__init__()
         self.unet = ResidualUNet(inputs=5, widths=(16, 24), classes=3)
 
+    def _probabilities(self, inputs: Tensor) -> Tensor:
+        """In overlapping slabs, since the features of a whole brain would take a gigabyte."""
+        slabs = []
+        for start in range(0, inputs.shape[1], SLAB_PLANES):
+            before = min(start, REACH_PLANES)
+            logits = self.unet(inputs[None, :, start - before : start + SLAB_PLANES + REACH_PLANES])
+            slabs.append(logits[0, :, before : before + SLAB_PLANES].softmax(0))
+        return torch.cat(slabs, 1)
+
     def forward(self, maps: CorticalMaps) -> Volume:
         """The two `fractions`, refined.
 
@@ -116,7 +126,7 @@ class RibbonNetwork(nn.Module):
         inputs, near, ratio = ribbon_input(maps, CONTEXT_MM)
         if not ratio >= LEAST_CONTRAST_TO_NOISE:
             raise SurfaceError("they take a T1-weighted scan that tells grey from white matter")
-        outside, _, bright = self.unet(inputs[None])[0].softmax(0)
+        outside, _, bright = self._probabilities(inputs)
         filled = bright.clamp_max(maps.most_white).maximum(maps.kept)
         outside = outside + (bright - filled).clamp_min(0)
         # The prior knows dura and vessels better, so it has an equal say where it finds less.

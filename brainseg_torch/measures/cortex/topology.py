@@ -21,6 +21,7 @@ from brainseg_torch.measures.cortex.mesh import Mesh
 
 LEVELS = (0.9, 0.75, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.0)
 MARGIN = 2
+SORTED_RUN = 1024
 
 # A voxel's neighbourhood is 27 bits of an integer.
 _OFFSETS = np.indices((3, 3, 3)).reshape(3, -1).T - 1
@@ -44,10 +45,19 @@ def _along(bits: np.ndarray, axis: int) -> np.ndarray:
     return bits | (bits & may_rise) << stride | (bits & may_fall) >> stride
 
 
+def _tabulated(spread: Spread) -> Spread:
+    """Each bit spreads by itself, so two small tables hold every answer."""
+    numbers = np.arange(1 << 14, dtype=np.int32)
+    low, high = spread(numbers), spread(numbers[: 1 << 13] << 14)
+    return lambda bits: low.take(bits & (len(low) - 1)) | high.take(bits >> 14)
+
+
+@_tabulated
 def _by_faces(bits: np.ndarray) -> np.ndarray:
     return _along(bits, 0) | _along(bits, 1) | _along(bits, 2)
 
 
+@_tabulated
 def _by_edges(bits: np.ndarray) -> np.ndarray:
     first = _along(bits, 0)
     return _along(first, 1) | _along(first | _along(bits, 1), 2)
@@ -125,4 +135,6 @@ def boundary(solid: Tensor) -> tuple[Mesh, Tensor]:
 
     padded = np.pad(solid.cpu().numpy(), 1).astype(np.float32)
     vertices, faces, _, _ = marching_cubes(1 - padded, 0.5, method="lorensen")
-    return Mesh(torch.from_numpy(faces.astype(np.int64))), torch.from_numpy(vertices - 1)
+    # Loops over neighbours are quicker where successive vertices have equally many.
+    order = np.lexsort([np.bincount(faces.ravel()), np.arange(len(vertices)) // SORTED_RUN])
+    return Mesh(torch.from_numpy(order.argsort()[faces])), torch.from_numpy(vertices[order] - 1)
