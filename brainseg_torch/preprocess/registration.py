@@ -13,10 +13,21 @@ def blurred(volume: Volume, sigma_mm: float) -> Volume:
     return volume.with_data(gaussian_blur(volume.data, [sigma_mm / mm for mm in volume.spacing_mm]))
 
 
+def _steps(data: Tensor) -> Tensor:
+    """(C, 3, X, Y, Z) twice `torch.gradient`, in a third of its passes over memory."""
+    steps = data.new_empty(len(data), 3, *data.shape[1:])
+    for axis in range(3):
+        values, into = data.movedim(1 + axis, 0), steps[:, axis].movedim(1 + axis, 0)
+        into[1:-1].copy_(values[2:]).sub_(values[:-2])
+        into[0], into[-1] = 2 * (values[1] - values[0]), 2 * (values[-1] - values[-2])
+    return steps
+
+
 def world_gradient(volume: Volume) -> Tensor:
     """Derivatives (C, 3, X, Y, Z) along the world's axes, per millimetre."""
-    by_index = torch.stack(torch.gradient(volume.data, dim=(1, 2, 3)), 1)
-    return torch.einsum("ij,ci...->cj...", volume.affine[:3, :3].inverse().to(by_index), by_index)
+    steps = _steps(volume.data)
+    to_world = (volume.affine[:3, :3].inverse().T / 2).to(steps).expand(len(steps), 3, 3)
+    return torch.bmm(to_world, steps.flatten(2)).view_as(steps)
 
 
 def with_gradient(volume: Volume) -> Volume:
@@ -96,5 +107,7 @@ def register_nonrigid(
 
 def jacobian_determinant(position: Volume) -> Tensor:
     """The local change of volume (X, Y, Z) of a map of positions. It is negative at a fold."""
-    x, y, z = world_gradient(position)
-    return (x * torch.linalg.cross(y, z, dim=0)).sum(0)
+    x, y, z = _steps(position.data)
+    terms = [(y[i - 2] * z[i - 1]).addcmul_(y[i - 1], z[i - 2], value=-1) for i in range(3)]
+    total = (x[0] * terms[0]).addcmul_(x[1], terms[1]).addcmul_(x[2], terms[2])
+    return total / (8 * float(position.affine.det()))

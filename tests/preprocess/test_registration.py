@@ -10,6 +10,7 @@ from brainseg_torch.preprocess.registration import (
     jacobian_determinant,
     register_linear,
     register_nonrigid,
+    world_gradient,
 )
 
 
@@ -55,4 +56,18 @@ def test_registration_and_the_network_run_on_the_meta_device(template):
         1,
         2,
         *volume.shape,
+    )
+
+
+@pytest.mark.parametrize("shape", [(5, 4, 3), (2, 2, 2)])
+def test_gradients_and_jacobians_are_those_of_torch_on_an_oblique_grid(shape):
+    affine = torch.eye(4, dtype=torch.float64)
+    affine[:3] += 0.3 * torch.randn(3, 4)
+    volume = Volume(torch.randn(3, *shape, dtype=torch.float64, requires_grad=True), affine)
+    by_index = torch.stack(torch.gradient(volume.data, dim=(1, 2, 3)), 1)
+    expected = torch.einsum("ij,ci...->cj...", affine[:3, :3].inverse(), by_index)
+    torch.testing.assert_close(world_gradient(volume), expected)
+    torch.testing.assert_close(jacobian_determinant(volume), expected.permute(2, 3, 4, 0, 1).det())
+    assert torch.autograd.gradcheck(
+        lambda data: jacobian_determinant(volume.with_data(data)), [volume.data], fast_mode=True
     )

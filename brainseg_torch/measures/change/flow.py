@@ -12,6 +12,7 @@ from torch import Tensor
 
 from brainseg_torch.core.filters import gaussian_blur, neighbour_mean, resize
 from brainseg_torch.core.regression import regress
+from brainseg_torch.core.threads import threads_for
 from brainseg_torch.core.volume import Volume
 from brainseg_torch.measures.change.halfway import Halfway
 from brainseg_torch.preprocess.matching import Verdict
@@ -61,7 +62,7 @@ class Flow:
 
     def read(self, volume: Volume, visit: int, grid: Volume) -> Tensor:
         """A visit's maps on a halfway grid."""
-        points = grid.points_mm() + (visit - 0.5) * self.shift.onto(grid).data
+        points = grid.points_mm().add_(self.shift.onto(grid).data, alpha=visit - 0.5)
         return self.halfway.read(volume, visit, points)
 
     def volumes(self) -> tuple[Tensor, Tensor]:
@@ -82,17 +83,20 @@ def _sharpened(sizes: Tensor) -> Tensor:
 
     Atrophy shrinks a gyrus and widens the sulcus beside it. Blurred, the two partly cancel.
     """
-    return sizes + GRID_VARIANCE / 2 * _membrane(sizes[None])[0]
+    return _add_membrane(sizes[None].clone(), sizes[None], GRID_VARIANCE / 2)[0]
 
 
-def _membrane(shift: Tensor) -> Tensor:
-    """The gradient of half the summed squared differences between neighbours."""
-    total = torch.zeros_like(shift)
+def _add_membrane(total: Tensor, shift: Tensor, weight: float) -> Tensor:
+    """Add the weighted gradient of half the summed squared differences between neighbours."""
     for axis in (1, 2, 3):
         step, length = shift.diff(dim=axis), shift.shape[axis] - 1
-        total.narrow(axis, 0, length).sub_(step)
-        total.narrow(axis, 1, length).add_(step)
+        total.narrow(axis, 0, length).sub_(step, alpha=weight)
+        total.narrow(axis, 1, length).add_(step, alpha=weight)
     return total
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    return first.flatten() @ second.flatten()
 
 
 def _solve(
@@ -101,14 +105,14 @@ def _solve(
     """Conjugate gradients, with the diagonal `scale` as the preconditioner."""
     solution, residual = start, wanted - apply(start)
     direction = residual / scale
-    size = (residual * direction).sum()
+    size = _inner(residual, direction)
     for _ in range(SOLVER_STEPS):
         applied = apply(direction)
-        length = size / ((direction * applied).sum() + 1e-30)
-        solution, residual = solution + length * direction, residual - length * applied
+        length = size / (_inner(direction, applied) + 1e-30)
+        solution, residual = solution.addcmul(direction, length), residual.addcmul(applied, -length)
         scaled = residual / scale
-        before, size = size, (residual * scaled).sum()
-        direction = scaled + size / (before + 1e-30) * direction
+        before, size = size, _inner(residual, scaled)
+        direction = scaled.addcmul(direction, size / (before + 1e-30))
     return solution
 
 
@@ -158,10 +162,13 @@ def _improved(flow: Flow, brains: list[Volume]) -> Flow:
     wanted = resize(weighted * error, cells) + (tensor * flow.shift.data).sum(1)
 
     def apply(shift: Tensor) -> Tensor:
-        return (tensor * shift).sum(1) + STIFFNESS * _membrane(shift)
+        x, y, z = tensor  # It is symmetric.
+        pulled = (x * shift[0]).addcmul_(y, shift[1]).addcmul_(z, shift[2])
+        return _add_membrane(pulled, shift, STIFFNESS)
 
     scale = tensor.diagonal().movedim(3, 0) + 6 * STIFFNESS
-    shift = _solve(apply, wanted, scale, flow.shift.data)
+    with threads_for(scale[0]):
+        shift = _solve(apply, wanted, scale.contiguous(), flow.shift.data)
     left = error - (slope * resize(shift - flow.shift.data, grid.shape)).sum(0)
     rest = weighted * left / (steepness / steepness[inside].mean() + FLATTEST)
     return Flow(flow.halfway, flow.shift.with_data(shift), mean, likeness, grid.with_data(rest))
