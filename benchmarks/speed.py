@@ -25,9 +25,9 @@ from brainseg_torch.core.names import METHODS
 BATCH, COARSE_HEADS = 16, 5
 
 
-def ours(*words: object, command: str = "segment") -> tuple[float, float]:
+def ours(*words: object, command: str = "segment", threads: int = 0) -> tuple[float, float]:
     shutil.rmtree(out / "ours", ignore_errors=True)
-    options = "--quiet", "--device", arguments.device, "--threads", arguments.threads
+    options = "--quiet", "--device", arguments.device, "--threads", threads or arguments.threads
     return timed([*BRAINSEG, command, *words, "-o", out / "ours", *options])
 
 
@@ -153,9 +153,11 @@ def workers() -> None:
     with LocalCluster(n_workers=1, threads_per_worker=arguments.threads, **local) as cluster:
         address = ["--scheduler", cluster.scheduler_address]
         ours(scan, *address)
-        for name, where in (("The command", []), ("A worker", address)):
-            few, many = (ours(*[scan] * count, *where)[0] for count in (1, 5))
-            row(name, f"{(many - few) / 4:.2f}")
+        runs = {"The command": [], "A worker": address, "--jobs 2": ["--jobs=2"]}
+        for name, where in runs.items():
+            threads = arguments.threads // (2 if name == "--jobs 2" else 1)
+            few, many = (ours(*[scan] * count, *where, threads=threads)[0] for count in (2, 10))
+            row(name, f"{(many - few) / 8:.2f}")
 
 
 def structures() -> None:
