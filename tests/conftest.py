@@ -10,9 +10,13 @@ import brainseg_torch as bs
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.memory import reuse_memory
 from brainseg_torch.measures.cortex import tissues
+from brainseg_torch.measures.mni import measure as mni
 from brainseg_torch.models.segmenter import Segmenter
 from brainseg_torch.simulation.demo_head import simulate_demo
 from brainseg_torch.simulation.labelled_heads import LabelledHead, encode_labels
+
+# With how many answers are kept. A prediction takes about 150 MB.
+REMEMBERED = (Segmenter, "predict", 10), (Segmenter, "infer", 4), (mni, "match", 8)
 
 
 def pytest_configure():
@@ -25,14 +29,16 @@ def pytest_configure():
 @pytest.fixture(autouse=True, scope="session")
 def each_head_is_predicted_once():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Segmenter, "predict", remembering(Segmenter.predict))
+        for owner, name, kept in REMEMBERED:
+            patch.setattr(owner, name, remembering(getattr(owner, name), kept))
         yield
 
 
 @pytest.fixture
 def predicted_anew(monkeypatch):
     """For a test of whether two runs agree."""
-    monkeypatch.setattr(Segmenter, "predict", Segmenter.predict.__wrapped__)
+    for owner, name, _ in REMEMBERED:
+        monkeypatch.setattr(owner, name, getattr(owner, name).__wrapped__)
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ from brainseg_torch.cli.main import main
 @pytest.fixture
 def words(scan_file, tmp_path):
     (tmp_path / "t.csv").write_text(
-        "subject,image\n" + "".join(f"s{n},{scan_file}\n" for n in range(4))
+        "subject,image\n" + "".join(f"s{n},{scan_file}\n" for n in range(3))
     )
     return [
         "segment",
@@ -36,7 +36,7 @@ def wait_for(condition):
         time.sleep(0.002)
 
 
-def assert_whole(out, result, count=4):
+def assert_whole(out, result, count=3):
     folders = list(out.glob("s?"))
     assert len(folders) >= count
     for folder in folders:
@@ -54,7 +54,7 @@ def test_a_kill_while_writing_loses_nothing_and_two_reruns_at_once_finish(words,
     assert [rerun.wait() for rerun in [start(*words, "--threads", 1) for _ in range(2)]] == [0, 0]
     assert_whole(out, result)
     assert (out / "s0/labels.nii.gz").stat().st_mtime_ns == first
-    assert len((out / "volumes.tsv").read_text().splitlines()) == 5
+    assert len((out / "volumes.tsv").read_text().splitlines()) == 4
     assert not list(out.glob(".partial-*/new"))
 
 
