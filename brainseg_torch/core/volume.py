@@ -88,11 +88,14 @@ class Volume:
         to_unit[:3, 3] = 1 / size[:3] - 1
         grid = transform((to_unit @ self.affine.inverse())[[2, 1, 0, 3]], points_mm)
         grid = grid.flatten(1).T
-        # On the CPU, `grid_sample` gives each thread whole items of the batch.
-        items = 2 if self.data.is_cpu and len(grid) > 50_000 and len(grid) % 2 == 0 else 1
-        data, grid = self.data.expand(items, -1, -1, -1, -1), grid.reshape(items, 1, 1, -1, 3)
-        values = functional.grid_sample(data, grid, mode, pad, align_corners=False).transpose(0, 1)
-        return values.reshape(-1, *points_mm.shape[1:])
+        # On the CPU, `grid_sample` gives each thread whole items. Two halves may share a point.
+        half, shared = divmod(len(grid), 2)
+        is_split = self.data.is_cpu and len(grid) > 50_000
+        items = grid.unfold(0, half + shared, half).mT if is_split else grid[None]
+        data = self.data.expand(len(items), -1, -1, -1, -1)
+        found = functional.grid_sample(data, items[:, None, None], mode, pad, align_corners=False)
+        values = torch.cat([found[0], found[1, ..., shared:]], 3) if is_split else found
+        return values.reshape(len(self.data), *points_mm.shape[1:])
 
     def same_grid(self, other: "Volume") -> bool:
         """Whether every voxel lies within a twentieth of a voxel of its counterpart."""

@@ -84,3 +84,10 @@ def test_resizing_keeps_the_field_of_view(grid, shape):
 def test_a_coarser_grid_is_never_finer_and_never_flat(grid, resolution_mm):
     shape = coarser(grid.shape, grid.spacing_mm, resolution_mm)
     assert all(2 <= new <= old for new, old in zip(shape, grid.shape, strict=True))
+
+
+@pytest.mark.parametrize("count", [0, 50_001, 50_002])
+def test_many_points_are_sampled_as_few_are(count):
+    volume, points = Volume(torch.rand(2, 5, 6, 7), torch.eye(4).double()), 5 * torch.rand(3, count)
+    expected = torch.cat([volume.sample(some) for some in points.split(20_000, 1)], 1)
+    torch.testing.assert_close(volume.sample(points), expected)
