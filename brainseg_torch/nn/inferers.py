@@ -34,6 +34,8 @@ def _convolved(data: Tensor, weight: Tensor, bias: Tensor, *geometry: Any) -> Te
     if data.dtype == torch.float64 or isinstance(padding, str) or not mkldnn.is_available():
         return torch.conv3d(data, weight, bias, *geometry)
     dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else data.dtype
+    if min(data.shape[2:]) < weight.shape[2]:  # There, oneDNN's gradients in bfloat16 are garbage.
+        dtype = torch.float32
     data, weight, bias = (each.to(dtype) for each in (data, weight, bias))
     return torch.mkldnn_convolution(data, weight, bias, padding, stride, dilation, groups)
 

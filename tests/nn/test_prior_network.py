@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from brainseg_torch.nn import PriorNetwork
+from brainseg_torch.nn.inferers import QuickKernels, channels_last
 
 CLOSE = {"atol": 1e-3, "rtol": 1e-3}
 
@@ -56,3 +57,13 @@ def test_it_compiles_as_one_graph_with_its_gradient(network):
     found = [run(inputs)["tissues"] for run in (compiled, network)]
     torch.testing.assert_close(*found, **CLOSE)
     torch.testing.assert_close(*(torch.autograd.grad(f.sum(), inputs) for f in found), **CLOSE)
+
+
+def test_a_level_of_two_cells_gets_its_gradient_in_mixed_precision():
+    layer, cells = torch.nn.Conv3d(112, 112, 3, padding=1), torch.randn(2, 112, 2, 2, 2)
+    (expected,) = torch.autograd.grad(layer(cells).square().sum(), layer.weight)
+    for _ in range(20):  # The faulty kernel reads memory that it has not written.
+        with torch.autocast("cpu", torch.bfloat16), QuickKernels():
+            outputs = layer(channels_last(cells))
+        (found,) = torch.autograd.grad(outputs.float().square().sum(), layer.weight)
+        assert (found - expected).norm() < 0.02 * expected.norm()
