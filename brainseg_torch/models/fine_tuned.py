@@ -10,9 +10,9 @@ from torch.nn import functional
 
 from brainseg_torch.core.anatomy import LEFT, rows_of
 from brainseg_torch.core.filters import Spacing, resize
-from brainseg_torch.core.precision import full_precision, quick_tanh
+from brainseg_torch.core.precision import full_precision
 from brainseg_torch.core.scan import Scan
-from brainseg_torch.core.tissues import BACKGROUND, DARKEST, GM
+from brainseg_torch.core.tissues import BACKGROUND, DARKEST
 from brainseg_torch.nn.prior_network import (
     DETAIL,
     OUTPUTS,
@@ -37,8 +37,7 @@ MEMBERS = (
     rows_of("wm"),
 )
 LEAST_SHARE = 1e-3
-FILTERS = 6
-OTHER_ROWS = POSITION.start + SUBVOXELS  # Of each channel but the first.
+FILTERS = 3
 LONGEST_MM = 1.6  # The bundled weights cannot take a longer side for one of 1 mm.
 
 
@@ -59,25 +58,14 @@ def in_working_voxels(scan: Scan, working: Scan) -> Spacing:
     return x, y, z
 
 
-def tissue_levels(image: Tensor, fractions: Tensor) -> Tensor:
-    """(2, C) each channel's intensity where the prior's fractions (4, ...) are pure GM and WM."""
-    weights = fractions[1 + GM :].flatten(1).clamp_min(0.01).square().square()
-    return weights @ image.flatten(1).T / weights.sum(1, keepdim=True)
-
-
 def channel_inputs(
     image: Tensor,
     brain: Tensor,
     position_mm: Tensor,
     voxel_mm: Spacing,
-    levels: Tensor,
     references: Tensor | None = None,
 ) -> Tensor:
-    """`prior_input` of an image's first channel, the others' intensities, and `whiteness`.
-
-    Raters place a border by the tissues' own intensities. So the last rows give each voxel of each
-    channel on a scale from its GM's `tissue_levels` to its WM's.
-    """
+    """`prior_input` of an image's first channel, and then the others' rows of intensities."""
     first, *others = (
         prior_input(channel, brain, position_mm, voxel_mm, reference)
         for channel, reference in zip(
@@ -85,31 +73,32 @@ def channel_inputs(
         )
     )
     more = (rows[part] for rows in others for part in (slice(POSITION.start), DETAIL))
-    grey, white = levels[..., None, None, None]
-    gain = (white - grey) / ((white - grey).square() + (0.05 * white).square() + 1e-12)
-    scaled = 3 * quick_tanh((image - (grey + white) / 2) * (gain / 2))
-    return torch.cat([first, *more, to_cells(scaled).flatten(0, 1)])
+    return torch.cat([first, *more])
 
 
-def _channels(inputs: Tensor) -> int:
-    return 1 + (inputs.shape[1] - DETAIL.stop - SUBVOXELS) // (OTHER_ROWS + SUBVOXELS)
+def _channel_starts(inputs: Tensor) -> list[tuple[int, int]]:
+    """In `channel_inputs`, each channel's first row, and the first row of its detail."""
+    others = range(DETAIL.stop, inputs.shape[1], POSITION.start + SUBVOXELS)
+    return [(0, DETAIL.start), *((row, row + POSITION.start) for row in others)]
 
 
 def mirror_image(inputs: Tensor) -> Tensor:
     """A batch of `channel_inputs`, as it would be with left and right swapped."""
-    mirrored, count = inputs.flip(2), _channels(inputs)
+    mirrored = inputs.flip(2)
     mirrored[:, POSITION.start] *= -1
-    details = (DETAIL.start + number * OTHER_ROWS for number in range(count))
-    last = range(inputs.shape[1] - count * SUBVOXELS, inputs.shape[1], SUBVOXELS)
-    for row in (*details, *last):
-        voxels = mirrored[:, row : row + SUBVOXELS]
-        voxels.copy_(voxels.roll(SUBVOXELS // 2, 1))
+    for _, row in _channel_starts(inputs):
+        detail = mirrored[:, row : row + SUBVOXELS]
+        detail.copy_(detail.roll(SUBVOXELS // 2, 1))
     return mirrored
 
 
-def whiteness(inputs: Tensor) -> Tensor:
-    """The last rows of a batch of `channel_inputs`, as voxels (B, C, 2 X, 2 Y, 2 Z)."""
-    return to_voxels(inputs[:, -_channels(inputs) * SUBVOXELS :].unflatten(1, (-1, SUBVOXELS)))
+def intensities(inputs: Tensor) -> Tensor:
+    """The voxels (B, C, 2 X, 2 Y, 2 Z) of `channel_inputs`, in about units of their spread."""
+    cells = [
+        inputs[:, first + 1, None] / 0.6 + 0.75 * inputs[:, row : row + SUBVOXELS]
+        for first, row in _channel_starts(inputs)
+    ]
+    return to_voxels(torch.stack(cells, 1))
 
 
 class FineTunedPrior(nn.Module):
@@ -140,12 +129,11 @@ class FineTunedPrior(nn.Module):
         super().__init__()
         self.symmetric, self.voxel_mm = symmetric, voxel_mm
         self.rows = sum(OUTPUTS), *((1 + n_classes) * each for each in (1, SUBVOXELS, FILTERS))
-        inputs = DETAIL.stop + OTHER_ROWS * (n_channels - 1) + SUBVOXELS * n_channels
+        inputs = DETAIL.stop + (POSITION.start + SUBVOXELS) * (n_channels - 1)
         self.unet = ResidualUNet(inputs=inputs, widths=widths, classes=sum(self.rows))
         self.filters = nn.Conv3d(n_channels, FILTERS, 3, padding=1, bias=False)
         weight = self.filters.weight.detach()
-        weight.sub_(weight.mean((2, 3, 4), keepdim=True)).mul_(2)  # They start as edge filters,
-        weight[0].zero_()[:, 1, 1, 1] = 1  # but for one that passes the image on.
+        weight.sub_(weight.mean((2, 3, 4), keepdim=True)).mul_(2)  # They start as edge filters.
         self.register_buffer("shares", torch.zeros(2, LEFT, 1 + n_classes))
 
     @torch.no_grad()
@@ -158,13 +146,11 @@ class FineTunedPrior(nn.Module):
     def forward(self, scan: Scan) -> Tensor:
         fine = on_working_grid(scan, self.voxel_mm)
         (x, y, z), size = fine.mask.shape, in_working_voxels(scan, fine)
-        assert fine.prior_fractions is not None
-        levels = tissue_levels(fine.image, fine.on_grid(fine.prior_fractions))
         maps = torch.cat([fine.image, fine.mask[None], fine.on_grid(fine.position)])
         maps = functional.pad(maps, (0, z % 2, 0, y % 2, 0, x % 2), "replicate")
         image, coarse = maps.tensor_split([len(fine.image)])
         coarse = resize(coarse, [size // 2 for size in coarse.shape[1:]])
-        inputs = channel_inputs(image, coarse[0], coarse[1:], size, levels)[None]
+        inputs = channel_inputs(image, coarse[0], coarse[1:], size)[None]
         return self.logits(inputs, (False, True) if self.symmetric else (False,))[0, :, :x, :y, :z]
 
     def logits(self, inputs: Tensor, mirrored: Sequence[bool] = (False,)) -> Tensor:
@@ -173,7 +159,7 @@ class FineTunedPrior(nn.Module):
         The U-Net runs once for each of `mirrored`. The filters always see the scan as it is, since
         a lab's labels may lie a fraction of a voxel to one side.
         """
-        filtered = to_cells(self.filters(whiteness(inputs)).to(inputs.dtype))
+        filtered = to_cells(self.filters(intensities(inputs)).to(inputs.dtype))
         first, *others = (self._cell_logits(inputs, filtered, each) for each in mirrored)
         return to_voxels(sum(others, first) / len(mirrored) if others else first)
 

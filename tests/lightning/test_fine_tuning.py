@@ -11,7 +11,7 @@ import brainseg_torch as bs
 from brainseg_torch.cli.main import main
 from brainseg_torch.lightning import CohortDataModule, FineTuningModule, SyntheticHeads
 from brainseg_torch.lightning.cohorts.labels import drawn_dice
-from brainseg_torch.models.fine_tuned import channel_inputs, mirror_image, whiteness
+from brainseg_torch.models.fine_tuned import channel_inputs, intensities, mirror_image
 from brainseg_torch.simulation.demo_head import simulate_demo
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -89,13 +89,12 @@ def test_a_users_trainer_starts_from_the_bundled_network_and_moves_every_layer(t
 def test_the_inputs_give_their_voxels_and_their_mirror_image():
     image = 1 + 0.1 * torch.rand(2, 8, 6, 4, generator=torch.Generator().manual_seed(0))
     brain, position = torch.ones(4, 3, 2), torch.randn(3, 4, 3, 2)
-    levels = torch.tensor([[1, 1.1], [1.1, 1]])  # WM is the darker in the second channel.
-    inputs = channel_inputs(image, brain, position, (1, 1, 2), levels)[None]
+    inputs = channel_inputs(image, brain, position, (1, 1, 2))[None]
     swapped = position.flip(1) * torch.tensor([-1, 1, 1]).view(3, 1, 1, 1)
-    mirrored = channel_inputs(image.flip(1), brain, swapped, (1, 1, 2), levels)[None]
+    mirrored = channel_inputs(image.flip(1), brain, swapped, (1, 1, 2))[None]
     torch.testing.assert_close(mirror_image(inputs), mirrored, atol=1e-3, rtol=0)
-    for found, channel, sign in zip(whiteness(inputs)[0], image, (1, -1), strict=True):
-        assert sign * torch.corrcoef(torch.stack([found, channel]).flatten(1))[0, 1] > 0.99
+    for found, channel in zip(intensities(inputs)[0], image, strict=True):
+        assert torch.corrcoef(torch.stack([found, channel]).flatten(1))[0, 1] > 0.95
 
 
 def test_channels_in_another_order_are_refused(tuned, cohort):

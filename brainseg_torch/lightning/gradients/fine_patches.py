@@ -16,12 +16,7 @@ from brainseg_torch.core.scan import one_hot
 from brainseg_torch.io.atomic import replace_file
 from brainseg_torch.lightning.cohorts.examples import Example
 from brainseg_torch.lightning.gradients.patches import patch_centres
-from brainseg_torch.models.fine_tuned import (
-    channel_inputs,
-    in_working_voxels,
-    on_working_grid,
-    tissue_levels,
-)
+from brainseg_torch.models.fine_tuned import channel_inputs, in_working_voxels, on_working_grid
 from brainseg_torch.nn.priors.grids import VoxelSize
 from brainseg_torch.simulation.acquisition import Acquisition
 from brainseg_torch.simulation.appearance import Appearance
@@ -39,17 +34,15 @@ def save_source(example: Example, voxel_mm: VoxelSize | None, path: Path) -> Pat
     assert fine.prior_fractions is not None
     halved = [size // 2 for size in fine.mask.shape]
     cells = resize(fine.image, halved)
-    blurred = resize(cells, fine.mask.shape)  # As from voxels of twice the size.
-    cells = torch.stack([cells, resize(blurred, halved)])[..., pick(fine.mask, halved)]
-    fractions = fine.on_grid(fine.prior_fractions)
+    blurred = resize(resize(cells, fine.mask.shape), halved)  # As from voxels of twice the size.
+    cells = torch.stack([cells, blurred])[..., pick(fine.mask, halved)]
     tensors = {
         "image": fine.image.half(),
-        "fractions": (255 * fractions).round().byte(),
+        "fractions": (255 * fine.on_grid(fine.prior_fractions)).round().byte(),
         "position": fine.position,
         "labels": example.labels,
         "centres": patch_centres(pick(example.labels, fine.mask.shape).cpu(), fine.mask.cpu()),
         "references": cells[..., :: cells.shape[2] // REFERENCE_CELLS + 1],
-        "levels": torch.stack([tissue_levels(each, fractions) for each in (fine.image, blurred)]),
         "voxel_mm": torch.tensor(in_working_voxels(example.scan, fine)),
     }
     content = safetensors.torch.save({n: t.cpu().contiguous() for n, t in tensors.items()})
@@ -75,8 +68,7 @@ class _Protocols(Acquisition, Appearance):
         """A cube (C, X, Y, Z) in another contrast, if that is drawn."""
         if len(image) > 1 or not self._chance(RECONTRASTED):
             return None
-        changed, contrast = self._in_another_contrast(image[0], fractions)
-        return None if contrast == "T1" else changed[None] * (image > 0)
+        return self._in_another_contrast(image[0], fractions)[0][None] * (image > 0)
 
     def scanned_again(self, image: Tensor, own_mm: Spacing) -> tuple[Tensor, Spacing]:
         """The cube, perhaps coarser and noisier, and its voxel size."""
@@ -118,9 +110,7 @@ class FinePatches(Dataset[tuple[Tensor, Tensor]]):
                 resize(file.get_tensor("position"), shape, (x, y, z)),
                 _truth(file.get_slice("labels"), shape, (x, y, z), self.classes),
             ]
-            references, levels, voxel_mm = map(
-                file.get_tensor, ("references", "levels", "voxel_mm")
-            )
+            references, voxel_mm = file.get_tensor("references"), file.get_tensor("voxel_mm")
         edges = [n for size in reversed(maps[0].shape[1:]) for n in (0, self.side - size)]
         maps = [functional.pad(each, edges) for each in maps] if any(edges) else maps
         (image, fractions, position, truth), cells = maps, [self.side // 2] * 3
@@ -128,9 +118,8 @@ class FinePatches(Dataset[tuple[Tensor, Tensor]]):
         changed = draw.in_contrast(image, fractions)
         image, size = draw.scanned_again(image if changed is None else changed, voxel_mm.tolist())
         if changed is not None:  # The rest of the brain is as it was, so it cannot set the scale.
-            brain, levels = resize(1 - fractions[0], cells), tissue_levels(image, fractions)
-            return channel_inputs(image, brain, position, size, levels), truth
+            return channel_inputs(image, resize(1 - fractions[0], cells), position, size), truth
         coarseness = (torch.tensor(size) / voxel_mm - 1).mean().clamp_max(1.5)
-        references, levels = (each[0].lerp(each[1], coarseness) for each in (references, levels))
+        references = references[0].lerp(references[1], coarseness)
         brain = torch.ones_like(references[0])
-        return channel_inputs(image, brain, position, size, levels, references), truth
+        return channel_inputs(image, brain, position, size, references), truth
