@@ -153,9 +153,11 @@ def workers() -> None:
     with LocalCluster(n_workers=1, threads_per_worker=arguments.threads, **local) as cluster:
         address = ["--scheduler", cluster.scheduler_address]
         ours(scan, *address)
-        runs = {"The command": [], "A worker": address, "--jobs 2": ["--jobs=2"]}
-        for name, where in runs.items():
-            threads = arguments.threads // (2 if name == "--jobs 2" else 1)
+        for name, where, threads in (
+            ("The command", [], arguments.threads),
+            ("A worker", address, arguments.threads),
+            ("--jobs 2", ["--jobs=2"], arguments.threads // 2),
+        ):
             few, many = (ours(*[scan] * count, *where, threads=threads)[0] for count in (2, 10))
             row(name, f"{(many - few) / 8:.2f}")
 

@@ -17,6 +17,11 @@ def transform(matrix: Tensor, points: Tensor) -> Tensor:
     return (matrix[:3, :3] @ points.flatten(1)).add_(matrix[:3, 3:]).reshape(points.shape)
 
 
+def cross(a: Tensor, b: Tensor) -> list[Tensor]:
+    """The three rows of the cross product of vectors (3, ...). Torch's own is slower on a CPU."""
+    return [(a[i - 2] * b[i - 1]).sub_(a[i - 1] * b[i - 2]) for i in range(3)]
+
+
 @dataclass(frozen=True)
 class Volume:
     """Voxels (C, X, Y, Z) on any device, and a float64 CPU affine from indices to millimetres."""

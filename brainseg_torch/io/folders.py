@@ -78,7 +78,7 @@ def write_folder(
                     write_durably(new / name, files[name]())
 
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(write, reversed([*files])))  # The page is last, and the slowest.
+                list(pool.map(write, files))
             _publish(new, folder, list(files), overwrite)
     finally:
         _restore_or_drop(work)

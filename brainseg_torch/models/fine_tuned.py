@@ -160,8 +160,8 @@ class FineTunedPrior(nn.Module):
         a lab's labels may lie a fraction of a voxel to one side.
         """
         filtered = to_cells(self.filters(intensities(inputs)).to(inputs.dtype))
-        first, *others = (self._cell_logits(inputs, filtered, each) for each in mirrored)
-        return to_voxels(sum(others, first) / len(mirrored) if others else first)
+        passes = [self._cell_logits(inputs, filtered, each) for each in mirrored]
+        return to_voxels(torch.stack(passes).mean(0))
 
     def _cell_logits(self, inputs: Tensor, filtered: Tensor, is_mirrored: bool) -> Tensor:
         """(B, 1 + K, 8, X, Y, Z), given the filters' responses (B, F, 8, X, Y, Z)."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from brainseg_torch.core.devices import solve
 from brainseg_torch.core.filters import gaussian_blur
 from brainseg_torch.core.threads import threads_for
-from brainseg_torch.core.volume import Volume, transform
+from brainseg_torch.core.volume import Volume, cross, transform
 
 
 def blurred(volume: Volume, sigma_mm: float) -> Volume:
@@ -108,6 +108,6 @@ def register_nonrigid(
 def jacobian_determinant(position: Volume) -> Tensor:
     """The local change of volume (X, Y, Z) of a map of positions. It is negative at a fold."""
     x, y, z = _steps(position.data)
-    terms = [(y[i - 2] * z[i - 1]).addcmul_(y[i - 1], z[i - 2], value=-1) for i in range(3)]
+    terms = cross(y, z)
     total = (x[0] * terms[0]).addcmul_(x[1], terms[1]).addcmul_(x[2], terms[2])
     return total / (8 * float(position.affine.det()))

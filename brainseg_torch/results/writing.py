@@ -180,8 +180,8 @@ def write_result(
     measured = _measure_files(maps, findings) if images else {}
     files = _tissue_files(maps, summary) | measured if images else {}
     files |= _edit_files(maps, files)
-    if report:
-        files |= _report_files(maps, summary, findings)
+    pages = _report_files(maps, summary, findings) if report else {}
+    files |= pages
     stored = summary | {MEASURE_FILES: list(measured)} if measured else summary
     stored = (stored if images else stored | {NO_IMAGES: True}) | {FILES: list(files)}
     files[SUMMARY] = lambda: (json.dumps(stored, indent=2) + "\n").encode()
@@ -190,4 +190,5 @@ def write_result(
             raise InputError(f"Writing to {folder} would replace the input {source}.")
     if overwrite and not discard_edits:
         _check_edits_are_followed(folder, maps)
+    files = pages | files  # The page is the slowest, so it starts first.
     write_folder(folder, files, overwrite=overwrite, threads=min(torch.get_num_threads(), 4))

@@ -8,6 +8,8 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn import functional
 
+from brainseg_torch.core.volume import cross
+
 
 class SurfaceError(ValueError):
     """Why no sound surface could be made."""
@@ -92,8 +94,7 @@ class Mesh:
         """(F, 3) each face's outward normal times its area."""
         rows = positions.T.contiguous()  # Arithmetic along an axis of three is slow.
         first, second, third = (rows.index_select(1, column) for column in self._columns)
-        a, b = (second - first) / 2, third - first
-        return torch.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)], 1)
+        return torch.stack(cross((second - first) / 2, third - first), 1)
 
     def normals(self, positions: Tensor) -> Tensor:
         return unit(self.sum_of_faces(self.face_vectors(positions)))
